@@ -1,0 +1,24 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """Find a real data set by its file name. The sets are not ours to ship, so tests skip without them."""
+
+    def find(name):
+        if not (DATA / name).exists():
+            pytest.skip(f"the real data set {name} is not beside the project")
+        return DATA / name
+
+    return find
