@@ -1,0 +1,172 @@
+"""Packing maps and their table into one page. What the page does is in `page/explorer.js`."""
+
+import base64
+import html
+import json
+import os
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+from scipy import sparse
+
+from torchctsne._files import replacing
+from torchctsne.io._extras import import_extra
+from torchctsne.plot import _style
+from torchctsne.plot._inputs import as_column, as_maps, without_torch
+
+_MOST_FEATURE_VALUES = 10_000_000  # 53 MB of page, which a browser still opens in seconds
+
+
+class Explorer:
+    """One offline page of linked maps, as in the paper's Figure 3.
+
+    Colour by any column and hover for a row. Lasso points in one map to light them up in the others, see
+    what sets them apart, and download them as a column to use as the next prior. A notebook shows the page
+    inline. It needs plotly, the ``html`` extra.
+
+    Parameters
+    ----------
+    maps : mapping of str to array or tensor of shape (n, 2)
+        The maps by title, such as ``{"t-SNE": Y_plain, "ct-SNE": Y}``.
+    table : DataFrame or mapping of str to array-like, optional
+        Columns to colour by and to show on hover, in the order of the maps' rows.
+    features : DataFrame, array, tensor or sparse matrix of shape (n, d), optional
+        The features to rank for a selection. The page holds at most 10 million of their values; beyond
+        that it keeps the features of highest variance, with a warning.
+    feature_names : sequence of str, optional
+        By default, the columns of `features` if it is a DataFrame.
+    color : str, optional
+        The column or feature to colour by at first.
+    title : str, default "torchctsne"
+        The heading of the page.
+
+    Notes
+    -----
+    The page contains `table` and `features`: whoever gets the page gets the data.
+    """
+
+    def __init__(
+        self,
+        maps: Mapping[str, Any],
+        table: pd.DataFrame | Mapping[str, Any] | None = None,
+        *,
+        features: Any = None,
+        feature_names: Sequence[str] | None = None,
+        color: str | None = None,
+        title: str = "torchctsne",
+    ) -> None:
+        self._plotly = import_extra("html", "plotly.offline")
+        maps = as_maps(maps)
+        n_rows = len(next(iter(maps.values())))
+        columns = _table_columns(table, n_rows)
+        if features is not None:
+            columns += _feature_columns(features, feature_names, n_rows, keep=color)
+        self._data = {
+            "title": str(title),
+            "maps": [{"title": name, "x": _pack(Y[:, 0]), "y": _pack(Y[:, 1])} for name, Y in maps.items()],
+            "columns": columns,
+            "color": _first_color(columns, color),
+            "order": _pack(_style.drawing_order(n_rows), "int32"),
+            "diameter": max(2.0, 1.5 * _style.point_diameter(n_rows)),
+            "palette": _style.PALETTE,
+            "missing": _style.MISSING,
+            "scale": [to_hex(colormaps[_style.COLORMAP](step)) for step in np.linspace(0, 1, 11)],
+        }
+
+    def to_html(self) -> str:
+        """Return the whole page, which loads nothing from the network."""
+        assets = files(__package__) / "page"
+        parts = {
+            "style": (assets / "explorer.css").read_text("utf-8"),
+            "plotly": self._plotly.get_plotlyjs(),
+            # With no "<" left in the data, no label can close its script element.
+            "data": json.dumps(self._data, separators=(",", ":")).replace("<", "\\u003c"),
+            "contrast": (assets / "contrast.js").read_text("utf-8"),
+            "explorer": (assets / "explorer.js").read_text("utf-8"),
+        }
+        template = (assets / "explorer.html").read_text("utf-8")
+        return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the page to `path`. A failure leaves an existing file as it was."""
+        with replacing(path) as scratch:
+            scratch.write_text(self.to_html(), encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return (
+            '<iframe title="Linked maps" sandbox="allow-scripts allow-downloads" '
+            f'style="width: 100%; height: 760px; border: 0" srcdoc="{html.escape(self.to_html())}"></iframe>'
+        )
+
+
+def _pack(values: np.ndarray, dtype: str = "float32") -> dict[str, str]:
+    """An array as the bytes of a JavaScript typed array: a third the size of JSON, and NaN survives."""
+    raw = np.asarray(values, dtype=np.dtype(dtype).newbyteorder("<")).tobytes()
+    return {"dtype": dtype, "base64": base64.b64encode(raw).decode("ascii")}
+
+
+def _table_columns(table: pd.DataFrame | Mapping[str, Any] | None, n_rows: int) -> list[dict[str, Any]]:
+    if table is None:
+        return []
+    if not isinstance(table, pd.DataFrame | Mapping):
+        raise TypeError("Give the table as a DataFrame, or as columns by name: {'batch': batch}.")
+    columns = list(table.items())
+    if isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
+        columns.insert(0, (table.index.name or "index", table.index.to_flat_index()))
+    return [_table_column(str(name), as_column(values, n_rows)) for name, values in columns]
+
+
+def _table_column(name: str, column: pd.Series) -> dict[str, Any]:
+    if _style.is_categorical(column):
+        labels = _style.Categories.of(column)
+        return {"name": name, "labels": labels.names, "values": _pack(labels.codes, "int32")}
+    return {"name": name, "values": _pack(_style.as_numbers(column), "float64")}  # float32 would round IDs
+
+
+def _feature_columns(
+    features: Any, names: Sequence[str] | None, n_rows: int, keep: str | None
+) -> list[dict[str, Any]]:
+    X = features.tocsc() if sparse.issparse(features) else np.asarray(without_torch(features))
+    if X.ndim != 2 or X.shape[0] != n_rows:
+        raise ValueError(f"The features have shape {X.shape}. Give one row for each of {n_rows:,} points.")
+    if names is None:
+        names = getattr(features, "columns", [f"feature {j + 1}" for j in range(X.shape[1])])
+    names = [str(name) for name in names]
+    if len(names) != X.shape[1]:
+        raise ValueError(f"There are {len(names):,} names for {X.shape[1]:,} features. Give one for each.")
+
+    def values(j: int) -> np.ndarray:
+        try:
+            return np.asarray(X[:, [j]].toarray()[:, 0] if sparse.issparse(X) else X[:, j], dtype=np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(f"The feature {names[j]!r} is not numeric. Move it to the table.") from None
+
+    kept = list(range(len(names)))
+    room = max(1, _MOST_FEATURE_VALUES // n_rows)
+    if len(kept) > room:
+        warnings.warn(
+            f"The page has room for {room:,} of the {len(kept):,} features, and keeps those that vary most.",
+            stacklevel=3,
+        )
+        kept = sorted(sorted(kept, key=lambda j: (names[j] != keep, -np.nanvar(values(j))))[:room])
+    return [{"name": names[j], "feature": True, "values": _pack(values(j))} for j in kept]
+
+
+def _first_color(columns: list[dict[str, Any]], color: str | None) -> int:
+    """The index of the column asked for, else of the first whose labels fit a legend, else -1."""
+    if color is None:
+        fitting = (i for i, c in enumerate(columns) if 1 < len(c.get("labels", ())) <= len(_style.PALETTE))
+        return next(fitting, -1)
+    names = [column["name"] for column in columns]
+    if not isinstance(color, str):
+        raise TypeError("Give color as the name of a column, and put its values in the table.")
+    if color not in names:
+        raise ValueError(f"There is no column {color!r} to colour by. The first columns are {names[:30]}.")
+    return names.index(color)

@@ -1,0 +1,79 @@
+"""How points look. The figures and the explorer share it, so a label has one colour in both."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+# Okabe and Ito's eight colour-blind-safe colours. Each later one is, in turn, the colour farthest in CIELAB
+# from all before it, under normal vision and under simulated protanopia, deuteranopia and tritanopia.
+PALETTE = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000"),
+    *("#663311", "#444455", "#99dd77", "#9988ff", "#4433aa", "#999955", "#662277", "#995522"),
+    *("#775544", "#00dd99", "#bb1177", "#aabbdd", "#666688", "#6655cc", "#bbaa44", "#771133"),
+)
+MISSING = "#cccccc"
+COLORMAP = "viridis"
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column as labels: `codes` index `names`, and -1 is a missing label."""
+
+    codes: np.ndarray
+    names: list[str]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Categories":
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            labels = column.cat.remove_unused_categories()
+            return cls(labels.cat.codes.to_numpy(), [_name(label) for label in labels.cat.categories])
+        codes, labels = pd.factorize(column)
+        numeric = pd.api.types.is_numeric_dtype(column)
+        keys = list(labels) if numeric else [_natural_key(str(label)) for label in labels]
+        order = sorted(range(len(labels)), key=keys.__getitem__)
+        ranks = np.append(np.argsort(order), -1)
+        return cls(ranks[codes], [_name(label) for label in labels[order]])
+
+    @property
+    def colors(self) -> list[str]:
+        """One colour for each name, and last, where code -1 finds it, the colour of a missing label."""
+        return [*(PALETTE[i % len(PALETTE)] for i in range(len(self.names))), MISSING]
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether to show a column as labels: it is not numeric, or holds only a few whole numbers."""
+    if not pd.api.types.is_numeric_dtype(column):
+        return True
+    values = as_numbers(column)
+    values = values[~np.isnan(values)]
+    return bool((values % 1 == 0).all()) and len(pd.unique(values)) <= len(PALETTE)
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """The column in floating point, with NaN for whatever no colour scale can show."""
+    try:
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"A colour scale needs numbers ({error}). Pass categorical=True.") from None
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def drawing_order(n_points: int) -> np.ndarray:
+    """A fixed shuffle. Rows often come sorted by label, and the last label drawn would hide the others."""
+    return np.random.default_rng(0).permutation(n_points)
+
+
+def point_diameter(n_points: int) -> float:
+    """A diameter, in typographic points, at which a map covers about the same area whatever its size."""
+    return float(np.clip(120 / np.sqrt(n_points), 0.5, 6))
+
+
+def _name(label: object) -> str:
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
+def _natural_key(text: str) -> list[str]:
+    """Sorts "day 2" before "day 10"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text.casefold())]
