@@ -1,0 +1,70 @@
+"""The logarithm and exponential of SIMD values, to within a few roundings.
+
+Both split off a power of two, which a float's bits hold as an integer, and sum a short series for the rest.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from .lanes import WIDTH, Value, from_rows, rows_of
+
+_LOG_TERMS = {32: 4, 64: 10}
+_EXP_TERMS = {32: 8, 64: 14}
+
+
+def _series(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
+    """Horner's rule, with the coefficient of x⁰ first."""
+    total = x.type(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        product = builder.fmul(total, x, flags=["contract"])
+        total = builder.fadd(product, x.type(coefficient), flags=["contract"])
+    return total
+
+
+@intrinsic
+def log(_: Any, lanes: Value) -> Value:
+    """The logarithm of one row of positive, normal numbers."""
+    bits, floats = lanes.dtype.bitwidth, np.finfo(lanes.dtype.name)
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        (x,) = rows_of(builder, arguments[0])
+        integers = ir.VectorType(ir.IntType(bits), WIDTH)
+        # x = 2^power · m, with m between √½ and √2.
+        root_half = int(np.array(math.sqrt(0.5), floats.dtype).view(f"int{bits}"))
+        raw = builder.bitcast(x, integers)
+        power = builder.ashr(builder.sub(raw, integers(root_half)), integers(floats.nmant))
+        m = builder.bitcast(builder.sub(raw, builder.shl(power, integers(floats.nmant))), x.type)
+        # log m = 2 atanh(s) = 2 (s + s³/3 + s⁵/5 + ...)
+        s = builder.fdiv(builder.fsub(m, x.type(1.0)), builder.fadd(m, x.type(1.0)))
+        series = _series(builder, builder.fmul(s, s), [2 / (2 * n + 1) for n in range(_LOG_TERMS[bits])])
+        power = builder.sitofp(builder.trunc(power, ir.VectorType(ir.IntType(32), WIDTH)), x.type)
+        whole = builder.fmul(power, x.type(math.log(2)), flags=["contract"])
+        return from_rows(builder, [builder.fadd(whole, builder.fmul(s, series), flags=["contract"])])
+
+    return lanes(lanes), emit
+
+
+@intrinsic
+def exp(_: Any, lanes: Value) -> Value:
+    """The exponential of one row of numbers that are at most 0. Tiny results become 0, not subnormal."""
+    bits, floats = lanes.dtype.bitwidth, np.finfo(lanes.dtype.name)
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        (x,) = rows_of(builder, arguments[0])
+        integers = ir.VectorType(ir.IntType(bits), WIDTH)
+        # x = power · log 2 + rest. Adding 1.5 · 2^nmant rounds to an integer, and leaves it in the low bits.
+        rounder = x.type(1.5 * 2.0**floats.nmant)
+        rounded = builder.fadd(builder.fmul(x, x.type(1 / math.log(2))), rounder)
+        whole = builder.fmul(builder.fsub(rounded, rounder), x.type(math.log(2)), flags=["contract"])
+        rest = builder.fsub(x, whole, flags=["contract"])
+        series = _series(builder, rest, [1 / math.factorial(n) for n in range(_EXP_TERMS[bits])])
+        power = builder.shl(builder.bitcast(rounded, integers), integers(floats.nmant))
+        result = builder.bitcast(builder.add(builder.bitcast(series, integers), power), x.type)
+        tiny = builder.fcmp_ordered("<", x, x.type(0.8 * math.log(floats.tiny)))
+        return from_rows(builder, [builder.select(tiny, x.type(None), result)])
+
+    return lanes(lanes), emit

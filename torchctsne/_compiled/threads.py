@@ -1,0 +1,137 @@
+"""Running compiled loops on several threads.
+
+Each task writes results of its own, so nothing depends on the number of threads. Where it can, the work runs
+on torch's OpenMP team: those threads spin for milliseconds after any torch operation, and would take the
+cores from a pool of ours. numba's own threading is avoided, as it survives neither forks nor two callers.
+"""
+
+import ctypes
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_RANGES_PER_THREAD = 8  # enough to even out ranges of unequal cost
+_FORKED_WITHOUT_EXEC = 0x40  # in the flags of a Linux process
+_TeamTask = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_importing_process = os.getpid()
+_blas_locks: dict[int, threading.RLock] = {}
+
+
+def thread_count() -> int:
+    return _limit.get() or torch.get_num_threads()
+
+
+@contextmanager
+def using_threads(n_jobs: int | None = None) -> Iterator[None]:
+    """Run the block on `n_jobs` threads: None is torch's count, −1 all cores, −2 all but one.
+
+    Only the calling thread is affected, unlike with `torch.set_num_threads`.
+    """
+    count = thread_count()  # also makes torch set up this thread now, rather than over our limit
+    if n_jobs is not None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        count = n_jobs if n_jobs > 0 else max(1, cores + 1 + n_jobs)
+    token = _limit.set(count)
+    try:
+        with _libraries("openmp").limit(limits=1 if _is_fork(os.getpid()) else count):
+            yield
+    finally:
+        _limit.reset(token)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Run NumPy's linear algebra on one thread, since its rounding depends on their number."""
+    lock = _blas_locks.setdefault(os.getpid(), threading.RLock())  # the setting is the whole process's
+    with lock, _libraries("blas").limit(limits=1):
+        yield
+
+
+def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Run the tasks, each on whichever thread is free, and return their results in order."""
+    count = thread_count()
+    if count == 1 or len(tasks) <= 1:
+        return [task() for task in tasks]
+    results: list[Any] = [None] * len(tasks)
+    errors: list[BaseException] = []
+    waiting = iter(range(len(tasks)))
+
+    def work(_: object = None) -> None:
+        try:
+            for index in waiting:
+                if errors:
+                    return
+                results[index] = tasks[index]()
+        except BaseException as error:  # Ctrl-C too: nothing can be raised through OpenMP
+            errors.append(error)
+
+    run_on_team = _openmp_team(os.getpid())
+    if run_on_team is None:
+        _run_on_new_threads(work, min(count, len(tasks)))
+    else:
+        run_on_team(_TeamTask(work), None, count, 0)
+    if errors:
+        raise errors[0]
+    return results
+
+
+def for_ranges(loop: Callable[[int, int], T], n_items: int, at_least: int = 1) -> list[T]:
+    """Call `loop(start, stop)` in parallel on ranges of `at_least` items that cover range(n_items)."""
+    n_ranges = max(1, min(n_items // at_least, _RANGES_PER_THREAD * thread_count()))
+    bounds = (n_items * part // n_ranges for part in range(n_ranges + 1))
+    return in_parallel([partial(loop, start, stop) for start, stop in pairwise(bounds)])
+
+
+def for_blocks(loop: Callable[[slice], T], n_items: int, size: int) -> list[T]:
+    """Call `loop(rows)` in parallel on slices of a fixed size, which bounds the memory that each needs."""
+    blocks = (slice(start, min(start + size, n_items)) for start in range(0, n_items, size))
+    return in_parallel([partial(loop, rows) for rows in blocks])
+
+
+def _run_on_new_threads(work: Callable[[], None], count: int) -> None:
+    others = [threading.Thread(target=work) for _ in range(count - 1)]
+    for thread in others:
+        thread.start()
+    work()
+    for thread in others:
+        thread.join()
+
+
+@cache
+def _openmp_team(process: int) -> Callable[..., None] | None:
+    """Return the function that runs a task on all of torch's threads, if this process can use it."""
+    if sys.platform == "linux" and not _is_fork(process):
+        with suppress(AttributeError, OSError):
+            run = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+            run.argtypes, run.restype = [_TeamTask, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+            return run
+    return None
+
+
+@cache
+def _is_fork(process: int) -> bool:
+    """A forked child inherits OpenMP's list of threads without the threads, and would wait for ever."""
+    with suppress(OSError):  # the fork may have come before this module was imported
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        if flags & _FORKED_WITHOUT_EXEC:
+            return True
+    return process != _importing_process
+
+
+@cache
+def _libraries(kind: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=kind)

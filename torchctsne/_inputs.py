@@ -1,0 +1,117 @@
+"""Checking what callers hand in, and putting it in one form. Nothing here writes to its input."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from sklearn.utils import check_array
+from torch import Tensor
+
+MatrixLike = Any
+"""An array, a tensor, a data frame, nested lists, or a SciPy or torch sparse matrix."""
+
+Matrix = Tensor | sp.csr_array
+Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
+
+
+def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
+    """Return X as a finite float32 or float64 matrix, which may share its memory with X."""
+    if isinstance(X, Tensor) and X.layout != torch.strided:
+        entries = X.detach().cpu().to_sparse_coo().coalesce()
+        X = sp.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), shape=X.shape)
+    if isinstance(X, Tensor):
+        if X.ndim != 2 or X.numel() == 0 or X.is_complex():
+            raise ValueError(
+                f"{name} must be a real matrix with one row per point, "
+                f"not a {X.dtype} tensor of shape {tuple(X.shape)}."
+            )
+        matrix = X.detach() if X.dtype == torch.float64 else X.detach().float()
+    else:
+        floats = [np.float64, np.float32]
+        X = check_array(X, accept_sparse="csr", dtype=floats, ensure_all_finite=False, input_name=name)
+        if sp.issparse(X):
+            matrix = sp.csr_array(X, copy=True)  # SciPy sorts indices in place when it likes
+            matrix.sum_duplicates()
+        else:
+            matrix = torch.from_numpy(np.require(X, requirements=["C", "W", "A"]))
+    require_finite(matrix, name)
+    return matrix
+
+
+def as_points(X: MatrixLike) -> Matrix:
+    """Return X as a matrix of rows that can be mapped: at least two, and not all the same."""
+    matrix = as_matrix(X)
+    if matrix.shape[0] < 2:
+        raise ValueError("X has 1 sample, and a map needs at least 2 rows.")
+    if isinstance(matrix, Tensor):
+        all_equal = torch.equal(matrix, matrix[:1].expand_as(matrix))
+    else:
+        all_equal = (matrix.max(axis=0) != matrix.min(axis=0)).nnz == 0
+    if all_equal:
+        raise ValueError("All rows of X are equal, so there is nothing to map. Check the choice of columns.")
+    return matrix
+
+
+def require_finite(matrix: Matrix, name: str) -> None:
+    """Refuse NaN and infinity, and say where the first one is."""
+    if isinstance(matrix, Tensor):
+        if not all(extreme.isfinite() for extreme in matrix.aminmax()):  # needs no n × d mask
+            row, column = (~matrix.isfinite()).nonzero()[0].tolist()
+            _refuse_value(name, float(matrix[row, column]), row, column)
+    elif not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        first = np.isfinite(entries.data).argmin()
+        _refuse_value(name, entries.data[first], entries.row[first], entries.col[first])
+
+
+def _refuse_value(name: str, value: float, row: int, column: int) -> NoReturn:
+    kind = "NaN" if math.isnan(value) else "infinity"
+    raise ValueError(f"{name} holds {kind} in row {row}, column {column}. Drop or fill in such values.")
+
+
+def float_type(matrix: Matrix) -> torch.dtype:
+    return torch.float64 if matrix.dtype in (torch.float64, np.float64) else torch.float32
+
+
+def device_of(matrix: Matrix) -> torch.device:
+    return matrix.device if isinstance(matrix, Tensor) else torch.device("cpu")
+
+
+def as_generator(seed: Seed) -> np.random.Generator:
+    """Return a generator of our own, so that the global ones are neither read nor moved."""
+    if isinstance(seed, np.random.RandomState):
+        return np.random.default_rng(seed.randint(2**31))
+    if isinstance(seed, torch.Generator):
+        return np.random.default_rng(int(torch.randint(2**31, (), generator=seed, device=seed.device)))
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        require_count("random_state", seed, minimum=0)
+    return np.random.default_rng(seed)
+
+
+def require_count(name: str, value: Any, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number, {minimum} or more, not {value!r}.")
+
+
+def require_number(name: str, value: Any, low: float = 0, high: float = math.inf, closed: bool = False) -> None:
+    """Require a finite number in (low, high], or in [low, high] if `closed`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (real and (low <= value if closed else low < value) and value <= high):
+        bounds = f"at least {low:g}" if closed else f"above {low:g}"
+        bounds += f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def warn(message: str) -> None:
+    """Warn of something that the computation goes on after."""
+    warnings.warn(message, UserWarning, stacklevel=3)

@@ -1,0 +1,66 @@
+"""Turning labels of any type into integer codes."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+Labels = Any
+"""One hashable value per row, or a table whose columns are combined."""
+
+
+def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray, list[Hashable]]:
+    """Return each row's code, 0 to L − 1 in order of first appearance, and the L labels themselves.
+
+    The label of a row of several columns is the tuple of its values.
+    """
+    table = _as_table(labels)
+    if n_rows is not None and len(table) != n_rows:
+        raise ValueError(
+            f"There are {len(table)} labels for {n_rows} rows. Give one label per row; "
+            "several labels go in the columns of one table."
+        )
+    if table.shape[1] == 0:
+        raise ValueError("The labels are empty. Give one label per row, or None for no prior.")
+    codes = np.zeros(len(table), dtype=np.int64)
+    for name, column in table.items():
+        column_codes, values = pd.factorize(column)
+        _refuse_missing(column_codes < 0, f" of column {name!r}" if table.shape[1] > 1 else "")
+        codes = pd.factorize(codes * len(values) + column_codes)[0].astype(np.int64, copy=False)
+    first_rows = table.iloc[np.unique(codes, return_index=True)[1]]
+    columns = [column.tolist() for _, column in first_rows.items()]
+    return codes, columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+
+
+def _as_table(labels: Labels) -> pd.DataFrame:
+    if isinstance(labels, torch.Tensor):
+        labels = labels.detach().cpu()
+        labels = (labels.double() if labels.is_floating_point() else labels).numpy()
+    if isinstance(labels, pd.DataFrame):
+        return labels
+    if isinstance(labels, pd.MultiIndex):
+        return labels.to_frame(index=False, allow_duplicates=True)
+    if isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | Mapping):
+        return pd.DataFrame(labels)
+    if hasattr(labels, "__array__"):
+        array = np.asarray(labels)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"Labels must be one column or a table, not an array of shape {array.shape}.")
+        return pd.DataFrame(array)
+    if isinstance(labels, str | bytes | set) or not isinstance(labels, Iterable):
+        raise TypeError(f"Labels must be a sequence with one entry per row, not {labels!r}.")
+    rows = [row.tolist() if isinstance(row, np.ndarray | torch.Tensor) else row for row in labels]
+    lengths = {len(row) if isinstance(row, list | tuple) else None for row in rows}
+    if len(lengths) == 1 and None not in lengths:
+        return pd.DataFrame(rows, dtype=object)
+    return pd.Series(rows, dtype=object).to_frame()  # `object` keeps 1 and "1" apart
+
+
+def _refuse_missing(missing: np.ndarray, where: str) -> None:
+    if missing.any():
+        raise ValueError(
+            f"The label in row {missing.argmax()}{where} is missing (None or NaN; {missing.sum()} in all). "
+            "Drop those rows, or give them a label of their own such as 'unknown'."
+        )

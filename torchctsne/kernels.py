@@ -1,0 +1,61 @@
+"""How similar two points of the map are, as a function of their squared distance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ._inputs import require_number
+
+Kernel = Callable[[Tensor], Tensor]
+"""A positive function of squared distance. KeOps calls it with a `LazyTensor`, so use operators and
+methods such as `.exp()`, not `torch.exp`. An optional `log` method spares the loss an underflow."""
+
+
+@dataclass(frozen=True)
+class StudentT:
+    """The kernel (1 + d²/tail)^(−tail).
+
+    Parameters
+    ----------
+    tail : float
+        1 is t-SNE. Smaller values have heavier tails and split clusters more finely; large ones approach
+        the Gaussian. Any value but 1 costs a logarithm and an exponential per pair.
+    """
+
+    tail: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_number("tail", self.tail)
+        object.__setattr__(self, "tail", float(self.tail))
+
+    def __call__(self, squared_distance: Tensor) -> Tensor:
+        if self.tail == 1:
+            return 1 / (1 + squared_distance)
+        return self.log(squared_distance).exp()
+
+    def log(self, squared_distance: Tensor) -> Tensor:
+        """Return the logarithm of the kernel."""
+        return -self.tail * (1 + squared_distance / self.tail).log()
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The kernel exp(−d²), which turns t-SNE into symmetric SNE. It needs an exact back end."""
+
+    def __call__(self, squared_distance: Tensor) -> Tensor:
+        return (-squared_distance).exp()
+
+    def log(self, squared_distance: Tensor) -> Tensor:
+        """Return the logarithm of the kernel."""
+        return -squared_distance
+
+
+def log_kernel(kernel: Kernel, squared_distance: Tensor) -> Tensor:
+    log = getattr(kernel, "log", None)
+    return kernel(squared_distance).log() if log is None else log(squared_distance)
+
+
+def student_tail(kernel: Kernel) -> float | None:
+    """Return the tail of a plain `StudentT`, and None for the rest: a subclass may compute anything."""
+    return kernel.tail if type(kernel) is StudentT else None
