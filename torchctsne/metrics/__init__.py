@@ -1,0 +1,18 @@
+"""Scores that say whether a map lost the known labels and kept the rest.
+
+Every function takes arrays, tensors or data frames, and none builds an n × n matrix. Samples and ties are
+drawn from a private, fixed seed, so the same input always gives the same score.
+"""
+
+from torchctsne.metrics._features import rank_features
+from torchctsne.metrics._homogeneity import label_mixing, label_purity, laplacian_score
+from torchctsne.metrics._ranks import continuity, trustworthiness
+
+__all__ = [
+    "continuity",
+    "label_mixing",
+    "label_purity",
+    "laplacian_score",
+    "rank_features",
+    "trustworthiness",
+]

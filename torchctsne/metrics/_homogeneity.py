@@ -1,0 +1,154 @@
+"""How far neighbours in a map share a label."""
+
+from collections.abc import Iterable
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from torchctsne._labels import encode_labels
+from torchctsne.metrics._points import as_map, check_k, nearest_neighbours, sample
+
+
+def label_purity(Y: Any, labels: Any, k: int = 30, *, max_samples: int | None = 20_000) -> float:
+    """The share of each point's neighbours that have its label, averaged over the points.
+
+    Give it the classes that should stay visible in the map.
+
+    Parameters
+    ----------
+    Y : array, tensor or data frame of shape (n, n_components)
+        The map.
+    labels : array-like of length n
+        Labels of any hashable type. Several columns mean their combinations.
+    k : int
+        Neighbours per point.
+    max_samples : int or None
+        Average over at most this many points, or over all if None. Their neighbours are always sought
+        among all points.
+
+    Returns
+    -------
+    float
+        From 0 to 1, where 1 means that no neighbourhood holds two labels.
+    """
+    points = as_map(Y)
+    codes, _ = encode_labels(labels, len(points))
+    rows = sample(np.arange(len(points)), max_samples)
+    return _same_label_share(points, codes, rows, k)
+
+
+def label_mixing(
+    Y: Any, labels: Any, within: Any = None, k: int = 30, *, max_samples: int | None = 20_000
+) -> float:
+    """The share of neighbours with another label, divided by the share that chance would give.
+
+    Give it the labels that were factored out. Read it beside `label_purity`, since a random map mixes
+    perfectly.
+
+    Parameters
+    ----------
+    Y : array, tensor or data frame of shape (n, n_components)
+        The map.
+    labels : array-like of length n
+        Labels of any hashable type. Several columns mean their combinations.
+    within : array-like of length n, optional
+        Classes that should stay apart, such as cell types. Chance then means drawing neighbours from a
+        point's own class, so a class that only one label has is not expected to mix.
+    k : int
+        Neighbours per point.
+    max_samples : int or None
+        Average over at most this many points, or over all if None. Their neighbours are always sought
+        among all points.
+
+    Returns
+    -------
+    float
+        0 if the labels are separated and 1 if they are mixed. Above 1, points avoid their own label, or
+        classes that should stay apart have merged.
+    """
+    points = as_map(Y)
+    n = len(points)
+    codes, _ = encode_labels(labels, n)
+    classes = np.zeros(n, dtype=np.int64) if within is None else encode_labels(within, n)[0]
+    rows = sample(np.arange(n), max_samples)
+
+    by_chance = _other_label_chance(codes, classes)[rows].mean()
+    if by_chance == 0:
+        raise ValueError(
+            "Mixing is undefined, because there is only one label"
+            + (". Give two or more." if within is None else " in each class of `within`. Leave `within` out.")
+        )
+    return float((1 - _same_label_share(points, codes, rows, k)) / by_chance)
+
+
+@overload
+def laplacian_score(Y: Any, labels: Any, k: int = 30) -> float: ...
+@overload
+def laplacian_score(Y: Any, labels: Any, k: Iterable[int]) -> NDArray[np.float64]: ...
+def laplacian_score(Y: Any, labels: Any, k: int | Iterable[int] = 30) -> float | NDArray[np.float64]:
+    """The paper's normalised Laplacian score (Eq. 6): how much labels vary between neighbours.
+
+    It is Σₗ (nₗ/n) fₗᵀ D^(−½) (D − A) D^(−½) fₗ. Here A links two points if either is among the other's
+    ``k`` nearest, D holds the degrees, and fₗ is the indicator of label l, scaled to unit length.
+
+    Parameters
+    ----------
+    Y : array, tensor or data frame of shape (n, n_components)
+        The map.
+    labels : array-like of length n
+        Labels of any hashable type. Several columns mean their combinations.
+    k : int or iterable of int
+        Neighbours per point. Several values share one search. Memory grows as n times the largest.
+
+    Returns
+    -------
+    float, or ndarray with one score for each ``k``
+        Close to 0 if the labels are separated. Shuffled labels score about 1 − Σₗ (nₗ/n)².
+    """
+    points = as_map(Y)
+    n = len(points)
+    codes, _ = encode_labels(labels, n)
+    sizes = list(k) if isinstance(k, Iterable) else [k]
+    if not sizes:
+        raise ValueError("k is empty. Give at least one number of neighbours.")
+    for size in sizes:
+        check_k(size, largest=n - 1, n_rows=n)
+
+    neighbours = nearest_neighbours(points, np.arange(n), max(sizes))
+    scores = [_laplacian_form(neighbours[:, :size], codes) for size in sizes]
+    return np.array(scores) if isinstance(k, Iterable) else scores[0]
+
+
+def _same_label_share(points: NDArray, codes: NDArray, rows: NDArray, k: int) -> float:
+    return float(np.mean(codes[nearest_neighbours(points, rows, k)] == codes[rows, None]))
+
+
+def _other_label_chance(codes: NDArray, classes: NDArray) -> NDArray[np.float64]:
+    """For each point, the chance that another point of its class has another label."""
+    in_class = _group_sizes(classes)
+    in_class_and_label = _group_sizes(classes * (codes.max() + 1) + codes)
+    return (in_class - in_class_and_label) / np.maximum(in_class - 1, 1)
+
+
+def _group_sizes(keys: NDArray) -> NDArray[np.intp]:
+    """For each point, how many points have its key."""
+    _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    return sizes[group]
+
+
+def _laplacian_form(neighbours: NDArray, codes: NDArray) -> float:
+    """Eq. 6 with the indicators multiplied out: 1 − (1/n) Σ Aᵢⱼ / √(dᵢdⱼ) over same-label pairs."""
+    same_label = codes[neighbours] == codes[:, None]
+    degrees = _undirected(neighbours, keep=np.ones_like(same_label)).sum(axis=1)
+    scale = 1 / np.sqrt(degrees)
+    return float(1 - scale @ (_undirected(neighbours, keep=same_label) @ scale) / len(codes))
+
+
+def _undirected(neighbours: NDArray, keep: NDArray[np.bool_]) -> sparse.csr_array:
+    """The Boolean adjacency matrix of the kept links, each in both directions."""
+    n = len(neighbours)
+    row_starts = np.concatenate([[0], keep.sum(axis=1).cumsum()])
+    directed = sparse.csr_array((keep[keep], neighbours[keep], row_starts), shape=(n, n))
+    return directed + directed.T

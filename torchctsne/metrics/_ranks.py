@@ -1,0 +1,118 @@
+"""How well a map keeps the order of neighbours: Venna and Kaski's two scores."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.metrics import pairwise_distances
+
+from torchctsne.metrics._points import as_map, as_points, centred, check_k, fixed_rng, sample, typical_length
+
+_DISTANCES_PER_BLOCK = 2**24
+
+
+def trustworthiness(
+    X: Any, Y: Any, k: int = 10, *, metric: str = "euclidean", max_samples: int | None = 2000
+) -> float:
+    """How far neighbours in the map are also neighbours in the data.
+
+    Each of a point's ``k`` nearest in the map costs the number of places by which it misses the ``k``
+    nearest in the data. A conditioned map brings distant points together on purpose, and so scores lower.
+
+    Parameters
+    ----------
+    X : array, tensor, data frame or sparse matrix of shape (n, n_features)
+        The data.
+    Y : array, tensor or data frame of shape (n, n_components)
+        The map.
+    k : int
+        Neighbours per point, fewer than n / 2.
+    metric : str
+        The distance in the data, as scikit-learn's ``pairwise_distances`` names it.
+    max_samples : int or None
+        Average over at most this many points, or over all if None. Each is ranked against all n points.
+
+    Returns
+    -------
+    float
+        1 if the map has no false neighbours, and about 0.5 for a random map.
+    """
+    data, map_ = _spaces(X, Y, metric)
+    return _rank_agreement(chosen_in=map_, ranked_in=data, k=k, max_samples=max_samples)
+
+
+def continuity(
+    X: Any, Y: Any, k: int = 10, *, metric: str = "euclidean", max_samples: int | None = 2000
+) -> float:
+    """How far neighbours in the data are still neighbours in the map.
+
+    This is `trustworthiness` with the two spaces exchanged.
+
+    Parameters
+    ----------
+    X : array, tensor, data frame or sparse matrix of shape (n, n_features)
+        The data.
+    Y : array, tensor or data frame of shape (n, n_components)
+        The map.
+    k : int
+        Neighbours per point, fewer than n / 2.
+    metric : str
+        The distance in the data, as scikit-learn's ``pairwise_distances`` names it.
+    max_samples : int or None
+        Average over at most this many points, or over all if None. Each is ranked against all n points.
+
+    Returns
+    -------
+    float
+        1 if the map tears no neighbours apart, and about 0.5 for a random map.
+    """
+    data, map_ = _spaces(X, Y, metric)
+    return _rank_agreement(chosen_in=data, ranked_in=map_, k=k, max_samples=max_samples)
+
+
+class _Space(NamedTuple):
+    points: Any
+    metric: str
+
+    def distances_from(self, rows: NDArray[np.intp], tie_order: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Distances to all points, with no two equal and each point infinitely far from itself."""
+        distances = pairwise_distances(self.points[rows], self.points, metric=self.metric)
+        distances += 1e-10 * typical_length(distances[:, :: len(tie_order) // 100 + 1]) * tie_order
+        distances[np.arange(len(rows)), rows] = np.inf
+        return distances
+
+
+def _spaces(X: Any, Y: Any, metric: str) -> tuple[_Space, _Space]:
+    data, map_ = as_points(X, "X"), as_map(Y)
+    if data.shape[0] != len(map_):
+        raise ValueError(f"X has {data.shape[0]} rows but Y has {len(map_)}. Give the map of these rows.")
+    may_shift = metric == "euclidean" and not sparse.issparse(data)
+    return _Space(centred(data) if may_shift else data.astype(np.float64), metric), _Space(map_, "euclidean")
+
+
+def _rank_agreement(chosen_in: _Space, ranked_in: _Space, k: int, max_samples: int | None) -> float:
+    """One minus the mean excess rank, in one space, of the neighbours chosen in the other."""
+    n = chosen_in.points.shape[0]
+    check_k(k, largest=(n - 1) // 2, n_rows=n)
+    rows = sample(np.arange(n), max_samples)
+    # Both spaces settle ties in one random order. Duplicates then cost a faithful map nothing, and a
+    # collapsed map gains nothing.
+    tie_order = fixed_rng().permutation(n) / n
+
+    excess = 0
+    rows_per_block = max(1, _DISTANCES_PER_BLOCK // n)
+    for start in range(0, len(rows), rows_per_block):
+        block = rows[start : start + rows_per_block]
+        choosing, ranking = (space.distances_from(block, tie_order) for space in (chosen_in, ranked_in))
+        excess += sum(_excess_rank(*pair, k=k) for pair in zip(choosing, ranking, strict=True))
+    worst = k * (2 * n - 3 * k - 1) / 2
+    return float(1 - excess / len(rows) / worst)
+
+
+def _excess_rank(choosing: NDArray, ranking: NDArray, *, k: int) -> int:
+    """By how many places in all the ``k`` smallest of ``choosing`` miss the ``k`` smallest of ``ranking``."""
+    chosen = ranking[np.argpartition(choosing, k)[:k]]
+    # Only points nearer than the furthest chosen one affect a rank, and in a good map they are few.
+    ranks = 1 + np.searchsorted(np.sort(ranking[ranking < chosen.max()]), chosen)
+    return int(np.maximum(ranks - k, 0).sum())
