@@ -1,0 +1,1 @@
+"""Methods that the studies need and the library does not offer."""
