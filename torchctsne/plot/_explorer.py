@@ -133,7 +133,7 @@ def _table_column(name: str, column: pd.Series) -> dict[str, Any]:
 def _feature_columns(
     features: Any, names: Sequence[str] | None, n_rows: int, keep: str | None
 ) -> list[dict[str, Any]]:
-    X = features.tocsc() if sparse.issparse(features) else np.asarray(without_torch(features))
+    X: Any = features.tocsc() if sparse.issparse(features) else np.asarray(without_torch(features))
     if X.ndim != 2 or X.shape[0] != n_rows:
         raise ValueError(f"The features have shape {X.shape}. Give one row for each of {n_rows:,} points.")
     if names is None:

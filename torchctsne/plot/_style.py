@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-# Okabe and Ito's eight colour-blind-safe colours. Each later one is, in turn, the colour farthest in CIELAB
-# from all before it, under normal vision and under simulated protanopia, deuteranopia and tritanopia.
+# Okabe and Ito's eight colour-blind-safe colours, then sixteen picked to lie far from them and from each
+# other in CIELAB, under normal vision and under simulated protanopia, deuteranopia and tritanopia.
 PALETTE = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000"),
-    *("#663311", "#444455", "#99dd77", "#9988ff", "#4433aa", "#999955", "#662277", "#995522"),
-    *("#775544", "#00dd99", "#bb1177", "#aabbdd", "#666688", "#6655cc", "#bbaa44", "#771133"),
+    *("#99dd77", "#662277", "#9988ff", "#995522", "#999955", "#bb1177", "#4433aa", "#00dd99"),
+    *("#666688", "#663311", "#aabbdd", "#444455", "#bbaa44", "#6655cc", "#775544", "#771133"),
 )
 MISSING = "#cccccc"
 COLORMAP = "viridis"

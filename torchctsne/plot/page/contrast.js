@@ -27,7 +27,7 @@ function meanGap(values, selected) {
   return { theirs: origin + theirs, rest: origin + rest, gap: (theirs - rest) / deviation };
 }
 
-/** Labels that are more common in the selection than outside it; the greatest excess first. */
+/** Labels whose share of the selection is over a point above their share of the rest; the greatest excess first. */
 function rankLabels(columns, selected) {
   return columns
     .flatMap((column) => labelShares(column, selected))
@@ -45,7 +45,7 @@ function labelShares({ name, labels, values }, selected) {
   labels.forEach((label, code) => {
     const [rest, theirs] = [counts[0][code] / total[0], counts[1][code] / total[1]];
     const shared = counts[1][code] > 1; // or every row's own ID would be listed
-    if (shared && theirs > rest) shares.push({ name: `${name}: ${label}`, theirs, rest });
+    if (shared && theirs > rest + 0.01) shares.push({ name: `${name}: ${label}`, theirs, rest });
   });
   return shares;
 }

@@ -14,6 +14,7 @@ const state = {
   color: data.columns[data.color],
   selected: new Uint8Array(rowCount),
   count: 0,
+  touched: null,
   groups: new Int32Array(rowCount), // 0 for the rest, else the number of a kept group
   groupCount: 0,
 };
@@ -77,10 +78,10 @@ function legendOf(column) {
 }
 
 function recolor(column) {
-  state.color = column;
+  Object.assign(state, { color: column, touched: null });
   byId("legend").replaceChildren(...legendOf(column));
   const marker = { size: data.diameter, ...markerColors(column) };
-  return Promise.all(plots.map((plot) => Plotly.restyle(plot, { marker: [{ ...marker }] })));
+  plots.forEach((plot) => Plotly.restyle(plot, { marker: [{ ...marker }] }));
 }
 
 // Maps
@@ -103,10 +104,17 @@ async function addMap({ x, y }, plot) {
     hovermode: "closest",
   };
   await Plotly.newPlot(plot, [trace], layout, { displayModeBar: false, scrollZoom: true });
-  plot.on("plotly_selected", (event) => event && lasso(plot, event.points));
-  plot.on("plotly_deselect", clearSelection);
+  // Plotly also fires these two when a script changes a map, so heed only the map that the user has touched.
+  plot.addEventListener("pointerdown", () => (state.touched = plot), { capture: true });
+  plot.on("plotly_selected", (event) => state.touched === plot && event && lasso(plot, event.points));
+  plot.on("plotly_deselect", () => state.touched === plot && clearSelection());
   plot.on("plotly_hover", ({ points, event }) => showTooltip(data.order[points[0].pointIndex], event));
   plot.on("plotly_unhover", () => (byId("tooltip").hidden = true));
+}
+
+function relayout(change) {
+  state.touched = null;
+  plots.forEach((plot) => Plotly.relayout(plot, { ...change }));
 }
 
 function cellText({ labels, values, feature }, row) {
@@ -144,9 +152,8 @@ function clearSelection() {
 function select(selected, source) {
   const points = [];
   data.order.forEach((row, point) => selected[row] && points.push(point));
-  Object.assign(state, { selected, count: points.length });
-  for (const plot of plots) {
-    if (plot === source && points.length) continue;
+  Object.assign(state, { selected, count: points.length, touched: points.length ? source : null });
+  for (const plot of plots.filter((plot) => plot !== state.touched)) {
     Plotly.update(plot, { selectedpoints: [points.length ? points : null] }, { selections: [] });
   }
   describeSelection();
@@ -220,7 +227,6 @@ function addControls() {
   byId("legend").replaceChildren(...legendOf(state.color));
   byId("name").value = unusedName();
 
-  const relayout = (change) => plots.forEach((plot) => Plotly.relayout(plot, { ...change }));
   byId("color").onchange = ({ target }) => recolor(data.columns[target.value]);
   byId("drag").onchange = ({ target }) => relayout({ dragmode: target.value });
   byId("reset").onclick = () => relayout({ "xaxis.autorange": true, "yaxis.autorange": true });

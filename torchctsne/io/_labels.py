@@ -1,0 +1,78 @@
+"""Columns as labels to factor out, or as values to colour by."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from torchctsne.io._numbers import as_text, read_numbers
+from torchctsne.io._table import Table
+
+_FEW_VALUES = 24  # a numeric column with no more distinct values than this is taken for labels
+
+
+def prior_column(table: Table, name: str, bins: int | None = None) -> pd.Series:
+    """A column as labels. Text is taken as it is, so "NA" is a label and "007" differs from "7"."""
+    labels = as_text(table.columns[name])
+    _refuse_cells(table, name, (labels == "").to_numpy(), "the prior has no label. Fill it in")
+    numbers = read_numbers(table.columns[name], table.decimal)
+    if numbers is None:
+        return labels
+    distinct = np.unique(numbers[np.isfinite(numbers)])
+    if bins is not None and len(distinct) > bins:
+        _refuse_cells(table, name, ~np.isfinite(numbers), "--bins needs a number. Mend it")
+        return _binned(numbers, bins).rename(name)
+
+    fractional = (distinct % 1 != 0).any()
+    advice = f"The prior {name!r} has {len(distinct):,} distinct numbers, and each would be its own label."
+    if fractional and len(distinct) > min(_FEW_VALUES, table.n_rows / 2):
+        raise ValueError(f"{advice} It looks continuous: bin it, for example with --bins 5.")
+    if len(distinct) > _FEW_VALUES:
+        warnings.warn(f"{advice} If it is continuous, bin it, for example with --bins 5.", stacklevel=1)
+    return labels
+
+
+def display_column(table: Table, name: str) -> pd.Series:
+    """A column to colour by: as numbers where that loses nothing, else as labels."""
+    column = table.columns[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    text = as_text(column)
+    labels = text.where(text != "")
+    numbers = read_numbers(column, table.decimal)
+    if numbers is None or _is_long_id(numbers):
+        return labels
+    words = ~np.isfinite(numbers) & (text != "").to_numpy()
+    if words.any() and text.nunique() <= _FEW_VALUES:  # such as the chromosomes 1 to 22, X and Y
+        return labels
+    if words.any():
+        row = int(words.argmax())
+        message = f"{table.place(row, name)}: {text[row][:40]!r} is not a number, and is drawn as missing."
+        warnings.warn(message, stacklevel=1)
+    return pd.Series(numbers, name=name)
+
+
+def holds_labels(column: pd.Series) -> bool:
+    """Whether a column from `display_column` is a set of classes rather than a measurement."""
+    if not pd.api.types.is_numeric_dtype(column):
+        return True
+    return column.nunique() <= _FEW_VALUES and bool((column.dropna() % 1 == 0).all())
+
+
+def _is_long_id(numbers: np.ndarray) -> bool:
+    """Floating point would change the last digits of such a number."""
+    finite = numbers[np.isfinite(numbers)]
+    return bool((finite % 1 == 0).all() and (np.abs(finite) >= 1e15).any())
+
+
+def _binned(numbers: np.ndarray, bins: int) -> pd.Series:
+    """Bins of equal count. Tied values stay together, so there may be fewer than asked for."""
+    quantiles = np.quantile(numbers, np.arange(1, bins) / bins, method="lower")
+    edges = np.unique(np.minimum(quantiles, np.unique(numbers)[-2]))  # the last bin must not be empty
+    return pd.Series(pd.cut(numbers, [-np.inf, *edges, np.inf]))
+
+
+def _refuse_cells(table: Table, name: str, bad: np.ndarray, problem: str) -> None:
+    if bad.any():
+        others = f" ({bad.sum():,} such rows)" if bad.sum() > 1 else ""
+        raise ValueError(f"{table.place(int(bad.argmax()), name)}: {problem}, or remove the row{others}.")
