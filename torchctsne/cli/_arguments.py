@@ -1,0 +1,159 @@
+"""The options of each command."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchctsne import __version__
+from torchctsne.cli._console import complain
+
+_PLOTS = "a picture (.png, .pdf, .svg) or a page to explore (.html)"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain("error", f"{message}. See '{self.prog} --help'.")
+        self.exit(2)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="torchctsne", description="Maps of data that discount what you already know.")
+    parser.add_argument("--version", action="version", version=f"torchctsne {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands")
+
+    demo = commands.add_parser(
+        "demo",
+        help="draw t-SNE beside ct-SNE on synthetic data",
+        description="Draw t-SNE beside ct-SNE on the paper's synthetic data, and print their scores.",
+    )
+    add = demo.add_argument
+    add(
+        "-o", "--output", type=_path, default="demo.png", metavar="FILE", help=f"{_PLOTS} (default: demo.png)"
+    )
+    add(
+        "--seed", type=_at_least(0, below=2**32), default=0, help="seed of the data and the maps (default: 0)"
+    )
+
+    embed = commands.add_parser(
+        "embed",
+        help="make a map of a file",
+        description="Make a 2-D map of the rows of a file, with the labels that you know factored out.",
+        usage="%(prog)s DATA [--prior COLUMN ...] [-o MAP.csv] [--plot FILE] [options]",
+        epilog="example: torchctsne embed cells.csv --prior batch --color type --plot map.html -o map.csv",
+    )
+    for add_options in _add_main, _add_method, _add_features, _add_text_format:
+        add_options(embed)
+
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        parser.exit(2)
+    if args.command == "embed":
+        _check_together(args, embed)
+    return args
+
+
+def _add_main(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=_path, metavar="DATA", help="a CSV, TSV, Parquet, .npz or .h5ad file")
+    add("--prior", **_repeated("COLUMN"), help="labels to factor out; repeat it to combine columns")
+    add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv or .tsv")
+    add("--plot", **_repeated("FILE"), type=_path, help=f"{_PLOTS}; may be repeated")
+    add("--color", "--colour", **_repeated("COLUMN"), help="a column to colour by; may be repeated")
+    add("--labels", **_repeated("FILE"), type=_path, help="more columns, such as a downloaded selection")
+    add("--bins", type=_at_least(2), metavar="N", help="cut a numeric prior into N bins of equal count")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--method", type=str.lower, choices=["tsne", "largevis", "umap"], default="tsne", help="default: tsne"
+    )
+    add("--beta", type=_beta, default="auto", help="in (0, 1]; less discounts the prior more (default: auto)")
+    add("--align", action="store_true", help="first move the labels onto each other; good for batch effects")
+    add("--perplexity", type=_at_least(1, float), metavar="P", help="for tsne and largevis")
+    add("--neighbors", "--neighbours", type=_at_least(2), metavar="K", help="for umap")
+    add(
+        "--metric",
+        choices=["euclidean", "cosine", "manhattan"],
+        default="euclidean",
+        help="default: euclidean",
+    )
+    add(
+        "--seed",
+        type=_at_least(0, below=2**32),
+        default=0,
+        help="the same seed gives the same map (default: 0)",
+    )
+    add("--device", help="a torch device, such as cpu or cuda")
+    add("--jobs", type=_at_least(1), metavar="N", help="the number of threads")
+
+
+def _add_features(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "features",
+        "By default, the numeric columns that are not a prior or an ID. "
+        "COLUMNS is a name, a pattern such as 'PC*', a range FIRST:LAST, or several of these with commas.",
+    ).add_argument
+    add("--features", **_repeated("COLUMNS"), help="use just these")
+    add("--exclude", **_repeated("COLUMNS"), help="leave these out")
+    add("--matrix", metavar="NAME", help="an .npz array, .h5ad obsm entry or layer, or Parquet vector column")
+    add("--standardize", "--standardise", action="store_true", help="scale each feature to unit variance")
+    add("--pca", type=_at_least(1), metavar="N", help="reduce the features to N principal components")
+
+
+def _add_text_format(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("text files", "Needed only where a message asks for them.").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1251, gbk or cp932")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--header-line", type=_at_least(0), metavar="N", help="the line of column names; 0 for none")
+
+
+def _check_together(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """An option that would have no effect is a mistake, and is better refused than ignored."""
+    mistakes = {
+        "there is nothing to write: pass -o MAP.csv, --plot FILE or both": not (args.output or args.plot),
+        "--method umap takes --neighbors, not --perplexity": args.method == "umap" and args.perplexity,
+        f"--method {args.method} takes --perplexity, not --neighbors": args.method != "umap"
+        and args.neighbors,
+        "--align needs a --prior": args.align and not args.prior,
+        "--beta needs a --prior": args.beta != "auto" and not args.prior,
+        "--bins needs a --prior": args.bins and not args.prior,
+    }
+    for message, made in mistakes.items():
+        if made:
+            parser.error(message)
+
+
+def _repeated(metavar: str) -> dict[str, Any]:
+    return {"action": "append", "default": [], "metavar": metavar}
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)
+
+
+def _at_least(least: int, kind: type = int, below: float = math.inf) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        try:
+            if least <= kind(text) < below:
+                return kind(text)
+        except ValueError:
+            pass
+        limit = "up" if below == math.inf else f"to {below - 1}"
+        noun = "whole number" if kind is int else "number"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {noun} from {least} {limit}")
+
+    return number
+
+
+def _beta(text: str) -> float | str:
+    try:
+        if text == "auto" or 0 < float(text) <= 1:
+            return text if text == "auto" else float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is neither 'auto' nor a number above 0 and at most 1")

@@ -1,0 +1,47 @@
+"""Talking to the user, one plain line at a time."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+
+def say(message: str) -> None:
+    try:
+        _print(message, sys.stdout)
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. The files are still wanted, so carry on unheard.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def complain(kind: str, message: str) -> None:
+    _print(f"torchctsne: {kind}: {' '.join(message.split())}", sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each warning once, without the file and line of code that raised it."""
+    seen = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = str(message)
+        if text.startswith("Glyph"):  # matplotlib has a warning for every letter
+            text = "The plot's font lacks some letters of the labels. An .html plot shows them all."
+        if text not in seen:
+            seen.add(text)
+            complain("warning", text)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # deprecations in other libraries are not the user's business
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _print(line: str, stream: TextIO) -> None:
+    """Escape what the terminal cannot show, or would obey: lines quote the user's file."""
+    line = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in line)
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -1,0 +1,40 @@
+"""`torchctsne demo`: the paper's Figure 1."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from torchctsne import ConditionalTSNE
+from torchctsne.cli._console import say
+from torchctsne.cli._outputs import check_plot, check_writable, is_page, save_picture
+from torchctsne.datasets import make_synthetic
+from torchctsne.metrics import label_mixing, label_purity
+from torchctsne.plot import Explorer
+
+
+def run(args: Namespace) -> None:
+    check_plot(args.output)
+    check_writable([args.output])
+
+    X, known, hidden = make_synthetic(random_state=args.seed)
+    say(f"{len(X):,} points fall into five known clusters and, independently, into four hidden ones.")
+    say("Fitting t-SNE, then ct-SNE given the five. The first run also compiles, which takes a while.")
+    maps = {
+        "t-SNE": ConditionalTSNE(random_state=args.seed).fit_transform(X),
+        "ct-SNE": ConditionalTSNE(random_state=args.seed).fit_transform(X, known),
+    }
+
+    say("")
+    say("          mixing of the known   purity of the hidden")
+    for title, Y in maps.items():
+        say(f"{title:8}{label_mixing(Y, known, within=hidden):21.2f}{label_purity(Y, hidden):23.2f}")
+    say("")
+    say("Mixing is 0 where a map separates the known clusters, and 1 where it has factored them out.")
+    say("Purity is the share of a point's neighbours that are from its own hidden cluster.")
+
+    table = pd.DataFrame({"known cluster": known, "hidden cluster": hidden})
+    if is_page(args.output):
+        Explorer(maps, table, features=X, title="torchctsne demo").save(args.output)
+    else:
+        save_picture(args.output, maps, [table[name] for name in table])
+    say(f"Wrote {args.output}")

@@ -1,0 +1,146 @@
+"""ct-SNE as a scanpy tool. It needs only an AnnData object, and imports neither scanpy nor anndata."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+import torchctsne
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+__all__ = ["ctsne"]
+
+_ESTIMATORS = {"tsne": "ConditionalTSNE", "largevis": "ConditionalLargeVis", "umap": "ConditionalUMAP"}
+_N_PCS = 50  # scanpy's default, and the number of variables beyond which it turns to the PCA
+_FEW_VALUES = 24
+
+
+def ctsne(
+    adata: "AnnData",
+    prior: str | Sequence[str] | None = None,
+    *,
+    use_rep: str | None = None,
+    n_pcs: int | None = None,
+    method: Literal["tsne", "largevis", "umap"] = "tsne",
+    random_state: int | None = 0,
+    key_added: str | None = None,
+    copy: bool = False,
+    **options: Any,
+) -> "AnnData | None":
+    """Embed the cells with known labels factored out.
+
+    The map goes to ``adata.obsm["X_ctsne"]``, where ``sc.pl.embedding(adata, "ctsne")`` finds it, and the
+    settings go to ``adata.uns["ctsne"]["params"]``.
+
+    Parameters
+    ----------
+    adata : AnnData
+        The annotated data.
+    prior : str or sequence of str, optional
+        The column of ``adata.obs`` to factor out; several mean their combinations. None is the plain method.
+    use_rep : str, optional
+        ``"X"`` or a key of ``adata.obsm``. By default, as in scanpy, ``X`` if it has at most 50 variables and
+        otherwise ``obsm["X_pca"]``. If that is absent a PCA is computed, with a warning, and not stored.
+    n_pcs : int, optional
+        Use only the first so many columns of the ``obsm`` entry. 0 means ``X``, as in scanpy.
+    method : {"tsne", "largevis", "umap"}, default "tsne"
+        Whether to fit `ConditionalTSNE`, `ConditionalLargeVis` or `ConditionalUMAP`.
+    random_state : int or None, default 0
+        The seed.
+    key_added : str, optional
+        Write to ``obsm[key_added]`` and ``uns[key_added]`` instead.
+    copy : bool, default False
+        Whether to return a changed copy and leave `adata` alone.
+    **options
+        Passed to the estimator, such as ``align=True``, ``beta`` or ``perplexity``.
+
+    Returns
+    -------
+    AnnData or None
+        The copy if `copy` is true.
+    """
+    if not hasattr(adata, "obsm"):
+        raise TypeError(
+            f"adata must be an AnnData, not {type(adata).__name__}. For arrays use ConditionalTSNE."
+        )
+    if method not in _ESTIMATORS:
+        raise ValueError(f"method must be one of {list(_ESTIMATORS)}, not {method!r}.")
+    columns = _prior_columns(adata.obs, prior)
+    estimator = getattr(torchctsne, _ESTIMATORS[method])(random_state=random_state, **options)
+    X = _representation(adata, use_rep, n_pcs, random_state)
+    Y = estimator.fit_transform(X, adata.obs[columns] if columns else None)
+
+    settings = {"prior": columns or None, "use_rep": use_rep, "n_pcs": n_pcs, "method": method}
+    settings |= {"random_state": random_state, **options, "alpha": estimator.alpha_, "beta": estimator.beta_}
+    if copy:
+        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    adata.obsm[key_added or "X_ctsne"] = np.asarray(Y)
+    adata.uns[key_added or "ctsne"] = {"params": _storable(settings)}
+    return adata if copy else None
+
+
+def _prior_columns(obs: pd.DataFrame, prior: str | Sequence[str] | None) -> list[str]:
+    columns = [] if prior is None else [prior] if isinstance(prior, str) else list(prior)
+    if len(columns) > obs.shape[1] and len(columns) == len(obs) > 1:
+        raise TypeError("prior takes names of adata.obs columns, not labels. Put the labels in adata.obs.")
+    for name in columns:
+        if name not in obs:
+            raise KeyError(f"The prior {name!r} is not in adata.obs, whose columns are {list(obs.columns)}.")
+        labels = obs[name]
+        if pd.api.types.is_float_dtype(labels) and labels.nunique() > _FEW_VALUES and (labels % 1 > 0).any():
+            raise ValueError(
+                f"The prior {name!r} looks continuous, and each number would be its own label. "
+                f"Bin it, for example with pd.qcut(adata.obs[{name!r}], 5, labels=False)."
+            )
+    return columns
+
+
+def _representation(adata: "AnnData", use_rep: str | None, n_pcs: int | None, seed: int | None) -> Any:
+    if n_pcs is not None and n_pcs < 0:
+        raise ValueError(f"n_pcs must be 0 or more, not {n_pcs}.")
+    if use_rep == "X" or (use_rep is None and (n_pcs == 0 or 0 < adata.n_vars <= _N_PCS)):
+        return _expression(adata)
+    if use_rep is None and "X_pca" not in adata.obsm:
+        return _principal_components(_expression(adata), n_pcs or _N_PCS, seed)
+    key = use_rep or "X_pca"
+    if key not in adata.obsm:
+        raise KeyError(f"use_rep {key!r} is neither 'X' nor in adata.obsm, which has {list(adata.obsm)}.")
+    X = adata.obsm[key]
+    if n_pcs and n_pcs > X.shape[1]:
+        raise ValueError(f"n_pcs is {n_pcs}, but obsm[{key!r}] has only {X.shape[1]} columns. Ask for fewer.")
+    return (X.to_numpy() if isinstance(X, pd.DataFrame) else X)[:, : n_pcs or None]
+
+
+def _expression(adata: "AnnData") -> Any:
+    if adata.X is None:
+        raise ValueError(f"adata.X is empty. Pass use_rep with one of {list(adata.obsm)}.")
+    return adata.X[:] if adata.isbacked else adata.X
+
+
+def _principal_components(X: Any, count: int, seed: int | None) -> np.ndarray:
+    from sklearn.decomposition import PCA
+
+    count = min(count, min(X.shape) - 1)
+    warnings.warn(
+        f"adata.obsm has no 'X_pca', so {count} principal components of X are used. "
+        "Run sc.pp.pca first, or pass use_rep='X'.",
+        stacklevel=4,
+    )
+    return PCA(count, random_state=seed).fit_transform(X)
+
+
+def _storable(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that `write_h5ad` can save: no None, and no objects such as callbacks or back ends."""
+
+    def plain(value: Any) -> bool:
+        return isinstance(value, str | int | float | np.generic)
+
+    return {
+        name: value
+        for name, value in settings.items()
+        if plain(value) or (isinstance(value, list) and all(map(plain, value)))
+    }
