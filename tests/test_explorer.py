@@ -61,7 +61,7 @@ def visit(browser, tmp_path):
 
 def lasso_half(frame, side, expected=N // 2):
     box = frame.locator(".map").first.bounding_box()
-    left, right = (box["x"] + box["width"] * share for share in [(0.02, 0.5), (0.5, 0.98)][side])
+    left, right = (box["x"] + box["width"] * share for share in [(0.02, 0.45), (0.55, 0.98)][side])
     top, bottom = box["y"] + 30, box["y"] + box["height"] - 30
     mouse = frame.page.mouse
     mouse.move(left, top)
@@ -120,6 +120,7 @@ def test_colouring_hovering_and_text_that_stays_text(visit, explorer):
     assert frame.inner_text("#legend").split() == ["0", "49.75"]
     assert len(lit_up(frame, 1)) == N // 2
 
+    lasso_half(frame, 1)  # its outline must not get in the way of hovering
     row = int(MAPS["t-SNE"][:, 0].argmax())
     to_pixels = """(plot, [x, y]) => {
         const { xaxis, yaxis } = plot._fullLayout;
