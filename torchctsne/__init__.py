@@ -1,3 +1,58 @@
-"""Conditional t-SNE, LargeVis and UMAP in PyTorch."""
+"""Conditional t-SNE, LargeVis and UMAP in PyTorch: maps that discount what you already know."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import backends, datasets, metrics, optim, plot, scanpy  # noqa: F401
+    from .affinity.alignment import align_labels
+    from .affinity.graph import Affinities
+    from .affinity.initial import initial_embedding
+    from .affinity.perplexity import perplexity_affinities
+    from .estimators.archive import load
+    from .estimators.tsne import ConditionalTSNE
+    from .kernels import Gaussian, StudentT
+    from .losses.ctsne import CTSNELoss
+    from .prior import LabelPrior
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Affinities",
+    "CTSNELoss",
+    "ConditionalTSNE",
+    "Gaussian",
+    "LabelPrior",
+    "StudentT",
+    "align_labels",
+    "initial_embedding",
+    "load",
+    "perplexity_affinities",
+]
+
+# Names are imported on first use, so that `torchctsne --help` does not wait for torch.
+_HOMES = {
+    "Affinities": "affinity.graph",
+    "CTSNELoss": "losses.ctsne",
+    "ConditionalTSNE": "estimators.tsne",
+    "Gaussian": "kernels",
+    "LabelPrior": "prior",
+    "StudentT": "kernels",
+    "align_labels": "affinity.alignment",
+    "initial_embedding": "affinity.initial",
+    "load": "estimators.archive",
+    "perplexity_affinities": "affinity.perplexity",
+}
+_MODULES = ("backends", "datasets", "metrics", "optim", "plot", "scanpy")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]

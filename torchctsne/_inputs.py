@@ -60,7 +60,7 @@ def as_points(X: MatrixLike) -> Matrix:
 def require_finite(matrix: Matrix, name: str) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     if isinstance(matrix, Tensor):
-        if not all(extreme.isfinite() for extreme in matrix.aminmax()):  # needs no n × d mask
+        if not all(map(math.isfinite, matrix.aminmax())):  # needs no n × d mask
             row, column = (~matrix.isfinite()).nonzero()[0].tolist()
             _refuse_value(name, float(matrix[row, column]), row, column)
     elif not np.isfinite(matrix.data).all():
@@ -98,7 +98,9 @@ def require_count(name: str, value: Any, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, {minimum} or more, not {value!r}.")
 
 
-def require_number(name: str, value: Any, low: float = 0, high: float = math.inf, closed: bool = False) -> None:
+def require_number(
+    name: str, value: Any, low: float = 0, high: float = math.inf, closed: bool = False
+) -> None:
     """Require a finite number in (low, high], or in [low, high] if `closed`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (real and (low <= value if closed else low < value) and value <= high):

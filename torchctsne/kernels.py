@@ -51,6 +51,12 @@ class Gaussian:
         return -squared_distance
 
 
+def as_kernel(kernel: Kernel | None) -> Kernel:
+    if kernel is not None and (isinstance(kernel, type) or not callable(kernel)):
+        raise TypeError(f"kernel must be a function of squared distance, such as StudentT(), not {kernel!r}.")
+    return StudentT() if kernel is None else kernel
+
+
 def log_kernel(kernel: Kernel, squared_distance: Tensor) -> Tensor:
     log = getattr(kernel, "log", None)
     return kernel(squared_distance).log() if log is None else log(squared_distance)

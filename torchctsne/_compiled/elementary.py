@@ -68,3 +68,13 @@ def exp(_: Any, lanes: Value) -> Value:
         return from_rows(builder, [builder.select(tiny, x.type(None), result)])
 
     return lanes(lanes), emit
+
+
+@intrinsic
+def highest_bit(_: Any, bits: Value) -> Value:
+    """The position of the highest set bit of a positive integer: its logarithm to base 2, rounded down."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        return builder.sub(arguments[0].type(bits.bitwidth - 1), builder.ctlz(arguments[0], ir.IntType(1)(0)))
+
+    return bits(bits), emit

@@ -167,7 +167,9 @@ def gather(_: Any, points: Value, indices: Value) -> Value:
         )
         whole_point = ir.VectorType(context.get_value_type(position.dtype), n_axes).as_pointer()
         # One load per point and a few shuffles beat the processor's gather instruction.
-        addresses = (builder.gep(data, [builder.load(builder.gep(index_data, [_INT(i)]))]) for i in range(WIDTH))
+        addresses = (
+            builder.gep(data, [builder.load(builder.gep(index_data, [_INT(i)]))]) for i in range(WIDTH)
+        )
         parts = [builder.load(builder.bitcast(address, whole_point), align=1) for address in addresses]
         while len(parts) > 1:
             both = list(range(2 * parts[0].type.count))

@@ -1,0 +1,111 @@
+"""Sharing one computation among the processes of a `torch.distributed` group."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+ProcessGroup = Any
+"""A `torch.distributed.ProcessGroup`, or "world" for the default one."""
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place among those that share the work. The default is to work alone."""
+
+    group: ProcessGroup = None
+    rank: int = 0
+    count: int = 1
+
+    @classmethod
+    def of(cls, group: ProcessGroup) -> "Ranks":
+        if group is None:
+            return cls()
+        if group == "world" and dist.is_available() and dist.is_initialized():
+            group = dist.group.WORLD
+        if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+            raise TypeError(
+                f"process_group must be a torch.distributed group, not {group!r}. "
+                "Call torch.distributed.init_process_group first, then pass 'world' or a group."
+            )
+        return cls(group, group.rank(), group.size())
+
+    def bounds(self, n_items: int) -> np.ndarray:
+        """Where each rank's share of the items starts, and where the last one stops."""
+        return n_items * np.arange(self.count + 1) // self.count
+
+    def share(self, n_items: int) -> slice:
+        start, stop = self.bounds(n_items)[self.rank : self.rank + 2].tolist()
+        return slice(start, stop)
+
+    def sum(self, partial: Tensor) -> Tensor:
+        """Add up the ranks' parts. Each part gets the whole gradient of the sum."""
+        return partial if self.count == 1 else _SumForward.apply(partial, self)
+
+    def sum_each(self, *scalars: Tensor) -> tuple[Tensor, ...]:
+        """Add up several scalars in one message."""
+        return scalars if self.count == 1 else self.sum(torch.stack(scalars)).unbind()
+
+    def sum_numbers(self, *numbers: float) -> list[float]:
+        return self.sum(torch.tensor(numbers, dtype=torch.float64, device=self._device)).tolist()
+
+    def replicated(self, y: Tensor) -> Tensor:
+        """Mark a tensor that all ranks hold: its gradient is the sum of what each of them finds."""
+        return y if self.count == 1 else _SumBackward.apply(y, self)
+
+    def from_first(self, value: Any) -> Any:
+        """Return the first rank's value, so that all ranks agree on it."""
+        values = [value]
+        if self.count > 1:
+            dist.broadcast_object_list(values, dist.get_global_rank(self.group, 0), self.group)
+        return values[0]
+
+    def exchange(self, outgoing: list[np.ndarray]) -> list[np.ndarray]:
+        """Send `outgoing[r]` to rank r, and return the vector that each rank sent here."""
+        if self.count == 1:
+            return outgoing
+        sizes, device = [len(vector) for vector in outgoing], self._device
+        incoming_sizes = torch.empty(self.count, dtype=torch.int64, device=device)
+        dist.all_to_all_single(incoming_sizes, torch.tensor(sizes, device=device), group=self.group)
+        sent = torch.from_numpy(np.concatenate(outgoing)).to(device)
+        received = sent.new_empty(int(incoming_sizes.sum()))
+        dist.all_to_all_single(received, sent, incoming_sizes.tolist(), sizes, self.group)
+        return [vector.numpy() for vector in received.cpu().split(incoming_sizes.tolist())]
+
+    @property
+    def _device(self) -> str:
+        """Where a message must lie for the group to carry it."""
+        return "cuda" if self.count > 1 and dist.get_backend(self.group) == "nccl" else "cpu"
+
+    def _all_reduce(self, partial: Tensor) -> Tensor:
+        total = partial.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=self.group)
+        return total
+
+
+ALONE = Ranks()
+
+
+class _SumForward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, partial: Tensor, ranks: Ranks) -> Tensor:
+        ctx.ranks = ranks
+        return ranks._all_reduce(partial)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.ranks.replicated(gradient), None
+
+
+class _SumBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, ranks: Ranks) -> Tensor:
+        ctx.ranks = ranks
+        return y.view_as(y)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.ranks.sum(gradient), None

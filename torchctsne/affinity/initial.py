@@ -1,0 +1,118 @@
+"""A first map to start the descent from."""
+
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import lobpcg
+from sklearn.decomposition import PCA
+from torch import Tensor
+
+from .._compiled import serial_blas, using_threads
+from .._inputs import (
+    Matrix,
+    MatrixLike,
+    Seed,
+    as_generator,
+    as_points,
+    device_of,
+    float_type,
+    require_choice,
+    require_count,
+    require_number,
+)
+from .graph import Affinities, as_affinities
+from .perplexity import perplexity_affinities
+
+METHODS = ("pca", "spectral", "random")
+
+_PCA_ENTRIES = 2**22  # a sample of this size finds the leading axes well enough to start from
+_JITTER = 0.01  # of the spread; it parts duplicates, and fills any axis that the data leaves flat
+
+
+@using_threads()
+def initial_embedding(
+    X: MatrixLike,
+    n_components: int = 2,
+    *,
+    method: str = "pca",
+    affinities: Affinities | MatrixLike | None = None,
+    scale: float = 1e-4,
+    random_state: Seed = 0,
+) -> Tensor:
+    """Return a small, slightly jittered map of X, on its device and in its float type.
+
+    Parameters
+    ----------
+    X : array, tensor, data frame or sparse matrix
+        One row per point.
+    n_components : int
+        The map's dimension.
+    method : {"pca", "spectral", "random"}
+        The principal components, the Laplacian eigenmap of the affinities, or Gaussian noise. The first two
+        carry the data's large-scale layout into the finished map; "spectral" is the slower.
+    affinities : Affinities or matrix, optional
+        The graph for "spectral". By default `perplexity_affinities(X)`.
+    scale : float
+        The standard deviation of the first axis.
+    random_state : int, generator or None
+        Seeds the noise. None gives new noise each time.
+    """
+    X, rng = as_points(X), as_generator(random_state)
+    require_count("n_components", n_components)
+    require_choice("method", method, METHODS)
+    require_number("scale", scale)
+    y = rng.standard_normal((X.shape[0], n_components))
+    if method != "random":
+        if method == "spectral":
+            graph = as_affinities(perplexity_affinities(X) if affinities is None else affinities)
+            if graph.shape[0] != len(y):
+                raise ValueError(f"The affinities have {graph.shape[0]} rows and X has {len(y)}.")
+        with serial_blas():
+            axes = (
+                _eigenmap(graph, y) if method == "spectral" else _principal_components(X, n_components, rng)
+            )
+        y *= _JITTER
+        y[:, : axes.shape[1]] += _standardise(axes)
+    y -= y.mean(axis=0)
+    return torch.from_numpy(y * (scale / y[:, 0].std())).to(device_of(X), float_type(X))
+
+
+def _principal_components(X: Matrix, n_components: int, rng: np.random.Generator) -> np.ndarray:
+    rows = X.cpu().numpy() if isinstance(X, Tensor) else X
+    if sp.issparse(rows) and min(rows.shape) <= n_components + 1:
+        rows = rows.toarray()
+    size = max(_PCA_ENTRIES // rows.shape[1], 2000, 2 * n_components)
+    sample = rows[np.sort(rng.permutation(rows.shape[0])[:size])].astype(np.float64)
+    centre = 0.0 if sp.issparse(rows) else sample.mean(axis=0)
+    sample = sample - centre
+    unit = abs(sample).max() or 1.0
+    pca = PCA(min(n_components, *sample.shape), random_state=int(rng.integers(2**31)))
+    with np.errstate(invalid="ignore"):  # a sample with no variance leaves shares of it undefined
+        axes = pca.fit(sample / unit).components_.T / unit
+    blocks = (rows[start : start + size] for start in range(0, rows.shape[0], size))
+    return np.vstack([(block if sp.issparse(block) else block - centre) @ axes for block in blocks])
+
+
+def _eigenmap(P: Affinities, guess: np.ndarray) -> np.ndarray:
+    """The leading eigenvectors of the random walk on P, after the constant one."""
+    weights = P._weights.astype(np.float64)
+    weights = weights if P._symmetric else weights + weights.T
+    root_degree = np.sqrt(weights.sum(axis=1).clip(1e-300))[:, None]
+    normalised = sp.csr_array(weights / root_degree / root_degree.T)
+    if len(guess) <= max(500, 10 * guess.shape[1]):
+        trivial = root_degree / np.linalg.norm(root_degree)
+        vectors = np.linalg.eigh(normalised.toarray() - 2 * trivial * trivial.T)[1][:, ::-1]
+        return vectors[:, : min(guess.shape[1], len(guess) - 1)] / root_degree
+    with warnings.catch_warnings(action="ignore"):  # a rough answer will do for a start
+        _, vectors = lobpcg(normalised, guess.copy(), Y=root_degree, tol=1e-4, maxiter=200)
+    return vectors / root_degree
+
+
+def _standardise(axes: np.ndarray) -> np.ndarray:
+    """Give the first axis unit spread. Outliers are drawn in first, or the rest would start as one point."""
+    axes = axes - np.median(axes, axis=0)
+    reach = np.quantile(np.abs(axes), 0.9, axis=0).max() * 5
+    axes = axes.clip(-reach, reach) if reach > 0 else axes
+    return axes / (axes[:, 0].std() or 1.0)

@@ -1,0 +1,116 @@
+"""Nearest neighbours among the rows of X, whatever its form and metric."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from sklearn.preprocessing import normalize
+from torch import Tensor
+
+from ..._inputs import Matrix, require_choice
+from .blockwise import measure_rows, search_blocks, search_graph
+from .dense import search_dense
+
+METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
+
+_DENSIFY_UP_TO = 50  # times the stored entries; the dense search is that much faster per entry
+
+
+class Neighbours(NamedTuple):
+    """One row per query, nearest first. Where too few points qualify, it ends in −1 and infinity."""
+
+    indices: np.ndarray
+    distances: np.ndarray
+
+
+def nearest_neighbours(
+    X: Matrix,
+    k: int,
+    metric: str = "euclidean",
+    *,
+    share: slice | None = None,
+    groups: np.ndarray | None = None,
+    exact: bool = False,
+) -> Neighbours:
+    """Find the k nearest other rows of each row of X, or of each row in `share`.
+
+    With `groups`, integer codes, only rows of another group count. Unless `exact`, a large dense X on the
+    CPU is searched approximately.
+    """
+    check_metric(X, metric)
+    share = slice(0, X.shape[0]) if share is None else share
+    groups = np.arange(X.shape[0]) if groups is None else groups
+    return _search(X, groups, share, groups[share], k, metric, exact)
+
+
+def nearest_to_new_rows(X: Matrix, queries: Matrix, k: int, metric: str = "euclidean") -> Neighbours:
+    """Find the k rows of X nearest to each query, exactly, so that no query depends on another.
+
+    If the metric is "precomputed", `queries` holds the distances and X only tells their number.
+    """
+    n_columns = X.shape[0 if metric == "precomputed" else 1]
+    if queries.shape[1] != n_columns:
+        raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
+    return _search(X, np.zeros(X.shape[0], int), queries, np.full(queries.shape[0], -1), k, metric, True)
+
+
+def check_metric(X: Matrix, metric: str) -> None:
+    require_choice("metric", metric, METRICS)
+    if metric == "precomputed" and X.shape[0] != X.shape[1]:
+        raise ValueError(
+            f"With metric='precomputed', X must be a square matrix of distances, not {tuple(X.shape)}."
+        )
+
+
+def _search(
+    X: Matrix,
+    groups: np.ndarray,
+    queries: Matrix | slice,
+    query_groups: np.ndarray,
+    k: int,
+    metric: str,
+    exact: bool,
+) -> Neighbours:
+    if metric == "precomputed":
+        return _look_up(X[queries] if isinstance(queries, slice) else queries, groups, query_groups, k)
+    if sp.issparse(X) and X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28):
+        X = torch.from_numpy(X.toarray())
+    if not isinstance(queries, slice):
+        queries = _in_form_of(X, queries)
+    if metric == "cosine":  # which is half the squared distance between unit vectors
+        queries = queries if isinstance(queries, slice) else unit_rows(queries)
+        indices, chords = _search(unit_rows(X), groups, queries, query_groups, k, "euclidean", exact)
+        return Neighbours(indices, chords**2 / 2)
+
+    manhattan = metric == "manhattan"
+    if isinstance(X, Tensor) and X.is_cpu:
+        asking = queries if isinstance(queries, slice) else queries.contiguous().numpy()
+        points = X.contiguous().numpy()
+        return Neighbours(*search_dense(points, groups, asking, query_groups, k, manhattan, exact))
+    measure = measure_rows(X, X[queries] if isinstance(queries, slice) else queries, manhattan)
+    return Neighbours(*search_blocks(measure, groups, query_groups, k))
+
+
+def _look_up(distances: Matrix, groups: np.ndarray, query_groups: np.ndarray, k: int) -> Neighbours:
+    if distances.min() < 0:
+        raise ValueError("Negative values in data: with metric='precomputed', X must hold distances.")
+    if isinstance(distances, Tensor):
+        return Neighbours(*search_blocks(distances.__getitem__, groups, query_groups, k))
+    return Neighbours(*search_graph(distances, groups, query_groups, k))
+
+
+def _in_form_of(X: Matrix, queries: Matrix) -> Matrix:
+    if isinstance(X, Tensor):
+        return (queries if isinstance(queries, Tensor) else torch.from_numpy(queries.toarray())).to(X)
+    return sp.csr_array(queries.cpu().numpy() if isinstance(queries, Tensor) else queries, dtype=X.dtype)
+
+
+def unit_rows(X: Matrix) -> Matrix:
+    """Scale rows to length 1. A row of zeros gets an axis of its own, at right angles to every other row."""
+    if isinstance(X, Tensor):
+        largest = X.abs().amax(dim=1, keepdim=True)
+        X = torch.cat([X / largest.masked_fill(largest == 0, 1), (largest == 0).to(X)], dim=1)
+        return X.div_(X.norm(dim=1, keepdim=True))
+    is_zero = sp.csr_array((abs(X).sum(axis=1) == 0)[:, None], dtype=X.dtype)
+    return normalize(normalize(sp.hstack([X, is_zero], format="csr"), norm="max"))

@@ -1,0 +1,204 @@
+"""Comparing queries with lists of points, in compiled loops that keep the nearest as they go.
+
+Distances are summed from differences. The usual |x|² − 2x·y + |y|² is a little faster, but cancels badly
+when clusters lie far apart. A candidate is one integer, its float32 distance's bits above its row number:
+positive floats sort as their bits do, so plain integer comparisons order candidates and settle ties.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compiled import compiled, inlined
+from ..._compiled.elementary import highest_bit
+from ..._compiled.lanes import WIDTH, Value, absolute, at_most, load, repeat, store, zeros_like
+
+PANEL = 2 * WIDTH  # points; against four queries at a time, that fills the processor's registers
+
+_PANEL_ROW = np.dtype([("values", np.float32, (PANEL,))], align=True)
+_NO_CANDIDATE = np.array(np.inf, np.float32).view(np.int32).astype(np.int64) << 32 | 0xFFFFFFFF
+
+
+class Lists(NamedTuple):
+    """Points in lists, each stored as panels of PANEL points, feature by feature."""
+
+    panels: np.ndarray  # (panel, feature); unused places are infinitely far away
+    rows: np.ndarray  # the row of X in each place
+    groups: np.ndarray  # a query never finds a point of its own group
+    starts: np.ndarray  # each list's first panel
+
+
+class _Nearest(NamedTuple):
+    """What each query has found so far."""
+
+    candidates: np.ndarray
+    counts: np.ndarray
+    bounds: np.ndarray  # nothing farther can be among the k nearest
+    groups: np.ndarray
+    k: int
+    tile: np.ndarray  # scratch for one panel's distances
+
+
+def pack(points: np.ndarray, groups: np.ndarray, order: np.ndarray, sizes: np.ndarray) -> Lists:
+    """Cut `points[order]` into lists of the given sizes."""
+    starts = np.concatenate([[0], np.cumsum(-(-sizes // PANEL))])
+    places = np.arange(len(order)) + np.repeat(starts[:-1] * PANEL - (np.cumsum(sizes) - sizes), sizes)
+    rows = np.full(starts[-1] * PANEL, -1, np.int32)
+    rows[places] = order
+    panels = np.empty((starts[-1], points.shape[1]), _PANEL_ROW)
+    _fill_panels(points, rows, panels)
+    return Lists(panels, rows, groups[rows].astype(np.int32), starts)
+
+
+def pack_in_order(points: np.ndarray, groups: np.ndarray | None = None) -> Lists:
+    """Cut the points into lists that are short enough to stay in the cache."""
+    order = np.arange(len(points))
+    return pack(points, order if groups is None else groups, order, np.bincount(order // (16 * PANEL)))
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Measures with the Manhattan distance, or else with the squared Euclidean one."""
+
+    manhattan: bool
+
+    def nearest(
+        self,
+        queries: np.ndarray,
+        groups: np.ndarray,
+        lists: Lists,
+        k: int,
+        visits: np.ndarray | None = None,
+        probes: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and distances of each query's k nearest points, or −1 and infinity for too few.
+
+        The lists in `visits` are searched in that order, each by the queries that its row of `probes` marks.
+        By default every query searches every list.
+        """
+        visits = np.arange(len(lists.starts) - 1) if visits is None else visits
+        probes = np.ones((len(visits), len(queries)), bool) if probes is None else probes
+        found = _Nearest(
+            candidates=np.full((len(queries), 2 * k + PANEL), _NO_CANDIDATE),
+            counts=np.zeros(len(queries), np.int64),
+            bounds=np.full(len(queries), np.finfo(np.float32).max),
+            groups=groups.astype(np.int32),
+            k=k,
+            tile=np.empty(1, _PANEL_ROW),
+        )
+        askers = np.empty(len(queries) + 4, np.int64)
+        _scan(queries, lists, visits, probes, self.manhattan or None, askers, found)
+        found.candidates.sort(axis=1)
+        best = found.candidates[:, :k]
+        return best.astype(np.int32), (best >> 32).astype(np.int32).view(np.float32)
+
+    def distances(self, queries: np.ndarray, lists: Lists) -> np.ndarray:
+        """Return the distance from each query to each place in the lists."""
+        table = np.empty((len(queries), len(lists.panels)), _PANEL_ROW)
+        _fill_distances(queries, lists.panels, self.manhattan or None, table)
+        return table.view(np.float32)
+
+
+@compiled
+def _fill_panels(points: Value, rows: Value, panels: Value) -> None:
+    for place in range(len(rows)):
+        for feature in range(points.shape[1]):
+            value = points[rows[place], feature] if rows[place] >= 0 else np.float32(np.inf)
+            panels[place // PANEL, feature].values[place % PANEL] = value
+
+
+@inlined
+def _term(difference: Value, manhattan: Value) -> Value:
+    return difference * difference if manhattan is None else absolute(difference)
+
+
+@inlined
+def _four_distances(a: Value, b: Value, c: Value, d: Value, panel: Value, manhattan: Value) -> Value:
+    to_a = to_b = to_c = to_d = zeros_like(load(panel[0].values))
+    for feature in range(np.uintp(len(panel))):
+        values = load(panel[feature].values)
+        to_a += _term(values - repeat(a[feature]), manhattan)
+        to_b += _term(values - repeat(b[feature]), manhattan)
+        to_c += _term(values - repeat(c[feature]), manhattan)
+        to_d += _term(values - repeat(d[feature]), manhattan)
+    return to_a, to_b, to_c, to_d
+
+
+@compiled
+def _fill_distances(queries: Value, panels: Value, manhattan: Value, table: Value) -> None:
+    last = len(queries) - 1
+    for chunk in range(0, len(panels), 16):  # so many panels stay in the cache
+        for a in range(0, len(queries), 4):
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            for panel in range(chunk, min(chunk + 16, len(panels))):
+                four = _four_distances(
+                    queries[a], queries[b], queries[c], queries[d], panels[panel], manhattan
+                )
+                store(table[a, panel].values, four[0])
+                store(table[b, panel].values, four[1])
+                store(table[c, panel].values, four[2])
+                store(table[d, panel].values, four[3])
+
+
+@inlined
+def _keep_smallest(keys: Value, count: int, k: int) -> None:
+    """Quickselect: put the kth smallest of the distinct `keys[:count]` at k − 1, and smaller ones before."""
+    start, stop = 0, count
+    while stop - start > 1:
+        middle = (start + stop) >> 1
+        pivot, keys[middle] = keys[middle], keys[stop - 1]
+        split = start
+        for index in range(start, stop - 1):  # swapping every time is faster than an unpredictable branch
+            key = keys[np.uintp(index)]
+            keys[np.uintp(index)] = keys[np.uintp(split)]
+            keys[np.uintp(split)] = key
+            split += key < pivot
+        keys[stop - 1] = keys[split]
+        keys[split] = pivot
+        if split == k - 1:
+            return
+        start, stop = (split + 1, stop) if split < k - 1 else (start, split)
+
+
+@inlined
+def _offer(found: Value, query: int, distances: Value, lists: Value, panel: int) -> None:
+    """Note the panel's points that are within the query's bound, and tighten it once enough are noted."""
+    within = at_most(distances, found.bounds[query])
+    if within == 0:
+        return
+    candidates, count, tile = found.candidates[query], found.counts[query], found.tile[0].values
+    store(tile, distances)
+    while within:
+        lane = highest_bit(within)
+        within ^= 1 << lane
+        place = np.uintp(panel * PANEL + lane)
+        if lists.groups[place] != found.groups[query]:
+            candidates[count] = np.int64(np.float32(tile[lane]).view(np.int32)) << 32 | lists.rows[place]
+            count += 1
+    if count >= 2 * found.k:
+        _keep_smallest(candidates, count, found.k)
+        count = found.k
+        # The next float below the kth distance, or thousands of duplicates would all be noted.
+        found.bounds[query] = np.int32((candidates[count - 1] >> 32) - 1).view(np.float32)
+    found.counts[query] = count
+
+
+@compiled
+def _scan(
+    queries: Value, lists: Value, visits: Value, probes: Value, manhattan: Value, askers: Value, found: Value
+) -> None:
+    for visit in range(len(visits)):
+        n_askers = 0
+        for query in range(len(queries)):
+            askers[n_askers] = query
+            n_askers += probes[visit, query]
+        for spare in range(n_askers, n_askers + 3):
+            askers[spare] = 0
+        for at in range(0, n_askers, 4):
+            a, b, c, d = askers[at], askers[at + 1], askers[at + 2], askers[at + 3]
+            for panel in range(lists.starts[visits[visit]], lists.starts[visits[visit] + 1]):
+                points = lists.panels[panel]
+                four = _four_distances(queries[a], queries[b], queries[c], queries[d], points, manhattan)
+                for member in range(min(4, n_askers - at)):
+                    _offer(found, askers[at + member], four[member], lists, panel)

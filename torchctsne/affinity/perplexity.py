@@ -1,0 +1,163 @@
+"""t-SNE's affinities: a Gaussian around each point, as wide as its perplexity asks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from .._compiled import using_threads
+from .._inputs import (
+    Matrix,
+    MatrixLike,
+    as_points,
+    device_of,
+    float_type,
+    require_count,
+    require_number,
+    warn,
+)
+from .._labels import Labels, encode_labels
+from .._memory import require_memory
+from .._ranks import ProcessGroup, Ranks
+from .bandwidth import conditional_probabilities
+from .graph import Affinities, neighbour_matrix, transposed
+from .neighbours import Neighbours, check_metric, nearest_neighbours
+
+_NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
+
+
+@using_threads()
+def perplexity_affinities(
+    X: MatrixLike,
+    perplexity: float | Sequence[float] = 30.0,
+    *,
+    metric: str = "euclidean",
+    labels: Labels = None,
+    same_label_weight: float = 1.0,
+    n_neighbors: int | str | None = None,
+    exact: bool = False,
+    symmetric: bool = True,
+    dtype: torch.dtype | None = None,
+    process_group: ProcessGroup = None,
+) -> Affinities:
+    """Return t-SNE's joint probabilities p_ij = (p_j|i + p_i|j) / 2n.
+
+    Parameters
+    ----------
+    X : array, tensor, data frame or sparse matrix
+        One row per point. With `metric="precomputed"`, a square matrix of distances; if that is sparse, its
+        stored entries are each row's neighbours.
+    perplexity : float or list of float
+        The effective number of neighbours. A list averages several scales. One that is too high for the
+        data is lowered, with a warning.
+    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+        The Gaussian is in the square of this distance.
+    labels, same_label_weight
+        Revised ct-SNE (Heiter et al. 2023), for a weight below 1: half of each point's neighbours come from
+        its own label and half from the others, and those of its own count only this much.
+    n_neighbors : int or "all", optional
+        How many neighbours each point weighs: by default three times the perplexity. "all" takes time and
+        memory n².
+    exact : bool
+        Search exactly at any size. Otherwise, dense data of over 8,000 rows on a CPU gets an approximate
+        search, which checks on a sample of rows that it finds 97% of the true neighbours.
+    symmetric : bool
+        With False, return p_j|i / n, which is what `SNELoss` is defined on.
+    dtype : torch.dtype, optional
+        By default that of X.
+    process_group : torch.distributed.ProcessGroup, optional
+        Share the work. Every rank passes the same X, and gets back only its own rows of P.
+    """
+    X, ranks = as_points(X), Ranks.of(process_group)
+    n_points = X.shape[0]
+    check_metric(X, metric)
+    codes = _codes_to_discount(labels, same_label_weight, n_points)
+    perplexities, k = _resolve_scales(X, metric, perplexity, n_neighbors)
+    value_type = np.dtype(np.float64 if (dtype or float_type(X)) == torch.float64 else np.float32)
+    require_memory(
+        5 * n_points * k * (4 + value_type.itemsize) / ranks.count,
+        f"Linking {n_points:,} points to {k:,} neighbours each",
+        "Lower the perplexity, or map a sample of the rows.",
+    )
+
+    share = ranks.share(n_points)
+    if codes is None:
+        indices, distances = nearest_neighbours(X, k, metric, share=share, exact=exact)
+    else:
+        indices, distances = _half_from_other_labels(X, k, metric, codes, share, exact)
+    _require_neighbours(indices, share)
+    p = conditional_probabilities(distances, perplexities, value_type)
+    del distances
+    if codes is not None:
+        p[codes[indices] == codes[share, None]] *= same_label_weight
+        p /= p.sum(axis=1, keepdims=True)
+    p /= 2 * n_points if symmetric else n_points
+    matrix = neighbour_matrix(indices, p, n_points, share.start)
+    if symmetric:
+        matrix = matrix + transposed(matrix, ranks)
+    return Affinities._of(matrix, symmetric, device_of(X), ranks).to(dtype or float_type(X))
+
+
+def _codes_to_discount(labels: Labels, same_label_weight: float, n_points: int) -> np.ndarray | None:
+    require_number("same_label_weight", same_label_weight, low=1e-30, high=1, closed=True)
+    if labels is None and same_label_weight != 1:
+        raise ValueError("same_label_weight has no effect without labels. Pass them, or leave it at 1.")
+    codes = None if labels is None else encode_labels(labels, n_points)[0]
+    return None if same_label_weight == 1 else codes
+
+
+def _resolve_scales(
+    X: Matrix, metric: str, perplexity: float | Sequence[float], n_neighbors: int | str | None
+) -> tuple[list[float], int]:
+    """Return the perplexities that the data can support, and how many neighbours to search for."""
+    wanted = np.ravel(perplexity).tolist()
+    for value in wanted or [perplexity]:
+        require_number("perplexity", value, low=1, closed=True)
+    available = X.shape[0] - 1
+    if n_neighbors is None:
+        k = math.ceil(_NEIGHBOURS_PER_PERPLEXITY * max(wanted))
+        too_high = k > available
+    else:
+        k = available if n_neighbors == "all" else n_neighbors  # type: ignore[assignment]
+        require_count("n_neighbors", k)
+        too_high = False
+    if metric == "precomputed" and not isinstance(X, torch.Tensor):
+        available = min(available, max(1, int(np.diff(X.indptr).max())))
+    k = min(k, available)
+    highest = max(wanted)
+    if too_high or highest > k:
+        highest = max(1.0, k / _NEIGHBOURS_PER_PERPLEXITY)
+        warn(
+            f"Perplexity {max(wanted):g} is too high for {k} neighbours per point, so {highest:.3g} is used. "
+            "Lower it to silence this warning."
+        )
+    return [float(min(value, highest)) for value in wanted], k
+
+
+def _require_neighbours(indices: np.ndarray, share: slice) -> None:
+    if (alone := indices[:, 0] < 0).any():
+        raise ValueError(
+            f"Row {share.start + alone.argmax()} of the neighbour graph has no neighbours. "
+            "Store at least one distance in each row, off the diagonal."
+        )
+
+
+def _half_from_other_labels(
+    X: Matrix, k: int, metric: str, codes: np.ndarray, share: slice, exact: bool
+) -> Neighbours:
+    half = math.ceil(k / 2)
+    others = nearest_neighbours(X, half, metric, share=share, groups=codes, exact=exact)
+    own = Neighbours(np.full_like(others.indices, -1), np.full_like(others.distances, np.inf))
+    for members in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
+        start, stop = np.searchsorted(members, [share.start, share.stop]).tolist()
+        if start < stop and len(members) > 1:
+            part = X[members][:, members] if metric == "precomputed" else X[members]
+            size = min(half, len(members) - 1)
+            found = nearest_neighbours(part, size, metric, share=slice(start, stop), exact=exact)
+            rows = members[start:stop] - share.start
+            own.indices[rows, :size] = np.where(found.indices < 0, -1, members[found.indices])
+            own.distances[rows, :size] = found.distances
+    indices, distances = (np.hstack(halves) for halves in zip(own, others, strict=True))
+    order = distances.argsort(axis=1, kind="stable")
+    return Neighbours(np.take_along_axis(indices, order, 1), np.take_along_axis(distances, order, 1))

@@ -1,0 +1,8 @@
+"""Ways to sum the kernel over the pairs of a map. Losses take one by instance or by name."""
+
+from ._barnes_hut import BarnesHut
+from ._base import Backend
+from ._dense import Dense
+from ._keops import KeOps
+
+__all__ = ["Backend", "BarnesHut", "Dense", "KeOps"]

@@ -1,0 +1,212 @@
+"""Building the trees: one over all points, or one per label, in one flat array of cells.
+
+Points are sorted along a Z-order curve, so that each cell is a run of them. A cell splits where the highest
+bit of its points' keys changes, which halves its box. Cells are stored depth first: a cell's first child is
+the next one, and `skip` is the first cell after all its descendants, so a walk needs no stack.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compiled import compiled, inlined
+from ..._compiled.elementary import highest_bit
+from ..._compiled.lanes import Value, as_records
+
+LEAF_SIZE = 8
+GROUP_SIZE = 64  # so many nearby points share one walk of the tree
+
+_MAX_DEPTH = 64  # each split uses up a bit of the key
+_MAX_WIDTH = 1e15  # the second moments of a wider map would overflow in float32
+_GRID_BITS = 16  # per axis, at most
+_FINE_ENOUGH = 0.25  # the kernel is smooth on this scale, so no finer grid is needed
+
+
+class Forest(NamedTuple):
+    order: np.ndarray  # the row of y of each sorted point
+    points: np.ndarray
+    cells: np.ndarray
+    groups: np.ndarray  # the largest cells of at most GROUP_SIZE points, each with the root of its tree
+
+
+_GROUP = np.dtype([("cell", np.int32), ("root", np.int32)], align=True)
+
+
+@cache
+def _cell_type(dtype: np.dtype, n_axes: int) -> np.dtype:
+    fields = [
+        ("centre", dtype, (n_axes,)),  # of mass
+        ("size", dtype),  # the squared distance from the centre to the farthest side of the box
+        ("start", np.int32),  # the cell holds points[start:stop]
+        ("stop", np.int32),
+        ("skip", np.int32),
+        ("trace", dtype),  # of `spread`
+        ("spread", dtype, (n_axes, n_axes)),  # Σ δδᵀ, over the points' offsets δ from the centre
+        ("low", dtype, (n_axes,)),  # the tight box around the points
+        ("high", dtype, (n_axes,)),
+    ]
+    return np.dtype(fields, align=True)
+
+
+def build_forest(y: np.ndarray, codes: np.ndarray | None) -> Forest:
+    """Build one tree for each label, or a single one if `codes` is None."""
+    unsorted = as_records(y)
+    codes = np.zeros(len(y), np.int64) if codes is None else codes
+    row_bits = len(y).bit_length()
+    axis_bits = min(_GRID_BITS, (63 - row_bits - int(codes.max()).bit_length()) // y.shape[1])
+    # One integer holds the label, the place on the curve and the row, so a plain sort does it all.
+    keys = np.empty(len(y), np.int64)
+    low, width = _grid_box(y, 2**axis_bits)
+    _fill_keys(unsorted, codes, low, (2**axis_bits - 1) / width, axis_bits, row_bits, keys)
+    keys.sort()
+    order = keys & (2**row_bits - 1)
+
+    points = unsorted.take(order)
+    cells = np.empty(2 * len(y), _cell_type(y.dtype, y.shape[1]))  # the unused end costs no memory
+    groups = np.empty(len(y), _GROUP)
+    n_cells, n_groups = _split_cells(
+        keys, row_bits + axis_bits * y.shape[1], cells, groups, np.empty((_MAX_DEPTH, 2), np.int64)
+    )
+    _summarise_cells(points, cells[:n_cells])
+    return Forest(order, points, cells[:n_cells], groups[:n_groups])
+
+
+def _grid_box(y: np.ndarray, resolution: int) -> tuple[np.ndarray, float]:
+    """The corner and side of the cube that the curve runs through. Points outside count as on its surface."""
+    low, high = np.full(y.shape[1], float(y.min())), np.full(y.shape[1], float(y.max()))
+    if not high[0] - low[0] < _MAX_WIDTH:
+        raise ValueError(
+            f"The map holds NaN or infinity, or is over {_MAX_WIDTH:g} wide, in row "
+            f"{np.abs(y).max(axis=1).argmax()}. If an optimiser made it, lower the learning rate."
+        )
+    if high[0] - low[0] > _FINE_ENOUGH * resolution:  # far outliers must not leave all the rest on one key
+        low, high = np.quantile(y[:: len(y) // 2000 + 1].astype(np.float64), [0.005, 0.995], axis=0)
+    return low, max(float((high - low).max()), 1e-30)
+
+
+@inlined
+def _spread_bits(bits: int, n_axes: int) -> int:
+    """Put n_axes − 1 zeros between each two of 16 bits."""
+    if n_axes == 2:
+        bits = (bits | bits << 8) & 0x00FF00FF
+        bits = (bits | bits << 4) & 0x0F0F0F0F
+        bits = (bits | bits << 2) & 0x33333333
+        bits = (bits | bits << 1) & 0x55555555
+    elif n_axes == 3:
+        bits = (bits | bits << 16) & 0x0000FF0000FF
+        bits = (bits | bits << 8) & 0x00F00F00F00F
+        bits = (bits | bits << 4) & 0x0C30C30C30C3
+        bits = (bits | bits << 2) & 0x249249249249
+    return bits
+
+
+@compiled
+def _fill_keys(
+    points: Value, codes: Value, low: Value, scale: float, axis_bits: int, row_bits: int, keys: Value
+) -> None:
+    last_step = (1 << axis_bits) - 1.0
+    for row in range(len(points)):
+        position = points[row].position
+        key = codes[row] << (axis_bits * len(position))
+        for axis in range(len(position)):
+            step = (position[axis] - low[axis]) * scale
+            step = 0.0 if step < 0 else last_step if step > last_step else step
+            key |= _spread_bits(int(step), len(position)) << axis
+        keys[row] = key << row_bits | row
+
+
+@inlined
+def first_at_least(keys: Value, start: int, stop: int, bound: int) -> int:
+    """Binary search, in the form that compiles to no unpredictable branch."""
+    length = stop - start
+    while length > 1:
+        half = length >> 1
+        start += half if keys[np.uintp(start + half - 1)] < bound else 0
+        length -= half
+    return start + (length > 0 and keys[start] < bound)
+
+
+@inlined
+def _split_point(keys: Value, start: int, stop: int) -> int:
+    """Where the highest bit that differs among the keys turns to 1. Row numbers split coincident points."""
+    bit = highest_bit(keys[start] ^ keys[stop - 1])
+    return first_at_least(keys, start, stop, keys[stop - 1] >> bit << bit)
+
+
+@compiled
+def _split_cells(
+    keys: Value, label_shift: int, cells: Value, groups: Value, pending: Value
+) -> tuple[int, int]:
+    """Lay out every tree's cells as runs of points, and list the groups. Return how many there are of each."""
+    n_cells = n_groups = stop = 0
+    while stop < len(keys):
+        root, start = n_cells, stop
+        last_key_of_label = keys[start] | ((1 << label_shift) - 1)
+        stop = first_at_least(keys, start, len(keys), last_key_of_label)
+        in_group, depth = 0, 0
+        while True:
+            cells[n_cells].start, cells[n_cells].stop = start, stop
+            if stop - start <= GROUP_SIZE and not in_group:
+                groups[n_groups].cell, groups[n_groups].root = n_cells, root
+                n_groups, in_group = n_groups + 1, 1
+            n_cells += 1
+            if stop - start > LEAF_SIZE:  # go on with the first child, and note the second
+                pending[depth, 0], pending[depth, 1] = stop, in_group
+                stop, depth = _split_point(keys, start, stop), depth + 1
+            elif depth > 0:
+                depth -= 1
+                start, stop, in_group = stop, pending[depth, 0], pending[depth, 1]
+            else:
+                break
+    return n_cells, n_groups
+
+
+@inlined
+def _summarise_points(cell: Value, points: Value) -> None:
+    start, stop = np.uintp(cell.start), np.uintp(cell.stop)
+    for a in range(len(cell.centre)):
+        total, low, high = 0.0, np.inf, -np.inf
+        for index in range(start, stop):
+            x = points[index].position[a]
+            total, low, high = total + x, x if x < low else low, x if x > high else high
+        cell.centre[a], cell.low[a], cell.high[a] = total / (stop - start), low, high
+        for b in range(a + 1):
+            total = 0.0
+            for index in range(start, stop):
+                position = points[index].position
+                total += (position[a] - cell.centre[a]) * (position[b] - cell.centre[b])
+            cell.spread[a, b] = cell.spread[b, a] = total
+
+
+@inlined
+def _summarise_children(cell: Value, first: Value, second: Value) -> None:
+    share = (second.stop - second.start) / (cell.stop - cell.start)
+    reduced_mass = (first.stop - first.start) * share
+    for a in range(len(cell.centre)):
+        gap = second.centre[a] - first.centre[a]
+        cell.centre[a] = first.centre[a] + share * gap
+        cell.low[a] = min(first.low[a], second.low[a])
+        cell.high[a] = max(first.high[a], second.high[a])
+        for b in range(len(cell.centre)):  # the parallel axis theorem
+            between = reduced_mass * gap * (second.centre[b] - first.centre[b])
+            cell.spread[a, b] = first.spread[a, b] + second.spread[a, b] + between
+
+
+@compiled
+def _summarise_cells(points: Value, cells: Value) -> None:
+    """Fill in each cell's box, moments and `skip`, from the leaves up."""
+    for index in range(len(cells) - 1, -1, -1):
+        cell = cells[index]
+        if cell.stop - cell.start <= LEAF_SIZE:
+            _summarise_points(cell, points)
+            cell.skip = index + 1
+        else:
+            first = cells[index + 1]
+            _summarise_children(cell, first, cells[first.skip])
+            cell.skip = cells[first.skip].skip
+        reach = trace = 0.0
+        for a in range(len(cell.centre)):
+            reach = max(reach, cell.centre[a] - cell.low[a], cell.high[a] - cell.centre[a])
+            trace += cell.spread[a, a]
+        cell.size, cell.trace = reach * reach, trace

@@ -1,0 +1,156 @@
+"""Summing the Student-t kernel over a forest.
+
+A group of nearby points walks its tree together, packed WIDTH to a SIMD value. Each cell or point that the
+walk accepts acts on the whole group at once. A `tail` of None stands for 1, and compiles to cheaper code.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from ..._compiled import compiled, for_ranges, inlined
+from ..._compiled.elementary import exp, log
+from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_lane, zeros_like
+from ..._ranks import Ranks
+from .forest import GROUP_SIZE, LEAF_SIZE, Forest
+
+_GROUPS_PER_TASK = 8
+
+
+@cache
+def _packet_type(dtype: np.dtype, n_axes: int) -> np.dtype:
+    fields = [
+        ("position", dtype, (n_axes, WIDTH)),
+        ("total", dtype, (WIDTH,)),  # Σ_j k_ij
+        ("push", dtype, (n_axes, WIDTH)),  # −½ of its gradient
+    ]
+    return np.dtype(fields, align=True)
+
+
+def sum_forest(forest: Forest, theta: float, tail: float, ranks: Ranks) -> tuple[float, np.ndarray]:
+    """Return the sum of the kernel over the ordered pairs within each tree, and its gradient."""
+    positions = forest.points["position"]
+    groups = forest.groups[ranks.share(len(forest.groups))]
+    totals, gradient = np.empty(len(groups)), np.zeros_like(positions)
+    packet_type = _packet_type(positions.dtype, positions.shape[1])
+    # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light.
+    opening = theta**2 / max(1.0, tail)
+
+    def walk(start: int, stop: int) -> None:
+        packets = np.empty(GROUP_SIZE // WIDTH, packet_type)
+        arrays = (forest.order, forest.points, forest.cells, groups[start:stop], packets)
+        _walk_groups(*arrays, opening, None if tail == 1 else tail, totals[start:stop], gradient)
+
+    for_ranges(walk, len(groups), at_least=_GROUPS_PER_TASK)
+    return float(totals.sum()), gradient
+
+
+@inlined
+def student_t(squared_distance: Value, tail: Value) -> tuple[Value, Value]:
+    """Return k and q = 1/(1 + d²/tail). The derivative of k in d² is −kq."""
+    if tail is None:
+        q = 1 / (1 + squared_distance)
+        return q, q
+    base = 1 + squared_distance * (1 / tail)
+    return exp(log(base) * -tail), 1 / base
+
+
+@inlined
+def _add_point(packets: Value, point: Value, tail: Value, own_slot: Value) -> None:
+    """Add one point's kernel. If it is in the group, `own_slot` keeps it from meeting itself."""
+    source = repeat(point.position)
+    for index in range(len(packets)):
+        packet = packets[index]
+        offset = load(packet.position) - source
+        k, q = student_t(dot(offset, offset), tail)
+        if own_slot is not None:
+            k = without_lane(k, own_slot - index * WIDTH)
+        store(packet.total, load(packet.total) + k)
+        store(packet.push, load(packet.push) + k * q * offset)
+
+
+@inlined
+def _add_cell(packets: Value, cell: Value, tail: Value) -> None:
+    """Add a cell's points by a second-order Taylor series about their centre of mass.
+
+    The first-order term vanishes there. Without the second, every cell's error would have the same sign.
+    """
+    centre, spread, trace = repeat(cell.centre), repeat(cell.spread), repeat(cell.trace)
+    mass = zeros_like(trace) + (cell.stop - cell.start)
+    step = 1.0 if tail is None else 1 / tail
+    a, b = 1 + step, 1 + 2 * step  # k″ = a k q², k‴ = −a b k q³
+    for index in range(len(packets)):
+        packet = packets[index]
+        offset = load(packet.position) - centre
+        k, q = student_t(dot(offset, offset), tail)
+        direction, blur = q * offset, q * trace
+        skew = dot(spread, direction)
+        stretch = dot(direction, skew)
+        push = (mass - a * blur + 2 * a * b * stretch) * direction - 2 * a * q * skew
+        store(packet.total, load(packet.total) + k * (mass - blur + 2 * a * stretch))
+        store(packet.push, load(packet.push) + k * push)
+
+
+@inlined
+def _squared_gap(cell: Value, group: Value) -> float:
+    """From the cell's centre to the nearest point of the group's box."""
+    total = np.float32(0)
+    for axis in range(len(cell.centre)):
+        gap = cell.centre[axis] - min(max(cell.centre[axis], group.low[axis]), group.high[axis])
+        total += gap * gap
+    return total
+
+
+@inlined
+def _walk(
+    packets: Value, points: Value, cells: Value, own: int, root: int, opening: float, tail: Value
+) -> None:
+    group, smooth_within = cells[own], 1.0 if tail is None else tail
+    index, end = root, cells[root].skip
+    while index < end:
+        cell = cells[np.uintp(index)]
+        holds_group = index <= own < cell.skip
+        if index == own:
+            for point in range(cell.start, cell.stop):
+                _add_point(packets, points[point], tail, point - cell.start)
+        elif cell.size < opening * (smooth_within + _squared_gap(cell, group)) and not holds_group:
+            _add_cell(packets, cell, tail)
+        elif cell.stop - cell.start <= LEAF_SIZE:
+            for point in range(cell.start, cell.stop):
+                _add_point(packets, points[np.uintp(point)], tail, None)
+        else:
+            index += 1  # open the cell
+            continue
+        index = cell.skip
+
+
+@compiled
+def _walk_groups(
+    order: Value,
+    points: Value,
+    cells: Value,
+    groups: Value,
+    scratch: Value,
+    opening: float,
+    tail: Value,
+    totals: Value,
+    gradient: Value,
+) -> None:
+    for index in range(len(groups)):
+        start, stop = cells[groups[index].cell].start, cells[groups[index].cell].stop
+        packets = scratch[: (stop - start + WIDTH - 1) // WIDTH]
+        for slot in range(len(packets) * WIDTH):
+            packet, lane = packets[slot // WIDTH], slot % WIDTH
+            position = points[min(start + slot, stop - 1)].position  # spare lanes repeat the last point
+            packet.total[lane] = 0
+            for axis in range(len(position)):
+                packet.position[axis, lane], packet.push[axis, lane] = position[axis], 0
+
+        _walk(packets, points, cells, groups[index].cell, groups[index].root, opening, tail)
+
+        totals[index] = 0
+        for slot in range(stop - start):
+            packet, lane = packets[slot // WIDTH], slot % WIDTH
+            totals[index] += packet.total[lane]
+            for axis in range(len(packet.push)):  # a point is in each of its pairs twice, as i and as j
+                gradient[order[start + slot], axis] = -4 * packet.push[axis, lane]

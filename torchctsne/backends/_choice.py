@@ -1,0 +1,65 @@
+"""Finding the back end that a name stands for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._inputs import require_choice
+from .._ranks import Ranks
+from ..kernels import Kernel, student_tail
+from ._barnes_hut import MAX_DIMENSIONS, BarnesHut
+from ._base import Backend, DivisibleBackend
+from ._dense import Dense
+from ._keops import KeOps, keops_problem
+
+Sums = Callable[[Tensor, Tensor | None, Kernel], tuple[Tensor, Tensor]]
+BackendLike = str | Backend | Sums
+
+_BY_NAME: dict[str, type[Backend]] = {"dense": Dense, "keops": KeOps, "barnes_hut": BarnesHut}
+
+_EXACT_UP_TO = 300  # points; on a CPU, the trees save nothing below this
+_DENSE_UP_TO = 2e7  # n² × dimensions; below this, KeOps does not win back the time that it takes to compile
+
+
+def as_backend(backend: BackendLike) -> Backend | None:
+    """Return the back end asked for, or None for "auto", whose choice has to wait for a map."""
+    if isinstance(backend, str):
+        require_choice("backend", backend, ["auto", *_BY_NAME])
+        return None if backend == "auto" else _BY_NAME[backend]()
+    if isinstance(backend, type) or not callable(backend):
+        raise TypeError(f"backend must be a name or an instance, such as BarnesHut(), not {backend!r}.")
+    return backend if isinstance(backend, Backend) else _Function(backend)
+
+
+def fastest_backend(y: Tensor, kernel: Kernel) -> Backend:
+    """The choice of "auto" for a map of this shape on this device."""
+    n_points, n_axes = y.shape
+    if y.is_cpu and n_axes <= MAX_DIMENSIONS and student_tail(kernel) is not None:
+        return BarnesHut(theta=0.0) if n_points <= _EXACT_UP_TO else BarnesHut()
+    return exact_backend(y)
+
+
+def exact_backend(y: Tensor) -> Dense | KeOps:
+    n_points, n_axes = y.shape
+    return Dense() if n_points**2 * n_axes <= _DENSE_UP_TO or keops_problem(y) else KeOps()
+
+
+def share_of_sums(
+    backend: Backend, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """This rank's part of S_all and S_same. A back end that cannot be divided runs whole on every rank."""
+    if ranks.count == 1:
+        return backend(y, codes, kernel)
+    if isinstance(backend, DivisibleBackend):
+        return backend._share(y, codes, kernel, ranks)
+    all_pairs, same_label = backend(y, codes, kernel)
+    return all_pairs / ranks.count, same_label / ranks.count
+
+
+@dataclass(frozen=True)
+class _Function(Backend):
+    function: Sums
+
+    def __call__(self, y: Tensor, codes: Tensor | None, kernel: Kernel) -> tuple[Tensor, Tensor]:
+        return self.function(y, codes, kernel)

@@ -1,0 +1,96 @@
+"""Exact sums in linear memory, through KeOps's symbolic matrices."""
+
+import os
+import shutil
+import threading
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._ranks import Ranks
+from ..kernels import Kernel
+from ._base import DivisibleBackend
+
+LazyTensor = Any
+
+_compiling = threading.Lock()  # KeOps has no lock of its own on its cache
+
+
+@dataclass(frozen=True)
+class KeOps(DivisibleBackend):
+    """Exact sums from `LazyTensor` reductions, which never hold the n × n matrix.
+
+    Any kernel, dimension and order of derivative, on a CPU or a CUDA device. Time grows as n² and memory as
+    n. It needs a C++ compiler, and compiles each new formula once, which takes some seconds.
+    """
+
+    def check(self, y: Tensor, kernel: Kernel) -> None:
+        require_keops(y)
+
+    def _share(self, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks) -> tuple[Tensor, Tensor]:
+        pairs = LazyPairs(y, ranks.share(len(y)))
+        k = kernel(pairs.squared_distance)
+        if codes is None:
+            all_pairs = pairs.sum_rows(k).sum()
+            return all_pairs, all_pairs
+        all_pairs, same_label = pairs.sum_rows(k.concat(k * pairs.equal(codes))).sum(dim=0)
+        return all_pairs, same_label
+
+
+class LazyPairs:
+    """The pairs (i, j) of a map, for i in `rows` and j ≠ i, as symbolic matrices."""
+
+    def __init__(self, y: Tensor, rows: slice = slice(None)) -> None:
+        require_keops(y)
+        self.y, self.rows = y, rows
+        self.is_self = self.equal(torch.arange(len(y), device=y.device))
+        y_i, y_j = self.variables(y)
+        # The diagonal gets a harmless distance: a user's kernel need not be smooth at 0.
+        self.squared_distance = ((y_i - y_j) ** 2).sum(-1) + self.is_self
+
+    def variables(self, values: Tensor) -> tuple[LazyTensor, LazyTensor]:
+        """Index a matrix with one row per point by i, and by j."""
+        lazy, values = _lazy_tensor_class(), values.contiguous()
+        return lazy(values[self.rows, None, :]), lazy(values[None, :, :])
+
+    def equal(self, integers: Tensor) -> LazyTensor:
+        """1 where two points have the same integer, else 0."""
+        # KeOps takes floats only, and float32 holds integers up to 2²⁴, so each goes in two parts.
+        i, j = self.variables(torch.stack([integers // 2**20, integers % 2**20], dim=1).to(self.y.dtype))
+        return (0.5 - (i - j).abs().sum(-1)).step()
+
+    def sum_rows(self, values: LazyTensor) -> Tensor:
+        """Sum over j ≠ i, into a matrix with one row for each i."""
+        with _compiling:  # KeOps would take a visible GPU even for tensors on the CPU
+            return (values * (1 - self.is_self)).sum(1, backend="GPU" if self.y.is_cuda else "CPU")
+
+
+def keops_problem(y: Tensor) -> str | None:
+    """Say why KeOps cannot run on this map, or return None if it can."""
+    if y.device.type not in ("cpu", "cuda"):
+        return f"KeOps runs on a CPU or a CUDA device, not on {y.device.type}. Choose another back end."
+    if find_spec("pykeops") is None:
+        return "KeOps is not installed. Run `pip install pykeops` (Linux and macOS only)."
+    if shutil.which(os.environ.get("CXX", "g++")) is None:
+        return (
+            "KeOps needs a C++ compiler, and none was found. Install g++ (`apt install g++`, or "
+            "`xcode-select --install` on macOS), or name one in the CXX environment variable."
+        )
+    return None
+
+
+def require_keops(y: Tensor) -> None:
+    if problem := keops_problem(y):
+        raise RuntimeError(problem)
+
+
+def _lazy_tensor_class() -> type:
+    """Import KeOps on first use, because the import compiles and prints."""
+    os.environ.setdefault("KEOPS_VERBOSE", "0")
+    os.environ.setdefault("PYKEOPS_VERBOSE", "0")
+    from pykeops.torch import LazyTensor
+
+    return LazyTensor

@@ -1,0 +1,1 @@
+"""The scikit-learn estimators. Their public names are exported by `torchctsne` itself."""

@@ -1,0 +1,170 @@
+"""Saved models: one .npz file of arrays, with the plain values in a JSON header. Nothing is pickled."""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from importlib import import_module
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from .. import backends, kernels
+from .._files import replacing
+from .._inputs import warn
+from .placement import Reference
+
+FORMAT = "torchctsne model"
+VERSION = 1
+
+_ESTIMATORS = {"ConditionalTSNE": "tsne", "ConditionalLargeVis": "largevis", "ConditionalUMAP": "umap"}
+_OF_ONE_RUN = ("callbacks", "process_group")  # settings that mean nothing in another process
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    LookupError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+)
+
+Arrays = dict[str, np.ndarray]
+
+
+def save_model(model: Any, path: str | os.PathLike[str]) -> None:
+    kind = type(model).__name__
+    if kind not in _ESTIMATORS:
+        raise TypeError(f"Only the estimators of torchctsne can be saved and loaded, not a {kind}.")
+    arrays: Arrays = {}
+    settings = {}
+    for name, value in model.get_params(deep=False).items():
+        try:
+            if name not in _OF_ONE_RUN:
+                settings[name] = _encode(value, arrays)
+        except TypeError:
+            warn(
+                f"{name}={value!r} is not a plain value, so the file holds the default. transform is the same."
+            )
+    fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "estimator": kind,
+        "settings": settings,
+        "fitted": {name: _encode(value, arrays) for name, value in fitted.items()},
+        "reference": {name: _encode(value, arrays) for name, value in vars(model._reference).items()},
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that an estimator's `save` wrote. No code in the file is run.
+
+    Tensors come back on the CPU. A truncated, foreign or newer file raises ValueError.
+    """
+    with Path(path).open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise ValueError("its header is another program's")
+                if header["version"] <= VERSION:
+                    return _rebuild(header, dict(archive))
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is not a torchctsne model, or is truncated or damaged ({error}). "
+                "Copy it again, or fit and save the model anew."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
+        "reads. Upgrade torchctsne."
+    )
+
+
+def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
+    settings, fitted, reference = (
+        {name: _decode(value, arrays) for name, value in header[part].items()}
+        for part in ("settings", "fitted", "reference")
+    )
+    module = import_module(f".{_ESTIMATORS[header['estimator']]}", __package__)
+    model = getattr(module, header["estimator"])(**settings)
+    vars(model).update({name: value for name, value in fitted.items() if name.endswith("_")})
+    model._reference = Reference(**reference)
+    return model
+
+
+def _parts() -> dict[str, type]:
+    """The classes whose instances may be settings. All are dataclasses of plain values."""
+    classes = [kernels.StudentT, kernels.Gaussian, *(getattr(backends, name) for name in backends.__all__)]
+    return {part.__name__: part for part in classes if dataclasses.is_dataclass(part)}
+
+
+def _encode(value: Any, arrays: Arrays) -> Any:
+    """Return the JSON form of a value, and put its arrays in `arrays`."""
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, np.bool_ | Real):
+        return (
+            bool(value)
+            if isinstance(value, np.bool_)
+            else int(value)
+            if isinstance(value, Integral)
+            else float(value)
+        )
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), arrays)}
+    if isinstance(value, torch.device):
+        return str(value)
+    if isinstance(value, Tensor):
+        return {"tensor": _encode(value.detach().cpu().numpy(), arrays)}
+    if isinstance(value, sp.csr_array):
+        return {"sparse": _encode([value.data, value.indices, value.indptr, value.shape], arrays)}
+    if type(value) in _parts().values():
+        return {
+            "part": [
+                type(value).__name__,
+                {name: _encode(field, arrays) for name, field in vars(value).items()},
+            ]
+        }
+    if not hasattr(value, "__array__"):
+        raise TypeError(f"{value!r} is not a plain value")
+    array = np.asarray(value)
+    if array.dtype == object:
+        return {"objects": _encode(array.tolist(), arrays)}
+    name = f"array_{len(arrays)}"
+    arrays[name] = array
+    return {"array": name}
+
+
+def _decode(value: Any, arrays: Arrays) -> Any:
+    match value:
+        case list():
+            return [_decode(item, arrays) for item in value]
+        case {"tuple": items}:
+            return tuple(_decode(items, arrays))
+        case {"tensor": array}:
+            return torch.from_numpy(_decode(array, arrays))
+        case {"sparse": parts}:
+            *entries, shape = _decode(parts, arrays)
+            matrix = sp.csr_array(tuple(entries), shape)
+            matrix.check_format(full_check=True)
+            return matrix
+        case {"part": [name, fields]}:
+            return _parts()[name](**fields)
+        case {"objects": items}:
+            return np.array(items, dtype=object)
+        case {"array": name}:
+            return arrays[name]
+    return value

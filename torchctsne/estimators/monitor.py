@@ -1,0 +1,56 @@
+"""Watching a descent: the progress bar, and callbacks that can stop it."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._ranks import Ranks
+
+Callback = Callable[[int, float, Tensor], bool | None]
+
+_QUIET_SECONDS = 2  # with verbose="auto", a shorter fit shows no bar
+
+
+class Monitor:
+    def __init__(
+        self, callbacks: Callback | Sequence[Callback] | None, verbose: bool | str, ranks: Ranks
+    ) -> None:
+        given = [] if callbacks is None else callbacks
+        self.callbacks = list(given) if isinstance(given, Sequence) else [given]
+        if not all(map(callable, self.callbacks)):
+            raise TypeError(f"callbacks must be functions of (step, loss, embedding), not {callbacks!r}.")
+        if verbose != "auto" and not isinstance(verbose, int):
+            raise ValueError(f"verbose must be True, False or 'auto', not {verbose!r}.")
+        self.verbose, self.ranks = verbose, ranks
+        self.may_stop = ranks.sum_numbers(len(self.callbacks))[0] > 0  # one rank's callback stops them all
+
+    def follow(self, steps: Iterator[Tensor], n_steps: int, y: Tensor, title: str) -> int:
+        """Take the steps, each of which yields its loss and moves `y`. Return how many were taken."""
+        taken = 0
+        for taken, loss in enumerate(self._with_bar(steps, n_steps, title), start=1):
+            if self.may_stop and self._asked_to_stop(taken, loss, y):
+                break
+        return taken
+
+    def _asked_to_stop(self, step: int, loss: Tensor, y: Tensor) -> bool:
+        answers = [callback(step, loss.item(), y.detach().clone()) for callback in self.callbacks]
+        return self.ranks.sum_numbers(any(answers))[0] > 0
+
+    def _with_bar(self, steps: Iterator[Tensor], n_steps: int, title: str) -> Iterator[Tensor]:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if self.ranks.rank > 0 or not (watched if self.verbose == "auto" else self.verbose):
+            yield from steps
+            return
+        from tqdm.auto import tqdm  # its import warns in a notebook without widgets
+
+        delay = _QUIET_SECONDS if self.verbose == "auto" else 0
+        yield from tqdm(steps, desc=title, total=n_steps, delay=delay, unit="step")
+
+
+def take_step(optimizer: torch.optim.Optimizer, loss: Tensor) -> Tensor:
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+    return loss.detach()

@@ -1,0 +1,149 @@
+"""Placing new rows in a finished map, each on its own."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from .._compiled import for_blocks
+from .._inputs import Matrix
+from .._labels import Labels, encode_labels
+from ..affinity.bandwidth import conditional_probabilities
+from ..affinity.neighbours import Neighbours, nearest_to_new_rows, unit_rows
+
+UNKNOWN = -1  # the code of a label that is not given, or that the fit did not see
+
+_NEIGHBOURS = 15
+_PERPLEXITY = 5.0
+_ROUNDS = 20
+_SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
+
+Rows = np.ndarray | sp.csr_array
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a fit keeps in order to place new rows. It lives on the host and shares no memory with callers."""
+
+    metric: str
+    embedding: np.ndarray
+    rows: Rows  # without columns, if the metric is "precomputed"
+    aligned: np.ndarray | None  # the rows after alignment
+    codes: np.ndarray | None
+    label_names: list[str]
+
+    def __post_init__(self) -> None:
+        """Compiled loops will index these arrays, which may have come from a file."""
+        for table in (self.rows, self.aligned, self.codes):
+            if table is not None and table.shape[0] != len(self.embedding):
+                raise ValueError("its arrays differ in length")
+
+    def place(self, X: Matrix, labels: Labels) -> np.ndarray:
+        """Return the place of each row of X in the map."""
+        X, codes = _as_matrix(host_copy(X)), self._codes_of(labels, X.shape[0])
+        neighbours = self._nearest(self.rows, X)
+        twins = self._twins(X, codes, neighbours)
+        if self.aligned is not None:
+            neighbours = self._nearest(self.aligned, self._align(X, codes, neighbours))
+        weights = _weights(neighbours)
+        if not weights.any(axis=1).all():
+            raise ValueError(f"Row {weights.any(axis=1).argmin()} of X holds no distance to any fitted row.")
+
+        def settle(block: slice) -> np.ndarray:
+            return _settle(self.embedding[neighbours.indices[block]].astype(np.float64), weights[block])
+
+        places = np.concatenate(for_blocks(settle, len(weights), size=1024))
+        return np.where(twins[:, None] >= 0, self.embedding[twins], places)
+
+    def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:
+        if labels is None:
+            return np.full(n_rows, UNKNOWN)
+        codes, levels = encode_labels(labels, n_rows)
+        known = {name: code for code, name in enumerate(self.label_names)}
+        return np.array([known.get(label_name(level), UNKNOWN) for level in levels])[codes]
+
+    def _nearest(self, rows: Rows, X: Matrix) -> Neighbours:
+        return nearest_to_new_rows(_as_matrix(rows), X, min(_NEIGHBOURS, len(self.embedding)), self.metric)
+
+    def _of_own_label(self, X: Matrix, codes: np.ndarray, of_any_label: Neighbours) -> Neighbours:
+        """Search again, among the fitted rows of the same label, for each row whose label is known."""
+        indices, distances = (array.copy() for array in of_any_label)
+        for code in np.unique(codes[codes != UNKNOWN]):
+            asking, members = np.flatnonzero(codes == code), np.flatnonzero(self.codes == code)
+            queries = X[asking][:, members] if self.metric == "precomputed" else X[asking]
+            k = min(indices.shape[1], len(members))
+            found = nearest_to_new_rows(_as_matrix(self.rows[members]), queries, k, self.metric)
+            indices[asking], distances[asking] = -1, np.inf
+            indices[asking, :k] = np.where(found.indices < 0, -1, members[found.indices])
+            distances[asking, :k] = found.distances
+        return Neighbours(indices, distances)
+
+    def _twins(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+        """The fitted row that each row equals, or −1. Among duplicates, the first of its own label."""
+        rounding = _SAME_ROW * np.nan_to_num(neighbours.distances, posinf=0).max(axis=1)
+        twins = np.where(neighbours.distances[:, 0] <= rounding, neighbours.indices[:, 0], -1)
+        if self.codes is None:
+            return twins
+        own = self._of_own_label(
+            X, np.where((twins >= 0) & (self.codes[twins] != codes), codes, UNKNOWN), neighbours
+        )
+        return np.where(own.distances[:, 0] <= rounding, own.indices[:, 0], twins)
+
+    def _align(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
+        """Move each row as alignment moved the fitted rows around it: those of its label, if that is known."""
+        assert self.aligned is not None
+        neighbours = self._of_own_label(X, codes, neighbours)
+        moves = self.aligned - dense_rows(_as_matrix(self.rows), self.metric).numpy()
+        moved = dense_rows(X, self.metric).numpy().astype(moves.dtype)
+        for nearby, weight in zip(neighbours.indices.T, _weights(neighbours).T, strict=True):
+            moved += weight[:, None] * moves[nearby]
+        return torch.from_numpy(moved)
+
+
+def label_name(label: Hashable) -> str:
+    """A text that stands for the label in a saved model. Equal labels, such as 1 and 1.0, share it."""
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_ | np.bytes_) else label
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_name, label))})"
+    if isinstance(label, frozenset):
+        return f"{{{', '.join(sorted(map(label_name, label)))}}}"
+    if isinstance(label, Real) and label % 1 == 0:
+        return repr(int(label))  # type: ignore[call-overload]
+    return label.isoformat() if hasattr(label, "isoformat") else repr(label)
+
+
+def dense_rows(X: Matrix, metric: str) -> Tensor:
+    """The rows as alignment takes them: dense, and of unit length if only their direction counts."""
+    rows = X if isinstance(X, Tensor) else torch.from_numpy(X.toarray())
+    return unit_rows(rows) if metric == "cosine" else rows
+
+
+def host_copy(X: Matrix) -> Rows:
+    return X.cpu().numpy().copy() if isinstance(X, Tensor) else X.copy()
+
+
+def _as_matrix(rows: Rows) -> Matrix:
+    return rows if sp.issparse(rows) else torch.from_numpy(np.require(rows, requirements="W"))
+
+
+def _weights(neighbours: Neighbours) -> np.ndarray:
+    return conditional_probabilities(neighbours.distances, [_PERPLEXITY], np.dtype(np.float64))
+
+
+def _settle(anchors: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Minimise each row's attraction Σ_j p_j log(1 + ‖y − anchor_j‖²), from the best of its anchors.
+
+    Each round is a weighted mean that can only lower it. A plain mean would put a row whose neighbours lie in
+    two clusters in the gap between them.
+    """
+    between = np.square(anchors[:, :, None] - anchors[:, None]).sum(axis=-1)
+    best = (p[:, None] * np.log1p(between)).sum(axis=-1).argmin(axis=1)
+    y = anchors[np.arange(len(anchors)), best]
+    for _ in range(_ROUNDS):
+        pull = p / (1 + np.square(y[:, None] - anchors).sum(axis=-1))
+        y = (pull[:, :, None] * anchors).sum(axis=1) / pull.sum(axis=1, keepdims=True)
+    return y

@@ -1,0 +1,101 @@
+"""The settings that all estimators have, and the checks that come before any long computation."""
+
+import zlib
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+from torch import Tensor
+
+from .._inputs import (
+    Matrix,
+    MatrixLike,
+    Seed,
+    as_matrix,
+    device_of,
+    require_choice,
+    require_count,
+    require_number,
+)
+from .._memory import require_memory
+from .._ranks import Ranks
+from ..affinity.initial import METHODS
+from ..affinity.neighbours import check_metric
+from .monitor import Callback
+
+_ALIGNMENT_COPIES = 8  # of X, dense
+
+
+class Settings:
+    n_components: int
+    beta: float | str
+    align: bool
+    metric: str
+    init: Any
+    max_iter: int
+    n_init: int
+    callbacks: Callback | Sequence[Callback] | None
+    device: str | torch.device | None
+    n_jobs: int | None
+    random_state: Seed
+    verbose: bool | str
+
+
+def check_settings(settings: Settings) -> None:
+    for name in ("n_components", "max_iter", "n_init"):
+        require_count(name, getattr(settings, name))
+    if settings.beta != "auto":
+        require_number("beta, if not 'auto',", settings.beta, high=1)
+    if isinstance(settings.init, str):
+        require_choice("init, if not an array,", settings.init, METHODS)
+    if not isinstance(settings.align, bool | np.bool_):
+        raise ValueError(f"align must be True or False, not {settings.align!r}.")
+    if settings.align and settings.metric == "precomputed":
+        raise ValueError("align=True moves the rows of X, so it needs them rather than their distances.")
+    if settings.n_jobs is not None and (not isinstance(settings.n_jobs, Integral) or settings.n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of threads, -1 for all cores or None, not {settings.n_jobs!r}."
+        )
+
+
+def check_data(
+    settings: Settings, given: MatrixLike, X: Matrix, codes: np.ndarray | None, ranks: Ranks
+) -> None:
+    validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
+    check_metric(X, settings.metric)
+    if settings.align and codes is not None:
+        require_memory(
+            _ALIGNMENT_COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
+            f"Aligning {X.shape[0]:,} rows of {X.shape[1]:,} columns",
+            "Reduce the columns with PCA first.",
+        )
+    if ranks.count > 1:
+        values = X.data if sp.issparse(X) else X.cpu().contiguous().numpy()
+        fingerprint = (tuple(X.shape), zlib.crc32(values), None if codes is None else zlib.crc32(codes))
+        if ranks.sum_numbers(fingerprint != ranks.from_first(fingerprint))[0] > 0:
+            raise ValueError("The ranks were given different data. Pass the whole of X and y on every rank.")
+
+
+def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device:
+    try:
+        return device_of(X) if device is None else torch.empty(0, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:  # torch raises all of these
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"The device {device!r} is not available ({reason}). Use device='cpu'.") from error
+
+
+def given_start(settings: Settings, n_points: int) -> Tensor | None:
+    """Return `init` as a tensor if it is a map, rather than the name of a method."""
+    if isinstance(settings.init, str):
+        return None
+    start, shape = as_matrix(settings.init, "init"), (n_points, settings.n_components)
+    if not isinstance(start, Tensor) or start.shape != shape:
+        raise ValueError(f"init must be a dense map of shape {shape}, not {tuple(start.shape)}.")
+    if (start == start[0]).all():
+        raise ValueError("init puts all points in one place, where every force is 0. Add a little noise.")
+    return start

@@ -1,0 +1,201 @@
+"""Conditional t-SNE as an estimator."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._inputs import Matrix, Seed, require_count, require_number
+from .._ranks import ProcessGroup, Ranks
+from ..affinity.graph import Affinities
+from ..affinity.perplexity import perplexity_affinities
+from ..backends._choice import BackendLike, as_backend, fastest_backend
+from ..kernels import Kernel, as_kernel
+from ..losses.ctsne import CTSNELoss
+from ..optim import GainsSGD
+from ..prior import LabelPrior
+from .base import ConditionalEmbedding
+from .monitor import Callback, take_step
+
+_EARLY_SHARE = 1 / 3
+_MOMENTUM = 0.8
+
+
+class ConditionalTSNE(ConditionalEmbedding):
+    """A t-SNE map that discounts known labels, so that it shows what else is there.
+
+    The descent runs in float32, and the map comes back in the float type of X.
+
+    Parameters
+    ----------
+    n_components : int
+        The map's dimension. Above 3 the time grows as n².
+    beta : float or "auto"
+        β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01, or a milder value
+        with `align`.
+    align : bool
+        First move the labels' rows onto each other with `align_labels`. Use it when they lie far apart.
+    perplexity : float or list of float
+        The effective number of neighbours. Time and memory grow in proportion.
+    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+        The distance between rows.
+    same_label_weight : float
+        Below 1, use the affinities of revised ct-SNE; see `perplexity_affinities`. Add `beta=1` to run that
+        method on its own.
+    kernel : callable, optional
+        `StudentT()` by default.
+    backend : str or Backend
+        How the repulsion is summed; see `torchctsne.backends`.
+    init : {"pca", "spectral", "random"} or array
+        The first map. With precomputed distances, "pca" stands for "spectral".
+    max_iter : int
+        The number of steps, the early ones included.
+    early_iter : int or "auto"
+        The number of early steps.
+    early_exaggeration, exaggeration : float
+        What the attraction is multiplied by in the early steps, and in the rest. A final value above 1
+        makes clusters tighter.
+    learning_rate : float or "auto"
+        "auto" is n / (4 · exaggeration) in each phase.
+    n_init : int
+        The number of runs; the lowest objective wins. Runs after the first start at random.
+    callbacks : callable or list of callables, optional
+        Called as `callback(step, loss, embedding)` after each step, with a copy of the map as a tensor.
+        Returning True stops the fit.
+    device : str or torch.device, optional
+        By default that of X.
+    n_jobs : int, optional
+        The number of threads, or −1 for all cores. By default torch's. The map does not depend on it.
+    process_group : torch.distributed.ProcessGroup or "world", optional
+        Share the fit among processes. Every rank passes the same data and gets the same map. No rank holds
+        all of P, so a "spectral" start becomes a random one.
+    random_state : int, generator or None
+        Seeds the first map.
+    verbose : bool or "auto"
+        Show a progress bar. "auto" does on long fits in a terminal or notebook.
+
+    Attributes
+    ----------
+    embedding_ : array or tensor
+        The map.
+    kl_divergence_ : float
+        KL(p‖r) of the map, without exaggeration.
+    alpha_, beta_ : float
+        The prior's weights; both 1 without labels.
+    cross_label_share_ : float or None
+        The share of P on pairs with different labels. Under 2%, little ties matching clusters together.
+    backend_ : str
+        The back end that ran.
+    n_iter_ : int
+        The number of steps taken.
+    """
+
+    _initial_scale = 1e-4
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        beta: float | str = "auto",
+        align: bool = False,
+        perplexity: float | Sequence[float] = 30.0,
+        metric: str = "euclidean",
+        same_label_weight: float = 1.0,
+        kernel: Kernel | None = None,
+        backend: BackendLike = "auto",
+        init: Any = "pca",
+        max_iter: int = 750,
+        early_iter: int | str = "auto",
+        early_exaggeration: float = 12.0,
+        exaggeration: float = 1.0,
+        learning_rate: float | str = "auto",
+        n_init: int = 1,
+        callbacks: Callback | Sequence[Callback] | None = None,
+        device: str | torch.device | None = None,
+        n_jobs: int | None = None,
+        process_group: ProcessGroup = None,
+        random_state: Seed = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.beta = beta
+        self.align = align
+        self.perplexity = perplexity
+        self.metric = metric
+        self.same_label_weight = same_label_weight
+        self.kernel = kernel
+        self.backend = backend
+        self.init = init
+        self.max_iter = max_iter
+        self.early_iter = early_iter
+        self.early_exaggeration = early_exaggeration
+        self.exaggeration = exaggeration
+        self.learning_rate = learning_rate
+        self.n_init = n_init
+        self.callbacks = callbacks
+        self.device = device
+        self.n_jobs = n_jobs
+        self.process_group = process_group
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check(self, like: Tensor) -> None:
+        require_number("early_exaggeration", self.early_exaggeration)
+        require_number("exaggeration", self.exaggeration)
+        require_number("same_label_weight", self.same_label_weight, high=1)
+        if self.early_iter != "auto":
+            require_count("early_iter, if not 'auto',", self.early_iter, minimum=0)
+        if self.learning_rate != "auto":
+            require_number("learning_rate, if not 'auto',", self.learning_rate)
+        kernel = as_kernel(self.kernel)
+        (as_backend(self.backend) or fastest_backend(like, kernel)).check(like, kernel)
+
+    def _ranks(self) -> Ranks:
+        return Ranks.of(self.process_group)
+
+    def _has_remedy(self) -> bool:
+        return bool(self.align) or self.same_label_weight < 1
+
+    def _affinities(self, X: Matrix, prior: LabelPrior | None) -> Affinities:
+        return perplexity_affinities(
+            X,
+            self.perplexity,
+            metric=self.metric,
+            labels=None if prior is None else prior.codes,
+            same_label_weight=1.0 if prior is None else self.same_label_weight,
+            dtype=torch.float32,
+            process_group=self.process_group,
+        )
+
+    def _loss(self, P: Affinities, prior: LabelPrior | None, rng: np.random.Generator) -> CTSNELoss:
+        return CTSNELoss(P, prior, kernel=self.kernel, backend=self.backend, process_group=self.process_group)
+
+    def _steps(self, loss: CTSNELoss, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
+        early = int(_EARLY_SHARE * self.max_iter if self.early_iter == "auto" else self.early_iter)
+        early = min(early, self.max_iter)
+        yield from self._phase(loss, y, early, self.early_exaggeration)
+        if early > 0:
+            _reopen(y, rng)
+        yield from self._phase(loss, y, self.max_iter - early, self.exaggeration)
+
+    def _phase(self, loss: CTSNELoss, y: nn.Parameter, n_steps: int, exaggeration: float) -> Iterator[Tensor]:
+        rate = len(y) / (4 * exaggeration) if self.learning_rate == "auto" else float(self.learning_rate)
+        optimizer = GainsSGD([y], rate, _MOMENTUM)
+        for _ in range(n_steps):
+            yield take_step(optimizer, loss(y, exaggeration))
+
+    def _record(self, loss: CTSNELoss, y: Tensor, objective: float) -> None:
+        self.kl_divergence_, self.backend_ = objective, repr(loss.backend_for(y))
+
+
+@torch.no_grad()
+def _reopen(y: nn.Parameter, rng: np.random.Generator) -> None:
+    """Exaggeration shrinks data without clusters to a point or a line. Give it back some size on all axes."""
+    points = y.detach().cpu().numpy().astype(np.float64)
+    points -= points.mean(axis=0)
+    spread = points.std()
+    points *= max(1.0, 1e-2 / max(spread, 1e-300))
+    points += 1e-3 * rng.standard_normal(points.shape)
+    y.copy_(torch.from_numpy(points))

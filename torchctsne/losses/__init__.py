@@ -1,0 +1,1 @@
+"""The objectives. Their public names are exported by `torchctsne` itself."""
