@@ -41,7 +41,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         help="make a map of a file",
         description="Make a 2-D map of the rows of a file, with the labels that you know factored out.",
         usage="%(prog)s DATA [--prior COLUMN ...] [-o MAP.csv] [--plot FILE] [options]",
-        epilog="example: torchctsne embed cells.csv --prior batch --color type --plot map.html -o map.csv",
+        epilog="example: torchctsne embed cells.csv --prior batch --plot map.html -o map.csv",
     )
     for add_options in _add_main, _add_method, _add_features, _add_text_format:
         add_options(embed)

@@ -17,6 +17,7 @@ def say(message: str) -> None:
 
 
 def complain(kind: str, message: str) -> None:
+    message = message.replace("align=True", "--align")  # the estimators give their advice in Python
     _print(f"torchctsne: {kind}: {' '.join(message.split())}", sys.stderr)
 
 

@@ -30,7 +30,8 @@ def run(args: Namespace) -> None:
         say(f"{title:8}{label_mixing(Y, known, within=hidden):21.2f}{label_purity(Y, hidden):23.2f}")
     say("")
     say("Mixing is 0 where a map separates the known clusters, and 1 where it has factored them out.")
-    say("Purity is the share of a point's neighbours that are from its own hidden cluster.")
+    say("Purity is the share of a point's neighbours that are from its own hidden cluster. t-SNE can score")
+    say("well on it while cutting each hidden cluster into five pieces; the picture shows which map does.")
 
     table = pd.DataFrame({"known cluster": known, "hidden cluster": hidden})
     if is_page(args.output):

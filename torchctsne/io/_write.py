@@ -20,7 +20,7 @@ _FORMULA = re.compile(r"\s*(?![-+]?[\d.,]*([eE][-+]?\d+)?\Z)[-+=@]")
 def write_map(path: Path, columns: Mapping[str, pd.Series], Y: np.ndarray) -> None:
     """Write `columns`, then the coordinates as map_x and map_y, in UTF-8."""
     output = {_defused(name): as_text(column).map(_defused) for name, column in columns.items()}
-    for name, coordinate in zip(("map_x", "map_y"), Y.T, strict=True):
+    for name, coordinate in zip(("map_x", "map_y"), Y.T.astype(np.float32), strict=True):  # as it was fitted
         output[unused_name(name, output)] = pd.Series(coordinate)
     with replacing(path) as scratch:
         pd.DataFrame(output).to_csv(scratch, sep=SEPARATORS[path.suffix.lower()], index=False)
