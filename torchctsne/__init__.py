@@ -6,13 +6,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import backends, datasets, metrics, optim, plot, scanpy  # noqa: F401
     from .affinity.alignment import align_labels
+    from .affinity.fuzzy import fuzzy_affinities
     from .affinity.graph import Affinities
     from .affinity.initial import initial_embedding
     from .affinity.perplexity import perplexity_affinities
     from .estimators.archive import load
+    from .estimators.largevis import ConditionalLargeVis
     from .estimators.tsne import ConditionalTSNE
+    from .estimators.umap import ConditionalUMAP
     from .kernels import Gaussian, StudentT
     from .losses.ctsne import CTSNELoss
+    from .losses.largevis import LargeVisLoss
+    from .losses.sne import SNELoss
+    from .losses.umap import UMAPLoss
     from .prior import LabelPrior
 
 __version__ = "0.1.0"
@@ -20,11 +26,17 @@ __version__ = "0.1.0"
 __all__ = [
     "Affinities",
     "CTSNELoss",
+    "ConditionalLargeVis",
     "ConditionalTSNE",
+    "ConditionalUMAP",
     "Gaussian",
     "LabelPrior",
+    "LargeVisLoss",
+    "SNELoss",
     "StudentT",
+    "UMAPLoss",
     "align_labels",
+    "fuzzy_affinities",
     "initial_embedding",
     "load",
     "perplexity_affinities",
@@ -34,11 +46,17 @@ __all__ = [
 _HOMES = {
     "Affinities": "affinity.graph",
     "CTSNELoss": "losses.ctsne",
+    "ConditionalLargeVis": "estimators.largevis",
     "ConditionalTSNE": "estimators.tsne",
+    "ConditionalUMAP": "estimators.umap",
     "Gaussian": "kernels",
     "LabelPrior": "prior",
+    "LargeVisLoss": "losses.largevis",
+    "SNELoss": "losses.sne",
     "StudentT": "kernels",
+    "UMAPLoss": "losses.umap",
     "align_labels": "affinity.alignment",
+    "fuzzy_affinities": "affinity.fuzzy",
     "initial_embedding": "affinity.initial",
     "load": "estimators.archive",
     "perplexity_affinities": "affinity.perplexity",

@@ -32,6 +32,15 @@ def as_backend(backend: BackendLike) -> Backend | None:
     return backend if isinstance(backend, Backend) else _Function(backend)
 
 
+def as_exact_backend(backend: object) -> Dense | KeOps | None:
+    """Like `as_backend`, for a loss that needs more than the sums of a Student-t kernel."""
+    if isinstance(backend, Dense | KeOps):
+        return backend
+    if backend not in ("auto", "dense", "keops"):
+        raise ValueError(f"This loss needs an exact back end: 'auto', 'dense' or 'keops', not {backend!r}.")
+    return None if backend == "auto" else Dense() if backend == "dense" else KeOps()
+
+
 def fastest_backend(y: Tensor, kernel: Kernel) -> Backend:
     """The choice of "auto" for a map of this shape on this device."""
     n_points, n_axes = y.shape

@@ -16,6 +16,8 @@ from ._base import DivisibleBackend
 
 LazyTensor = Any
 
+_FAR_BELOW = 1e30  # stands for an infinite logarithm, which would give 0 · ∞ in the gradient
+
 _compiling = threading.Lock()  # KeOps has no lock of its own on its cache
 
 
@@ -46,6 +48,7 @@ class LazyPairs:
     def __init__(self, y: Tensor, rows: slice = slice(None)) -> None:
         require_keops(y)
         self.y, self.rows = y, rows
+        self.processor = "GPU" if y.is_cuda else "CPU"  # KeOps would take a visible GPU for any tensor
         self.is_self = self.equal(torch.arange(len(y), device=y.device))
         y_i, y_j = self.variables(y)
         # The diagonal gets a harmless distance: a user's kernel need not be smooth at 0.
@@ -64,8 +67,13 @@ class LazyPairs:
 
     def sum_rows(self, values: LazyTensor) -> Tensor:
         """Sum over j ≠ i, into a matrix with one row for each i."""
-        with _compiling:  # KeOps would take a visible GPU even for tensors on the CPU
-            return (values * (1 - self.is_self)).sum(1, backend="GPU" if self.y.is_cuda else "CPU")
+        with _compiling:
+            return (values * (1 - self.is_self)).sum(1, backend=self.processor)
+
+    def logsumexp_rows(self, values: LazyTensor) -> Tensor:
+        """Like `sum_rows`, for values that are given, and returned, as logarithms."""
+        with _compiling:
+            return (values - _FAR_BELOW * self.is_self).logsumexp(1, backend=self.processor)
 
 
 def keops_problem(y: Tensor) -> str | None:

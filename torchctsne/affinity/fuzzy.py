@@ -1,0 +1,92 @@
+"""UMAP's affinities: the fuzzy union of every point's neighbourhood."""
+
+import math
+
+import numpy as np
+import torch
+
+from .._compiled import for_blocks, using_threads
+from .._inputs import MatrixLike, as_points, device_of, float_type, require_count, warn
+from .._memory import require_memory
+from .graph import Affinities, neighbour_matrix, transposed
+from .neighbours import check_metric, nearest_neighbours
+from .perplexity import _require_neighbours
+
+_NARROWEST, _WIDEST = 1e-3, 1e6  # σ, in units of the row's mean distance; the floor is umap-learn's
+_BISECTIONS = 28
+_NEGLIGIBLE = 1e-20  # smaller memberships become 0: they would end up subnormal, and slow all arithmetic
+
+
+@using_threads()
+def fuzzy_affinities(
+    X: MatrixLike,
+    n_neighbors: int = 15,
+    *,
+    metric: str = "euclidean",
+    exact: bool = False,
+    dtype: torch.dtype | None = None,
+) -> Affinities:
+    """Return UMAP's memberships μ_ij = μ_j|i + μ_i|j − μ_j|i μ_i|j, each in (0, 1].
+
+    μ_j|i is exp(−(d_ij − ρ_i) / σ_i), where ρ_i is the distance to the nearest distinct point, and σ_i makes
+    the row sum to log₂ `n_neighbors`.
+
+    Parameters
+    ----------
+    X : array, tensor, data frame or sparse matrix
+        One row per point. With `metric="precomputed"`, a square matrix of distances; if that is sparse, its
+        stored entries are each row's neighbours.
+    n_neighbors : int
+        The size of a neighbourhood, the point itself included, as in umap-learn. Time and memory grow in
+        proportion. One that is too high for the data is lowered, with a warning.
+    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+        The distance between rows.
+    exact : bool
+        Search exactly at any size, rather than as `perplexity_affinities` does by default.
+    dtype : torch.dtype, optional
+        By default that of X.
+    """
+    X = as_points(X)
+    n_points = X.shape[0]
+    check_metric(X, metric)
+    require_count("n_neighbors", n_neighbors, minimum=2)
+    if n_neighbors > n_points:
+        warn(
+            f"n_neighbors={n_neighbors} is too high for {n_points} points, so {n_points} is used. "
+            "Lower it to silence this warning."
+        )
+    size = min(int(n_neighbors), n_points)
+    require_memory(
+        60 * n_points * size,
+        f"Linking {n_points:,} points to {size:,} neighbours each",
+        "Lower n_neighbors, or map a sample of the rows.",
+    )
+
+    indices, distances = nearest_neighbours(X, size - 1, metric, exact=exact)
+    _require_neighbours(indices, slice(0, n_points))
+    blocks = for_blocks(lambda rows: _memberships(distances[rows], math.log2(size)), n_points, size=1024)
+    directed = neighbour_matrix(indices, np.concatenate(blocks), n_points)
+    reverse = transposed(directed)
+    union = directed + reverse - directed * reverse
+    return Affinities._of(union, True, device_of(X)).to(dtype or float_type(X))
+
+
+def _memberships(distances: np.ndarray, total: float) -> np.ndarray:
+    """μ_j|i for rows of distances, by bisection on log σ. Infinite distances get 0."""
+    gaps = _gaps(distances.astype(np.float64))
+    log_sigma = np.full((len(gaps), 1), math.log(_NARROWEST))
+    step = math.log(_WIDEST / _NARROWEST)
+    for _ in range(_BISECTIONS):
+        step /= 2
+        wider = np.exp(-gaps / np.exp(log_sigma + step))
+        log_sigma += step * (wider.sum(axis=1, keepdims=True) < total)
+    memberships = np.exp(-gaps / np.exp(log_sigma))
+    return np.where(memberships > _NEGLIGIBLE, memberships, 0)
+
+
+def _gaps(distances: np.ndarray) -> np.ndarray:
+    """d_ij − ρ_i, or 0 if that is less, in units of the neighbourhood's mean distance."""
+    found = np.isfinite(distances)
+    rho = distances.min(axis=1, keepdims=True, where=found & (distances > 0), initial=np.finfo(float).max)
+    mean = distances.sum(axis=1, keepdims=True, where=found) / (1 + found.sum(axis=1, keepdims=True))
+    return (distances - rho).clip(0) / np.where(mean > 0, mean, 1)

@@ -1,0 +1,119 @@
+"""Conditional LargeVis as an estimator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._inputs import Matrix, Seed
+from ..affinity.graph import Affinities
+from ..affinity.perplexity import perplexity_affinities
+from ..losses.largevis import LargeVisLoss
+from ..prior import LabelPrior
+from .contrastive import ContrastiveEmbedding
+from .monitor import Callback
+
+
+class ConditionalLargeVis(ContrastiveEmbedding):
+    """A LargeVis map that discounts known labels. It minimises `LargeVisLoss`, in time linear in n.
+
+    The descent runs in float32, and the map comes back in the float type of X.
+
+    Parameters
+    ----------
+    n_components : int
+        The map's dimension. Above 16 the compiled loop gives way to plain torch, which is much slower.
+    beta : float or "auto"
+        β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01, or a milder value
+        with `align`.
+    align : bool
+        First move the labels' rows onto each other with `align_labels`. Use it when they lie far apart.
+    perplexity : float or list of float
+        The effective number of neighbours. Time and memory grow in proportion.
+    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+        The distance between rows.
+    gamma : float
+        The weight of the repulsion. Lower values make clusters tighter.
+    n_negatives : int or "all"
+        How many pairs per point stand for the repulsion in each step. "all" is exact, and takes time n².
+    init : {"pca", "spectral", "random"} or array
+        The first map. With precomputed distances, "pca" stands for "spectral".
+    max_iter : int
+        The number of steps.
+    early_exaggeration : float
+        What the attraction is multiplied by in the first quarter of the steps.
+    learning_rate : float or "auto"
+        Adam's first rate, which is a length in the map. It falls linearly to 0. "auto" is 1.
+    n_init : int
+        The number of runs; the lowest objective wins. Runs after the first start at random.
+    callbacks : callable or list of callables, optional
+        Called as `callback(step, loss, embedding)` after each step, with a copy of the map as a tensor.
+        Returning True stops the fit.
+    device : str or torch.device, optional
+        By default that of X.
+    n_jobs : int, optional
+        The number of threads, or −1 for all cores. By default torch's. The map does not depend on it.
+    random_state : int, generator or None
+        Seeds the first map and the negatives.
+    verbose : bool or "auto"
+        Show a progress bar. "auto" does on long fits in a terminal or notebook.
+
+    Attributes
+    ----------
+    embedding_ : array or tensor
+        The map.
+    loss_ : float
+        The loss of the map, averaged over a few samples of negatives.
+    alpha_, beta_ : float
+        The prior's weights; both 1 without labels.
+    cross_label_share_ : float or None
+        The share of P on pairs with different labels. Under 2%, little ties matching clusters together.
+    n_iter_ : int
+        The number of steps taken.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        beta: float | str = "auto",
+        align: bool = False,
+        perplexity: float | Sequence[float] = 30.0,
+        metric: str = "euclidean",
+        gamma: float = 35.0,
+        n_negatives: int | str = 8,
+        init: Any = "pca",
+        max_iter: int = 500,
+        early_exaggeration: float = 4.0,
+        learning_rate: float | str = "auto",
+        n_init: int = 1,
+        callbacks: Callback | Sequence[Callback] | None = None,
+        device: str | torch.device | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.beta = beta
+        self.align = align
+        self.perplexity = perplexity
+        self.metric = metric
+        self.gamma = gamma
+        self.n_negatives = n_negatives
+        self.init = init
+        self.max_iter = max_iter
+        self.early_exaggeration = early_exaggeration
+        self.learning_rate = learning_rate
+        self.n_init = n_init
+        self.callbacks = callbacks
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _affinities(self, X: Matrix, prior: LabelPrior | None) -> Affinities:
+        return perplexity_affinities(X, self.perplexity, metric=self.metric, dtype=torch.float32)
+
+    def _loss(self, P: Affinities, prior: LabelPrior | None, rng: np.random.Generator) -> LargeVisLoss:
+        return LargeVisLoss(P, prior, gamma=self.gamma, n_negatives=self.n_negatives, random_state=rng)

@@ -1,0 +1,103 @@
+"""What LargeVis and UMAP share: a cost on the edges of P, and an opposing cost on all pairs."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from torch import Tensor, nn
+
+from .._inputs import MatrixLike, Seed, as_generator, require_count, require_number
+from .._ranks import ALONE
+from ..affinity.graph import Affinities, as_affinities
+from ..backends._choice import as_exact_backend, exact_backend
+from ..prior import LabelPrior
+from .checks import checked_map, checked_prior
+from .edges import Edges
+from .log_cost import LogCost
+from .sampling import PairSampler
+
+
+class ContrastiveLoss(nn.Module, ABC):
+    """Σ p_ij edge(w_ij) + γ · mean_{i≠j} non_edge(w_ij). A subclass names the two costs."""
+
+    def __init__(
+        self,
+        P: Affinities | MatrixLike,
+        prior: LabelPrior | None,
+        gamma: float,
+        n_negatives: int | str,
+        eps: float,
+        backend: object,
+        random_state: Seed,
+    ) -> None:
+        super().__init__()
+        require_number("gamma", gamma)
+        require_number("eps", eps, low=1e-12, closed=True)
+        require_negatives(n_negatives)
+        self.gamma, self.eps, self._n_negatives = float(gamma), float(eps), n_negatives
+        self._backend, self._rng = as_exact_backend(backend), as_generator(random_state)
+        if self._backend is not None and n_negatives != "all":
+            raise ValueError("A back end sums over all pairs, so pass n_negatives='all' along with it.")
+        P = as_affinities(P)._shared_by(ALONE)
+        self.prior = checked_prior(prior, P)
+
+        codes, scale = None if prior is None else prior.codes, 1 / float(P._weights.sum(dtype=float))
+        parts = [P] if codes is None else _split_by_label(P, codes.cpu().numpy())
+        self._edges = nn.ModuleList(Edges(part, scale) for part in parts)
+        self._sampler = None if n_negatives == "all" else PairSampler(P, codes, int(n_negatives))
+
+    @abstractmethod
+    def _edge_cost(self, w: float) -> LogCost: ...
+
+    @abstractmethod
+    def _non_edge_cost(self, w: float) -> LogCost: ...
+
+    def forward(self, y: Tensor, exaggeration: float = 1.0, *, random_state: Seed = None) -> Tensor:
+        """Return the loss of the map `y`, with the cost of its edges times `exaggeration`.
+
+        Each call draws new negatives. Calls with the same `random_state` draw the same ones, which a line
+        search or a comparison of two maps needs.
+        """
+        edges: list[Edges] = list(self._edges)  # type: ignore[arg-type]
+        y = checked_map(y, edges[0].n_points, edges[0].weights)
+        weights = [1.0] if self.prior is None else [self.prior.beta, self.prior.alpha]
+        attraction = sum(self._edge_cost(w).over(part, y) for part, w in zip(edges, weights, strict=True))
+        rng = self._rng if random_state is None else as_generator(random_state)
+        repulsion = self._exact_repulsion(y) if self._sampler is None else self._sampled_repulsion(y, rng)
+        return exaggeration * attraction + self.gamma / (len(y) * (len(y) - 1)) * repulsion
+
+    # Both sums charge every pair as if its labels differed, then add what same-label pairs cost on top.
+
+    def _sampled_repulsion(self, y: Tensor, rng: np.random.Generator) -> Tensor:
+        assert self._sampler is not None
+        order, (other, same) = self._sampler.shuffle(rng), self._non_edge_costs()
+        total = self._sampler.all_pairs(other, y, order)
+        if self.prior is None or same == other:
+            return total
+        return total + self._sampler.same_label(same, other, y, order, self.prior.codes)
+
+    def _exact_repulsion(self, y: Tensor) -> Tensor:
+        backend, (other, same) = self._backend or exact_backend(y), self._non_edge_costs()
+        total, _ = backend(y, None, other)
+        if self.prior is None or same == other:
+            return total
+        return total + backend(y, self.prior.codes, lambda d2: same(d2) - other(d2))[1]
+
+    def _non_edge_costs(self) -> tuple[LogCost, LogCost]:
+        beta, alpha = (1.0, 1.0) if self.prior is None else (self.prior.beta, self.prior.alpha)
+        return self._non_edge_cost(beta), self._non_edge_cost(alpha)
+
+    def extra_repr(self) -> str:
+        return f"gamma={self.gamma:g}, n_negatives={self._n_negatives!r}"
+
+
+def require_negatives(n_negatives: int | str) -> None:
+    if n_negatives != "all":
+        require_count("n_negatives, if not 'all',", n_negatives)
+
+
+def _split_by_label(P: Affinities, codes: np.ndarray) -> list[Affinities]:
+    """The entries of P whose labels differ, and those whose labels are equal."""
+    same = P.to_scipy()
+    same.data *= np.repeat(codes, np.diff(same.indptr)) == codes[same.indices]
+    same.eliminate_zeros()
+    return [Affinities._of(part, P._symmetric, P.device) for part in (P._weights - same, same)]

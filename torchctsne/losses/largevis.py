@@ -1,0 +1,56 @@
+"""The objective of LargeVis, conditioned by Bayes' rule."""
+
+from .._inputs import MatrixLike, Seed
+from ..affinity.graph import Affinities
+from ..backends import Backend
+from ..prior import LabelPrior
+from .contrastive import ContrastiveLoss
+from .log_cost import LogCost
+
+
+class LargeVisLoss(ContrastiveLoss):
+    """Σ p_ij log(1 + d²/w_ij) + γ · mean_{i≠j} log(1 + w_ij/d²).
+
+    LargeVis models each pair as a coin that shows an edge with odds 1/d². Bayes' rule multiplies the odds by
+    the prior's weight, so an edge has probability w / (w + d²).
+
+    Parameters
+    ----------
+    P : Affinities, array, tensor or sparse matrix
+        Who should be near, usually `perplexity_affinities(X)`. It is scaled to sum to 1.
+    prior : LabelPrior, optional
+        What to discount. None is plain LargeVis.
+    gamma : float
+        γ, the weight of the repulsion. The default is LargeVis's 5 negatives per edge, of weight 7 each.
+    n_negatives : int or "all"
+        How many partners each point draws per call from all points, and again from its own label. Value and
+        gradient are unbiased for any number; more cost time in proportion, and lower the noise. "all" is
+        exact, and takes time n².
+    eps : float
+        Added to every d², which keeps the loss and its gradient finite where points coincide.
+    backend : {"auto", "dense", "keops"}
+        What sums the pairs if `n_negatives` is "all". "auto" takes KeOps for large maps.
+    random_state : int, generator or None
+        Seeds the negatives.
+    """
+
+    def __init__(
+        self,
+        P: Affinities | MatrixLike,
+        prior: LabelPrior | None = None,
+        *,
+        gamma: float = 35.0,
+        n_negatives: int | str = 8,
+        eps: float = 1e-3,
+        backend: str | Backend = "auto",
+        random_state: Seed = None,
+    ) -> None:
+        super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
+
+    def _edge_cost(self, w: float) -> LogCost:
+        """log(1 + d²/w)."""
+        return LogCost(a=1 / w, b=1.0, eps=self.eps)
+
+    def _non_edge_cost(self, w: float) -> LogCost:
+        """log(1 + w/d²)."""
+        return LogCost(a=w, b=-1.0, eps=self.eps)
