@@ -179,6 +179,13 @@ class TestRankFeatures:
         assert all(rank_features(X, five == label).index[0] in range(4) for label in range(5))
         assert all(set(rank_features(X, four == label).index[:2]) == {4, 5} for label in range(4))
 
+    def test_noise_does_not_outrank_many_weak_features(self, rng):
+        group = np.arange(2000) < 300
+        X = rng.random((2000, 200)) < 0.03
+        X[group, :20] = rng.random((300, 20)) < 0.2
+        core = group & (rng.random(2000) < 0.6)
+        assert set(rank_features(X, core).index[:15]) <= set(range(20))
+
     def test_any_container_and_form_of_selection(self, X, device):
         mask = X[:, 2] > 1
         expected = rank_features(X, mask)

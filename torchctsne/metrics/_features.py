@@ -12,12 +12,17 @@ from sklearn.preprocessing import StandardScaler
 
 from torchctsne.metrics._points import as_points, sample
 
+# The ridge penalty, relative to the mean loss. A cluster is often separable, and under a weak penalty the
+# largest weights then go to whatever sorts out the few points on its border.
+_PENALTY = 0.1
+
 
 def rank_features(X: Any, selected: Any, *, max_samples: int | None = 20_000) -> pd.Series:
     """Rank the features by how well they tell the selected points from the rest.
 
-    This is the paper's feature ranking: the weights of a logistic regression. Features are scaled to unit
-    variance first, so that their units do not matter, and both sides count equally whatever their sizes.
+    This is the paper's feature ranking: the weights of a ridge-penalised logistic regression. Features are
+    scaled to unit variance first, so that their units do not matter, and both sides count equally whatever
+    their sizes.
 
     Parameters
     ----------
@@ -40,7 +45,8 @@ def rank_features(X: Any, selected: Any, *, max_samples: int | None = 20_000) ->
 
     scaler = StandardScaler(with_mean=not sparse.issparse(features))
     scaled = scaler.fit_transform(features[rows].astype(np.float64))
-    model = LogisticRegression(class_weight="balanced", max_iter=1000).fit(scaled, mask[rows])
+    model = LogisticRegression(C=1 / (_PENALTY * len(rows)), class_weight="balanced", max_iter=1000)
+    model.fit(scaled, mask[rows])
 
     names = X.columns if isinstance(X, pd.DataFrame) else None
     weights = pd.Series(model.coef_[0], index=names, name="weight")
