@@ -3,6 +3,7 @@
 from ._barnes_hut import BarnesHut
 from ._base import Backend
 from ._dense import Dense
+from ._fft import FFT
 from ._keops import KeOps
 
-__all__ = ["Backend", "BarnesHut", "Dense", "KeOps"]
+__all__ = ["FFT", "Backend", "BarnesHut", "Dense", "KeOps"]

@@ -11,15 +11,17 @@ from ..kernels import Kernel, student_tail
 from ._barnes_hut import MAX_DIMENSIONS, BarnesHut
 from ._base import Backend, DivisibleBackend
 from ._dense import Dense
+from ._fft import FFT, GRID_DIMENSIONS
 from ._keops import KeOps, keops_problem
 
 Sums = Callable[[Tensor, Tensor | None, Kernel], tuple[Tensor, Tensor]]
 BackendLike = str | Backend | Sums
 
-_BY_NAME: dict[str, type[Backend]] = {"dense": Dense, "keops": KeOps, "barnes_hut": BarnesHut}
+_BY_NAME: dict[str, type[Backend]] = {"dense": Dense, "keops": KeOps, "barnes_hut": BarnesHut, "fft": FFT}
 
 _EXACT_UP_TO = 300  # points; on a CPU, the trees save nothing below this
 _DENSE_UP_TO = 2e7  # n² × dimensions; below this, KeOps does not win back the time that it takes to compile
+_KEOPS_UP_TO = 50_000  # points; on a GPU, n² outgrows the grids' fixed costs about here (an estimate)
 
 
 def as_backend(backend: BackendLike) -> Backend | None:
@@ -46,12 +48,20 @@ def fastest_backend(y: Tensor, kernel: Kernel) -> Backend:
     n_points, n_axes = y.shape
     if y.is_cpu and n_axes <= MAX_DIMENSIONS and student_tail(kernel) is not None:
         return BarnesHut(theta=0.0) if n_points <= _EXACT_UP_TO else BarnesHut()
-    return exact_backend(y)
+    exact = exact_backend(y)
+    if n_axes <= GRID_DIMENSIONS and student_tail(kernel) is not None:
+        too_large = n_points > _KEOPS_UP_TO if isinstance(exact, KeOps) else not _is_small(y)
+        return FFT() if too_large else exact
+    return exact
 
 
 def exact_backend(y: Tensor) -> Dense | KeOps:
+    return Dense() if _is_small(y) or keops_problem(y) else KeOps()
+
+
+def _is_small(y: Tensor) -> bool:
     n_points, n_axes = y.shape
-    return Dense() if n_points**2 * n_axes <= _DENSE_UP_TO or keops_problem(y) else KeOps()
+    return n_points**2 * n_axes <= _DENSE_UP_TO
 
 
 def share_of_sums(
