@@ -61,7 +61,7 @@ def _read_links(path: Path, columns: list[str]) -> pd.DataFrame:
 def generate_network(n_papers: int, seed: int) -> Network:
     """Plant an area and, independently, a topic in each paper.
 
-    The area decides the venue, the three authors and three terms. The topic decides two terms, and two more
+    The area decides the venue, the three authors and two terms. The topic decides four terms, and two more
     are common to all. One link in ten strays to a random area or topic.
     """
     rng = np.random.default_rng(seed)
@@ -71,7 +71,7 @@ def generate_network(n_papers: int, seed: int) -> Network:
 
     venues = _draw_links("venue", area, per_paper=1, choices=VENUES_PER_AREA, rng=rng)
     authors = _draw_links("author", area, per_paper=3, choices=authors_per_area, rng=rng)
-    vocabularies = [("area", area, 3), ("topic", topic, 2), ("common", np.zeros_like(area), 2)]
+    vocabularies = [("area", area, 2), ("topic", topic, 4), ("common", np.zeros_like(area), 2)]
     terms = pd.concat([_draw_links(*kind, choices=TERMS_PER_VOCABULARY, rng=rng) for kind in vocabularies])
     return Network(
         papers=venues.reset_index(name="venue").assign(area=area, topic=topic),

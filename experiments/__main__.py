@@ -1,0 +1,80 @@
+"""Run the studies of the ct-SNE paper, and write their figures and tables."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from experiments import adult, baselines, beta_sweep, bibliography, family, relatives, synthetic, tree_sne
+from experiments.publish import markdown, publish
+from experiments.study import Settings
+
+STUDIES = {
+    "synthetic": synthetic.run,
+    "adult": adult.run,
+    "bibliography": bibliography.run,
+    "beta_sweep": beta_sweep.run,
+    "baselines": baselines.run,
+    "relatives": relatives.run,
+    "family": family.run,
+    "tree_sne": tree_sne.run,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = parse(argv)
+    settings = Settings(options.quick, options.seed, options.adult, options.network)
+    failed = []
+    for name in options.studies or STUDIES:
+        print(f"# {name}\n", flush=True)
+        try:
+            report = STUDIES[name](settings)
+        except (OSError, ImportError) as error:  # a missing download or package need not stop the others
+            print(f"{name} did not run: {error}\n", file=sys.stderr)
+            failed.append(name)
+            continue
+        report.save(options.output)
+        print(*map(markdown, report.tables.values()), sep="\n\n", end="\n\n")
+
+    if options.publish:
+        publish(options.output, options.publish)
+    print(
+        f"Did not run: {', '.join(failed)}." if failed else f"The figures and tables are in {options.output}."
+    )
+    return 1 if failed else 0
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
+    add = parser.add_argument
+    add("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)} (default: all)")
+    add(
+        "--output",
+        type=Path,
+        default=Path("results"),
+        metavar="FOLDER",
+        help="where to write (default: results)",
+    )
+    add("--seed", type=int, default=0, help="seeds the data and the fits (default: 0)")
+    add("--adult", type=existing, metavar="CSV", help="the UCI Adult set (default: download it from OpenML)")
+    add("--network", type=existing, metavar="FOLDER", help="a bibliographic network (default: generate one)")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="tiny runs that only check that the studies work")
+    mode.add_argument(
+        "--publish", type=existing, metavar="PAGE", help="refresh this page's pictures and tables"
+    )
+
+    options = parser.parse_args(argv)
+    if unknown := [name for name in options.studies if name not in STUDIES]:
+        parser.error(f"there is no study {', '.join(unknown)}; choose from {', '.join(STUDIES)}")
+    return options
+
+
+def existing(text: str) -> Path:
+    if not Path(text).exists():
+        raise argparse.ArgumentTypeError(f"{text} does not exist")
+    return Path(text)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
