@@ -19,8 +19,10 @@ from ..prior import LabelPrior
 from .base import ConditionalEmbedding
 from .monitor import Callback, take_step
 
-_EARLY_SHARE = 1 / 3
-_MOMENTUM = 0.8
+_EARLY_SHARE = 0.4  # of all steps
+_HELD_SHARE = 1 / 6  # of the early steps
+_MOMENTUM = 0.9
+_REOPEN_EVERY = 5  # steps
 
 
 class ConditionalTSNE(ConditionalEmbedding):
@@ -53,12 +55,12 @@ class ConditionalTSNE(ConditionalEmbedding):
     max_iter : int
         The number of steps, the early ones included.
     early_iter : int or "auto"
-        The number of early steps.
+        The number of early steps. "auto" is 40% of `max_iter`.
     early_exaggeration, exaggeration : float
-        What the attraction is multiplied by in the early steps, and in the rest. A final value above 1
-        makes clusters tighter.
+        What the attraction is multiplied by at first, and after the early steps, over which the one eases
+        into the other. A final value above 1 makes clusters tighter.
     learning_rate : float or "auto"
-        "auto" is n / (4 · exaggeration) in each phase.
+        "auto" is n / (2 · exaggeration) at each step.
     n_init : int
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional
@@ -106,7 +108,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         kernel: Kernel | None = None,
         backend: BackendLike = "auto",
         init: Any = "pca",
-        max_iter: int = 750,
+        max_iter: int = 350,
         early_iter: int | str = "auto",
         early_exaggeration: float = 12.0,
         exaggeration: float = 1.0,
@@ -173,29 +175,30 @@ class ConditionalTSNE(ConditionalEmbedding):
         return CTSNELoss(P, prior, kernel=self.kernel, backend=self.backend, process_group=self.process_group)
 
     def _steps(self, loss: CTSNELoss, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        early = int(_EARLY_SHARE * self.max_iter if self.early_iter == "auto" else self.early_iter)
-        early = min(early, self.max_iter)
-        yield from self._phase(loss, y, early, self.early_exaggeration)
-        if early > 0:
-            _reopen(y, rng)
-        yield from self._phase(loss, y, self.max_iter - early, self.exaggeration)
-
-    def _phase(self, loss: CTSNELoss, y: nn.Parameter, n_steps: int, exaggeration: float) -> Iterator[Tensor]:
-        rate = len(y) / (4 * exaggeration) if self.learning_rate == "auto" else float(self.learning_rate)
-        optimizer = GainsSGD([y], rate, _MOMENTUM)
-        for _ in range(n_steps):
+        n_early = int(_EARLY_SHARE * self.max_iter if self.early_iter == "auto" else self.early_iter)
+        optimizer = GainsSGD([y], lr=1.0, momentum=_MOMENTUM)
+        for step in range(self.max_iter):
+            if step <= n_early and step % _REOPEN_EVERY == 0 and step > 0:
+                _reopen(y, self._initial_scale, rng)
+            exaggeration = self._exaggeration_at(step, n_early)
+            rate = len(y) / (2 * exaggeration) if self.learning_rate == "auto" else float(self.learning_rate)
+            optimizer.param_groups[0].update(lr=rate, zoom=0.0 if step < n_early else rate / len(y))
             yield take_step(optimizer, loss(y, exaggeration))
+
+    def _exaggeration_at(self, step: int, n_early: int) -> float:
+        """Hold it, then ease it off. Structure then forms coarse to fine, each scale as it turns unstable."""
+        eased = 1.0 if step >= n_early else max(0.0, step / n_early - _HELD_SHARE) / (1 - _HELD_SHARE)
+        return self.early_exaggeration ** (1 - eased) * self.exaggeration**eased
 
     def _record(self, loss: CTSNELoss, y: Tensor, objective: float) -> None:
         self.kl_divergence_, self.backend_ = objective, repr(loss.backend_for(y))
 
 
 @torch.no_grad()
-def _reopen(y: nn.Parameter, rng: np.random.Generator) -> None:
-    """Exaggeration shrinks data without clusters to a point or a line. Give it back some size on all axes."""
-    points = y.detach().cpu().numpy().astype(np.float64)
-    points -= points.mean(axis=0)
-    spread = points.std()
-    points *= max(1.0, 1e-2 / max(spread, 1e-300))
-    points += 1e-3 * rng.standard_normal(points.shape)
-    y.copy_(torch.from_numpy(points))
+def _reopen(y: nn.Parameter, spread: float, rng: np.random.Generator) -> None:
+    """Exaggeration shrinks data without strong clusters to a point or a line. Keep it at least `spread` wide."""
+    points = y.detach().cpu().numpy()
+    if all(np.ptp(axis) < spread for axis in points.T):
+        points = points - points.mean(axis=0, dtype=np.float64)
+        points = points / (points.std() or 1.0) + 0.01 * rng.standard_normal(points.shape)
+        y.copy_(torch.from_numpy(spread * points))

@@ -8,7 +8,7 @@ from .._compiled import compiled, for_ranges
 from .._compiled.elementary import log
 from .._compiled.lanes import WIDTH, Value, as_records, dot, gather, load, repeat, sum_lanes, zeros_like
 
-_ROWS_PER_TASK = 256
+_ROWS_PER_TASK = 1024
 
 
 @cache

@@ -18,6 +18,8 @@ from .walk import sum_forest
 
 MAX_DIMENSIONS = 3
 
+_SERIAL_UP_TO = 2000  # points; waking a second thread would cost more than it saves
+
 
 @dataclass(frozen=True)
 class BarnesHut(DivisibleBackend):
@@ -68,7 +70,8 @@ class BarnesHut(DivisibleBackend):
         elif self.summary == "histogram":
             sums = sum_histogram_tree(build_forest(points, None), labels, *settings)
         else:
-            forests = in_parallel([partial(build_forest, points, split) for split in (None, labels)])
+            builds = [partial(build_forest, points, split) for split in (None, labels)]
+            forests = in_parallel(builds) if len(points) > _SERIAL_UP_TO else [build() for build in builds]
             sums = [sum_forest(forest, *settings) for forest in forests]
         results = [with_gradient(y, value, torch.from_numpy(gradient).to(y)) for value, gradient in sums]
         return results[0], results[-1]

@@ -14,7 +14,7 @@ from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_l
 from ..._ranks import Ranks
 from .forest import GROUP_SIZE, LEAF_SIZE, Forest
 
-_GROUPS_PER_TASK = 8
+_GROUPS_PER_TASK = 24
 
 
 @cache
