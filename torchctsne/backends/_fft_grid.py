@@ -52,12 +52,12 @@ class Grid:
         scale = math.hypot(math.sqrt(min(tail, 1)), targets.gap_to(sources) / math.sqrt(max(tail, 1)))
         widest = max(*targets.widths, *sources.widths)
         self.step = min(spacing * scale, max(widest / _MIN_CELLS, 1e-12 * scale))
-        self.behind, ahead = (
-            [int(width / self.step) + _STENCIL + _MARGIN for width in box.widths]
-            for box in (sources, targets)
-        )
+        ahead, self.behind = self._nodes_per_axis(targets), self._nodes_per_axis(sources)
         self.least_shape = [a + b for a, b in zip(ahead, self.behind, strict=True)]
         self.n_nodes = math.prod(self.least_shape)
+
+    def _nodes_per_axis(self, box: Box) -> list[int]:
+        return [int(width / self.step) + _STENCIL + _MARGIN for width in box.widths]
 
     def field(self) -> Tensor:
         """Spread the sources onto the nodes, convolve with the kernel, and interpolate at the targets."""

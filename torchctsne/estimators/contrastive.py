@@ -13,7 +13,7 @@ from ..losses.contrastive import ContrastiveLoss, require_negatives
 from .base import ConditionalEmbedding
 from .monitor import take_step
 
-_EARLY_SHARE = 1 / 4
+_EARLY_SHARE = 1 / 2
 _ADAM_DECAYS = (0.9, 0.99)
 _SAMPLES_PER_OBJECTIVE = 8
 
@@ -35,16 +35,25 @@ class ContrastiveEmbedding(ConditionalEmbedding):
         if self.learning_rate != "auto":
             require_number("learning_rate, if not 'auto',", self.learning_rate)
 
-    def _auto_rate(self) -> float:
+    def _unit(self) -> float:
+        """The length in the map over which the kernel falls off."""
         return 1.0
 
+    def _exaggerated(
+        self, loss: ContrastiveLoss, y: Tensor, factor: float, rng: np.random.Generator
+    ) -> Tensor:
+        return loss(y, factor, random_state=rng)
+
     def _steps(self, loss: ContrastiveLoss, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        rate = self._auto_rate() if self.learning_rate == "auto" else float(self.learning_rate)
+        rate = (
+            _auto_rate(len(y)) * self._unit() if self.learning_rate == "auto" else float(self.learning_rate)
+        )
         optimizer = torch.optim.Adam([y], rate, _ADAM_DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
         for step in range(self.max_iter):
             progress = step / self.max_iter
             optimizer.param_groups[0]["lr"] = rate * (1 - progress)
-            yield take_step(optimizer, loss(y, self.early_exaggeration if progress < _EARLY_SHARE else 1.0))
+            exaggeration = self.early_exaggeration ** max(0, 1 - progress / _EARLY_SHARE)
+            yield take_step(optimizer, self._exaggerated(loss, y, exaggeration, rng))
 
     def _objective(self, loss: ContrastiveLoss, y: Tensor) -> float:
         """Every run is scored on the same samples, so that luck does not choose among them."""
@@ -53,3 +62,8 @@ class ContrastiveEmbedding(ConditionalEmbedding):
 
     def _record(self, loss: ContrastiveLoss, y: Tensor, objective: float) -> None:
         self.loss_ = objective
+
+
+def _auto_rate(n_points: int) -> float:
+    """Long steps throw points out of a small map's clusters, but in a large map they have far to go."""
+    return 0.3 * max(1, n_points / 1000) ** (1 / 3)

@@ -42,9 +42,10 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     max_iter : int
         The number of steps.
     early_exaggeration : float
-        What the attraction is multiplied by in the first quarter of the steps.
+        What the attraction is multiplied by at first. The factor falls to 1 over half of the steps.
     learning_rate : float or "auto"
-        Adam's first rate, which is a length in the map. It falls linearly to 0. "auto" is 1.
+        Adam's first rate, which is a length in the map. It falls linearly to 0. "auto" is 0.3 up to 1,000
+        rows, and grows as the cube root of their number.
     n_init : int
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional
@@ -81,11 +82,11 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         align: bool = False,
         perplexity: float | Sequence[float] = 30.0,
         metric: str = "euclidean",
-        gamma: float = 35.0,
+        gamma: float = 7.0,
         n_negatives: int | str = 8,
         init: Any = "pca",
-        max_iter: int = 500,
-        early_exaggeration: float = 4.0,
+        max_iter: int = 400,
+        early_exaggeration: float = 12.0,
         learning_rate: float | str = "auto",
         n_init: int = 1,
         callbacks: Callback | Sequence[Callback] | None = None,

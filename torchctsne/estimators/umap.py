@@ -10,6 +10,7 @@ from torch import Tensor
 from .._inputs import Matrix, Seed, require_count, require_number
 from ..affinity.fuzzy import fuzzy_affinities
 from ..affinity.graph import Affinities
+from ..losses.contrastive import ContrastiveLoss
 from ..losses.umap import UMAPLoss, fit_kernel
 from ..prior import LabelPrior
 from .contrastive import ContrastiveEmbedding
@@ -47,9 +48,11 @@ class ConditionalUMAP(ContrastiveEmbedding):
     max_iter : int
         The number of steps.
     early_exaggeration : float
-        What the attraction is multiplied by in the first quarter of the steps.
+        What the attraction is multiplied by at first. The factor falls to 1 over half of the steps. Edges
+        across labels get its square.
     learning_rate : float or "auto"
-        Adam's first rate, which is a length in the map. It falls linearly to 0. "auto" is `spread`.
+        Adam's first rate, which is a length in the map. It falls linearly to 0. "auto" is 0.3 · `spread`
+        up to 1,000 rows, and grows as the cube root of their number.
     n_init : int
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional
@@ -92,8 +95,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
         gamma: float = 2.5,
         n_negatives: int | str = 8,
         init: Any = "pca",
-        max_iter: int = 500,
-        early_exaggeration: float = 4.0,
+        max_iter: int = 400,
+        early_exaggeration: float = 12.0,
         learning_rate: float | str = "auto",
         n_init: int = 1,
         callbacks: Callback | Sequence[Callback] | None = None,
@@ -147,5 +150,17 @@ class ConditionalUMAP(ContrastiveEmbedding):
             random_state=rng,
         )
 
-    def _auto_rate(self) -> float:
+    def _unit(self) -> float:
         return float(self.spread)
+
+    def _exaggerated(
+        self, loss: ContrastiveLoss, y: Tensor, factor: float, rng: np.random.Generator
+    ) -> Tensor:
+        """Exaggerate the edges across labels twice over.
+
+        They are few, and nothing else pairs up the labels' clusters before the layout sets. LargeVis needs no
+        such help, as its prior strengthens these edges.
+        """
+        across, within, repulsion = loss._parts(y, rng)
+        boost = 1.0 if loss.prior is None else min(factor, loss.prior.alpha / loss.prior.beta)
+        return factor * (boost * across + within) + repulsion

@@ -41,8 +41,12 @@ class ContrastiveLoss(nn.Module, ABC):
         self.prior = checked_prior(prior, P)
 
         codes, scale = None if prior is None else prior.codes, 1 / float(P._weights.sum(dtype=float))
-        parts = [P] if codes is None else _split_by_label(P, codes.cpu().numpy())
-        self._edges = nn.ModuleList(Edges(part, scale) for part in parts)
+        if codes is None:
+            self._within = Edges(P, scale)
+        else:
+            self._across, self._within = (
+                Edges(part, scale) for part in _split_by_label(P, codes.cpu().numpy())
+            )
         self._sampler = None if n_negatives == "all" else PairSampler(P, codes, int(n_negatives))
 
     @abstractmethod
@@ -57,34 +61,36 @@ class ContrastiveLoss(nn.Module, ABC):
         Each call draws new negatives. Calls with the same `random_state` draw the same ones, which a line
         search or a comparison of two maps needs.
         """
-        edges: list[Edges] = list(self._edges)  # type: ignore[arg-type]
-        y = checked_map(y, edges[0].n_points, edges[0].weights)
-        weights = [1.0] if self.prior is None else [self.prior.beta, self.prior.alpha]
-        attraction = sum(self._edge_cost(w).over(part, y) for part, w in zip(edges, weights, strict=True))
         rng = self._rng if random_state is None else as_generator(random_state)
-        repulsion = self._exact_repulsion(y) if self._sampler is None else self._sampled_repulsion(y, rng)
-        return exaggeration * attraction + self.gamma / (len(y) * (len(y) - 1)) * repulsion
+        across, within, repulsion = self._parts(y, rng)
+        return exaggeration * (across + within) + repulsion
+
+    def _parts(self, y: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """The cost of the edges across labels, that of the edges within them, and the repulsion."""
+        y = checked_map(y, self._within.n_points, self._within.weights)
+        alpha, beta = (1.0, 1.0) if self.prior is None else (self.prior.alpha, self.prior.beta)
+        across = y.new_zeros(()) if self.prior is None else self._edge_cost(beta).over(self._across, y)
+        within = self._edge_cost(alpha).over(self._within, y)
+        costs = self._non_edge_cost(alpha), self._non_edge_cost(beta)
+        total = self._exact_sum(y, *costs) if self._sampler is None else self._sampled_sum(y, *costs, rng)
+        return across, within, self.gamma / (len(y) * (len(y) - 1)) * total
 
     # Both sums charge every pair as if its labels differed, then add what same-label pairs cost on top.
 
-    def _sampled_repulsion(self, y: Tensor, rng: np.random.Generator) -> Tensor:
+    def _sampled_sum(self, y: Tensor, same: LogCost, other: LogCost, rng: np.random.Generator) -> Tensor:
         assert self._sampler is not None
-        order, (other, same) = self._sampler.shuffle(rng), self._non_edge_costs()
+        order = self._sampler.shuffle(rng)
         total = self._sampler.all_pairs(other, y, order)
         if self.prior is None or same == other:
             return total
         return total + self._sampler.same_label(same, other, y, order, self.prior.codes)
 
-    def _exact_repulsion(self, y: Tensor) -> Tensor:
-        backend, (other, same) = self._backend or exact_backend(y), self._non_edge_costs()
+    def _exact_sum(self, y: Tensor, same: LogCost, other: LogCost) -> Tensor:
+        backend = self._backend or exact_backend(y)
         total, _ = backend(y, None, other)
         if self.prior is None or same == other:
             return total
         return total + backend(y, self.prior.codes, lambda d2: same(d2) - other(d2))[1]
-
-    def _non_edge_costs(self) -> tuple[LogCost, LogCost]:
-        beta, alpha = (1.0, 1.0) if self.prior is None else (self.prior.beta, self.prior.alpha)
-        return self._non_edge_cost(beta), self._non_edge_cost(alpha)
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma:g}, n_negatives={self._n_negatives!r}"

@@ -21,7 +21,7 @@ class LargeVisLoss(ContrastiveLoss):
     prior : LabelPrior, optional
         What to discount. None is plain LargeVis.
     gamma : float
-        γ, the weight of the repulsion. The default is LargeVis's 5 negatives per edge, of weight 7 each.
+        γ, the weight of all the repulsion against all the edges. Lower values make clusters tighter.
     n_negatives : int or "all"
         How many partners each point draws per call from all points, and again from its own label. Value and
         gradient are unbiased for any number; more cost time in proportion, and lower the noise. "all" is
@@ -39,7 +39,7 @@ class LargeVisLoss(ContrastiveLoss):
         P: Affinities | MatrixLike,
         prior: LabelPrior | None = None,
         *,
-        gamma: float = 35.0,
+        gamma: float = 7.0,
         n_negatives: int | str = 8,
         eps: float = 1e-3,
         backend: str | Backend = "auto",
