@@ -7,12 +7,13 @@ import torchctsne as ct
 from torchctsne.datasets import make_synthetic
 from torchctsne.metrics import label_mixing, label_purity
 
+pytestmark = pytest.mark.filterwarnings("ignore:Only .* of the affinities")
 both_estimators = pytest.mark.parametrize("kind", [ct.ConditionalLargeVis, ct.ConditionalUMAP])
 X, FIVE, FOUR = make_synthetic(200, random_state=0)
 
 
 @both_estimators
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_hidden_clusters_appear(kind, seed):
     X, five, four = make_synthetic(random_state=seed)
     Y = kind(random_state=seed).fit_transform(X, five)

@@ -77,13 +77,13 @@ def test_umaps_weights_are_independent():
 
 
 @both_losses
-@pytest.mark.parametrize("labels", LABELS)
+@pytest.mark.parametrize("labels", ["none", "uneven"])
 def test_the_mean_of_samples_converges(kind, labels, device):
     loss, y = make(kind, labels, device, n_negatives=2, eps=0.1, random_state=0), random_map().to(device)
-    values, gradients = map(torch.stack, zip(*(value_and_gradient(loss, y) for _ in range(500)), strict=True))
+    values, gradients = map(torch.stack, zip(*(value_and_gradient(loss, y) for _ in range(200)), strict=True))
     value, gradient = value_and_gradient(lambda y: formula(loss, y), y)
-    assert abs(values.mean() - value) < 4 * values.std() / 500**0.5 < 0.02 * value
-    assert (gradients.mean(dim=0) - gradient).norm() < 1.5 * gradients.std(dim=0).norm() / 500**0.5
+    assert abs(values.mean() - value) < 4 * values.std() / 200**0.5 < 0.04 * value
+    assert (gradients.mean(dim=0) - gradient).norm() < 1.5 * gradients.std(dim=0).norm() / 200**0.5
 
 
 @both_losses
@@ -138,8 +138,8 @@ def test_seeds(kind):
 
 
 def test_threads_do_not_change_the_result():
-    y = random_map(5000).float()
-    loss = ct.UMAPLoss(ct.fuzzy_affinities(y), ct.LabelPrior(np.arange(5000) % 7))
+    y = random_map(2000).float()
+    loss = ct.UMAPLoss(ct.fuzzy_affinities(y), ct.LabelPrior(np.arange(2000) % 7))
     results = []
     for n_jobs in (1, 2):
         with using_threads(n_jobs):

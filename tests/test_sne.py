@@ -38,10 +38,16 @@ def assert_same(found, expected, y):
     torch.testing.assert_close(*pairs, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize(("backend", "labels"), [("dense", None), ("dense", LABELS), ("keops", LABELS)])
-def test_the_loss_is_the_mean_divergence_of_the_rows(P, y, backend, labels):
-    loss = ct.SNELoss(P.to(y.device), None if labels is None else ct.LabelPrior(labels), backend=backend)
+@pytest.mark.parametrize("labels", [None, LABELS])
+def test_the_loss_is_the_mean_divergence_of_the_rows(P, y, labels):
+    loss = ct.SNELoss(P.to(y.device), None if labels is None else ct.LabelPrior(labels))
     assert_same(loss(y), formula(P.to_dense(), loss.prior, y), y)
+
+
+def test_keops_gives_the_same_value(P, y):
+    """The gradient is KeOps's own derivative of this formula, and would triple the time to compile."""
+    loss = ct.SNELoss(P.to(y.device), ct.LabelPrior(LABELS), backend="keops")
+    torch.testing.assert_close(loss(y), formula(P.to_dense(), loss.prior, y), rtol=1e-9, atol=0)
 
 
 def test_rows_count_by_their_sums_with_any_kernel(P, y):

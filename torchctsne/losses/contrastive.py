@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from .._inputs import MatrixLike, Seed, as_generator, require_count, require_number
 from .._ranks import ALONE
 from ..affinity.graph import Affinities, as_affinities
+from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
+from ..backends._keops import LazyPairs
 from ..prior import LabelPrior
 from .checks import checked_map, checked_prior
 from .edges import Edges
@@ -87,10 +89,17 @@ class ContrastiveLoss(nn.Module, ABC):
 
     def _exact_sum(self, y: Tensor, same: LogCost, other: LogCost) -> Tensor:
         backend = self._backend or exact_backend(y)
-        total, _ = backend(y, None, other)
         if self.prior is None or same == other:
-            return total
-        return total + backend(y, self.prior.codes, lambda d2: same(d2) - other(d2))[1]
+            return backend(y, None, other)[0]
+
+        def on_top(squared_distance: Tensor) -> Tensor:
+            return same(squared_distance) - other(squared_distance)
+
+        if isinstance(backend, Dense):
+            return backend(y, None, other)[0] + backend(y, self.prior.codes, on_top)[1]
+        pairs = LazyPairs(y)  # one formula for both sums, as each takes seconds to compile
+        d2 = pairs.squared_distance
+        return pairs.sum_rows(other(d2) + pairs.equal(self.prior.codes) * on_top(d2)).sum()
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma:g}, n_negatives={self._n_negatives!r}"
