@@ -5,9 +5,9 @@ import torch
 
 from ..._compiled import for_blocks
 from ..neighbours import nearest_to_new_rows
-from .graphs import members_of, sparse_rows
+from .geometry import members_of, sparse_rows
 
-_ANCHORS = 16_000
+_ANCHORS = 12_000
 _ANCHORS_PER_LABEL = 32  # at least, however many labels there are
 _FOLLOWED = 8  # anchors, by a row that is not one
 _FARTHEST = 1e6  # in typical distances from the centre; squares of more could overflow

@@ -1,91 +1,106 @@
 """Closing the gaps that one shift per label leaves, by moves that vary smoothly within each label."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
-import torch
 from scipy.cluster.hierarchy import fcluster, ward
+from sklearn.utils.extmath import randomized_svd
 
-from ..._compiled import for_blocks
-from ..neighbours import nearest_neighbours
-from .graphs import closeness, members_of, membership, sparse_rows, squared_lengths
+from .geometry import membership, squared_distances, squared_lengths
+from .links import DENOISING_STEPS, ends, find_links
+from .surroundings import Surroundings
 
-K = 15
-OWN = 10
-STEPS = 8
-GATE = 1.0
-GLOBAL = 2
-LOCAL = 4
-FAM = 2
-JS = 1.0
-LAM = 0.1
-DEN = 2
-MIX = 0.0
-END = 2
-ENDSTEPS = 8
+Average = Callable[[np.ndarray], np.ndarray]
 
-
-def close_gaps(X, codes, shifts, reach, rng):
-    X = X.copy()
-    own = _own_graph(X, codes, reach)
-    for _ in range(GLOBAL):
-        X += _step(X, codes, own, reach, rng, 0)
-    for _ in range(LOCAL):
-        X += _step(X, codes, own, reach, rng, STEPS)
-    if len(shifts) > 2:
-        tree = ward(shifts)
-        for count in (8, 4, 2):
-            if count < len(shifts):
-                families = (fcluster(tree, count, "maxclust") - 1)[codes]
-                graph = _own_graph(X, families, reach)
-                for _ in range(FAM):
-                    X += _step(X, families, graph, reach, rng, STEPS)
-    for _ in range(END):
-        X += _step(X, codes, own, reach, rng, ENDSTEPS)
-    return X
+_RIGID_ROUNDS = 4
+_LOCAL_ROUNDS = 4
+_FAMILY_ROUNDS = 2
+_LAST_ROUNDS = 2
+_SMOOTHING_STEPS = 8
+_INERTIA = 0.3  # the weight of links per row at which a row moves half as far as they ask
+_SIGN_FLIPS = 16
+_FAMILY_FOUNDERS = 256  # labels; clustering them takes their number squared
+_NUISANCE_AXES = 32
+_NUISANCE_LINKS = 2048
+_NUISANCE_DAMPING = 2.0
 
 
-def _own_graph(X, codes, reach):
-    indices, weights = np.full((len(X), OWN + 1), -1), np.zeros((len(X), OWN + 1), np.float32)
-    indices[:, 0], weights[:, 0] = np.arange(len(X)), 1
-    squares = np.full((len(X), OWN), np.inf, np.float32)
-    for members in members_of(codes):
-        if k := min(OWN, len(members) - 1):
-            found = nearest_neighbours(torch.from_numpy(X[members]), k)
-            indices[members, 1 : k + 1], squares[members, :k] = members[found.indices], found.distances**2
-    floor = np.minimum(squares[:, :1], np.quantile(squares[:, 0], 0.9, method="lower")).clip(max=1e20)
-    weights[:, 1:] = closeness(squares - floor, reach).clip(max=1) * (squares >= 0)
-    weights[:, 1:] = closeness(np.maximum(squares - floor, 0), reach)
-    graph = sparse_rows(indices, weights, len(X))
-    graph = graph.maximum(graph.T)
-    return sp.csr_array(graph / graph.sum(axis=1)[:, None])
+def close_gaps(
+    X: np.ndarray, codes: np.ndarray, shifts: np.ndarray, reach: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the rows after their labels' shifts and rounds of linking and moving, from coarse to fine."""
+    moved, labels = X + shifts[codes], Surroundings(X, codes, reach)
+    original_places, view = labels.average(X, DENOISING_STEPS), moved
+    shifted_places = original_places + shifts[codes]
+    for around, average in _rounds(moved, labels, shifts, reach):
+        links = find_links(moved, view, shifted_places, around, reach)
+        moved += _step(moved, links.balanced, average, rng)
+        view = _without_nuisance(moved, original_places, links.mutual, rng)
+    return moved
 
 
-def _smooth(graph, values, steps):
-    for _ in range(steps):
-        values = graph @ values
-    return values
+def _rounds(
+    moved: np.ndarray, labels: Surroundings, shifts: np.ndarray, reach: float
+) -> Iterator[tuple[Surroundings, Average]]:
+    """For each round, the groups to link and what to average their moves over. `moved` changes meanwhile."""
+
+    def local(around: Surroundings) -> tuple[Surroundings, Average]:
+        return around, partial(around.average, n_steps=_SMOOTHING_STEPS)
+
+    sums = membership(labels.groups)
+    means = sp.csr_array(sums / sums.sum(axis=1)[:, None])
+    yield from [(labels, lambda values: (means @ values)[labels.groups])] * _RIGID_ROUNDS
+    yield from [local(labels)] * _LOCAL_ROUNDS
+    for family in _families(shifts, np.bincount(labels.groups)):
+        yield from [local(Surroundings(moved, family[labels.groups], reach))] * _FAMILY_ROUNDS
+    yield from [local(labels)] * _LAST_ROUNDS
 
 
-def _step(X, codes, own, reach, rng, steps):
-    indices, _ = nearest_neighbours(torch.from_numpy(X), min(K, len(X) - 1), groups=codes)
-    links = sparse_rows(indices, np.ones(indices.shape, np.float32), len(X))
-    pairs = links.multiply(links.T).tocoo()
-    i, j = pairs.row, pairs.col
-    clean = _smooth(own, X, DEN)
-    gaps = np.concatenate(for_blocks(lambda b: squared_lengths(clean[i[b]] - clean[j[b]]), len(i), 2048))
-    w = closeness(gaps, GATE * reach)
-    if steps:
-        smooth = lambda v: _smooth(own, v, steps)
-    else:
-        M = membership(codes)
-        smooth = lambda v: (M @ v / np.bincount(codes)[:, None].astype(np.float32))[codes]
-    density = smooth(np.bincount(i, w, len(X)).astype(np.float32)[:, None])[:, 0] + 1e-9
-    W = sp.csr_array((w * density[i] / (density[i] + density[j]), (i, j)), shape=pairs.shape)
-    Z = X + MIX * (clean - X)
-    pulls = W @ Z - W.sum(axis=1)[:, None] * Z
-    field = smooth(pulls)
-    if JS:
-        signs = rng.choice(np.float32([-1, 1]), (len(X), 16))
-        noise = squared_lengths(smooth(signs * np.sqrt(squared_lengths(pulls))[:, None])) / 16
-        field *= np.maximum(1 - JS * noise / (squared_lengths(field) + 1e-30), 0)[:, None]
-    return field / (density + LAM)[:, None]
+def _families(shifts: np.ndarray, sizes: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever coarser groups of labels with like shifts.
+
+    Labels that are alike find all their neighbours in each other, and would never be linked to the rest.
+    """
+    founders = shifts[np.argsort(-sizes, kind="stable")[:_FAMILY_FOUNDERS]].astype(np.float64)
+    tree, nearest = ward(founders), squared_distances(shifts, founders).argmin(axis=1)
+    for count in (8, 4, 2):
+        _, family = np.unique(fcluster(tree, count, "maxclust")[nearest], return_inverse=True)
+        if count < len(shifts) and family.max() > 0:
+            yield family
+
+
+def _step(X: np.ndarray, links: sp.csr_array, average: Average, rng: np.random.Generator) -> np.ndarray:
+    """Each row's move: the mean pull of the links around it."""
+    i, j = ends(links)
+    density = average(links.sum(axis=1)) + 1e-9
+    # The two ends share a gap between them. A few rows facing many have more links each, and go further.
+    shared = links.copy()
+    shared.data *= density[i] / (density[i] + density[j])
+    pulls = shared @ X - shared.sum(axis=1)[:, None] * X
+    return _beyond_chance(pulls, average, rng) / (density + _INERTIA)[:, None]
+
+
+def _beyond_chance(pulls: np.ndarray, average: Average, rng: np.random.Generator) -> np.ndarray:
+    """Average the pulls, less what pulls of random sign give (James-Stein), so that mixed labels stay put."""
+    signs = rng.choice(np.array([-1, 1], np.float32), (len(pulls), _SIGN_FLIPS))
+    by_chance = squared_lengths(average(signs * np.sqrt(squared_lengths(pulls))[:, None])) / _SIGN_FLIPS
+    mean = average(pulls)
+    strength = squared_lengths(mean)
+    return mean * (np.maximum(strength - by_chance, 0) / (strength + 1e-30))[:, None]
+
+
+def _without_nuisance(
+    X: np.ndarray, original_places: np.ndarray, links: sp.csr_array, rng: np.random.Generator
+) -> np.ndarray:
+    """X with the axes shortened along which linked rows first differed: they mislead the search the most."""
+    total = links.data.sum(dtype=np.float64)
+    if total == 0:
+        return X
+    drawn = np.searchsorted(links.data.cumsum(dtype=np.float64), total * rng.random(_NUISANCE_LINKS))
+    i, j = (end.take(drawn, mode="clip") for end in ends(links))
+    gaps = original_places[i] - original_places[j]
+    _, lengths, axes = randomized_svd(gaps, min(_NUISANCE_AXES, X.shape[1]), n_iter=2, random_state=0)
+    excess = lengths**2 / (squared_lengths(gaps).sum() / X.shape[1] + 1e-30)
+    return X - (X @ axes.T * (1 - 1 / np.sqrt(1 + _NUISANCE_DAMPING * excess))) @ axes

@@ -1,4 +1,4 @@
-"""Small tools on groups of rows and links between them."""
+"""Small tools for groups of rows, and the distances and links between them."""
 
 import numpy as np
 import scipy.sparse as sp
