@@ -66,8 +66,10 @@ def test_exact_mode_is_the_formula(kind, labels, n_axes, device):
 
 
 def test_keops_is_the_formula(device):
+    """The gradient is KeOps's own derivative of this formula, and would triple the time to compile."""
     loss = make(ct.UMAPLoss, device=device, n_negatives="all", backend="keops")
-    assert_same(loss, lambda y: formula(loss, y), random_map().to(device))
+    y = random_map().to(device)
+    torch.testing.assert_close(loss(y), formula(loss, y), rtol=1e-9, atol=0)
 
 
 def test_umaps_weights_are_independent():

@@ -68,7 +68,8 @@ class Grid:
         if self.targets is not self.sources:
             nodes, weights = self._stencils(self.targets, shape)
 
-        columns, blur = [], _blur(shape, weights)
+        columns: list[Tensor] = []
+        blur = _blur(shape, weights)
         for kernel in pair_field(self._offsets(shape), self.tail):
             spectrum = torch.fft.rfftn(kernel).div_(blur)
             at_nodes = torch.fft.irfftn(spectrum * charge_spectrum, shape).flatten()[nodes]

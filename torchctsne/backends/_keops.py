@@ -34,7 +34,7 @@ class KeOps(DivisibleBackend):
 
     def _share(self, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks) -> tuple[Tensor, Tensor]:
         pairs = LazyPairs(y, ranks.share(len(y)))
-        k = kernel(pairs.squared_distance)
+        k: LazyTensor = kernel(pairs.squared_distance)
         if codes is None:
             all_pairs = pairs.sum_rows(k).sum()
             return all_pairs, all_pairs

@@ -1,7 +1,8 @@
 """The one form that the costs of LargeVis and UMAP take, and its sum over a graph."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from .log_cost_loop import sum_log_cost
 _COMPILED_UP_TO = 16  # dimensions; the loop is unrolled over them
 
 
-class LogCost(NamedTuple):
+@dataclass(frozen=True)
+class LogCost:
     """weight · log(1 + a (d² + eps)^b), which attracts if b is positive and repels if it is negative."""
 
     a: float
@@ -34,8 +36,8 @@ class LogCost(NamedTuple):
 
         if not y.is_cpu or y.shape[1] > _COMPILED_UP_TO:
             return in_torch(y)
-        arrays = (tensor.numpy() for tensor in (y.detach(), edges.row_starts, edges.columns, edges.weights))
-        value, gradient = sum_log_cost(*arrays, *map(float, self))  # type: ignore[arg-type]
+        graph = (edges.row_starts.numpy(), edges.columns.numpy(), edges.weights.numpy())
+        value, gradient = sum_log_cost(y.detach().numpy(), *graph, self.a, self.b, self.eps, self.weight)
         return _Shortcut.apply(y, value, torch.from_numpy(gradient), in_torch)
 
 

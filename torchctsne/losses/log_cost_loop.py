@@ -21,10 +21,11 @@ def sum_log_cost(
 ) -> tuple[float, np.ndarray]:
     """Sum over the edges of a symmetric matrix, whose rows are padded to whole packets of WIDTH edges."""
     points, packets = as_records(y), (_as_packets(columns), _as_packets(weights))
+    settings = (float(a), float(b), float(eps), float(factor))  # an integer would compile the loop anew
     costs, gradient = np.empty(len(y)), np.empty_like(y, order="C")
 
     def sum_rows(start: int, stop: int) -> None:
-        _sum_rows(points, row_starts, *packets, (a, b, eps, factor), start, stop, costs, gradient)
+        _sum_rows(points, row_starts, *packets, settings, start, stop, costs, gradient)
 
     for_ranges(sum_rows, len(y), at_least=_ROWS_PER_TASK)
     return factor * float(costs.sum()), gradient
