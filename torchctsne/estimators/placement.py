@@ -17,8 +17,8 @@ from ..affinity.neighbours import Neighbours, nearest_to_new_rows, unit_rows
 
 UNKNOWN = -1  # the code of a label that is not given, or that the fit did not see
 
-_NEIGHBOURS = 15
-_PERPLEXITY = 5.0
+_NEIGHBOURS = 30
+_PERPLEXITY = 10.0
 _ROUNDS = 20
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
 
@@ -56,7 +56,7 @@ class Reference:
         def settle(block: slice) -> np.ndarray:
             return _settle(self.embedding[neighbours.indices[block]].astype(np.float64), weights[block])
 
-        places = np.concatenate(for_blocks(settle, len(weights), size=1024))
+        places = np.concatenate(for_blocks(settle, len(weights), size=256))
         return np.where(twins[:, None] >= 0, self.embedding[twins], places)
 
     def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:

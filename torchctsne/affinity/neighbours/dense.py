@@ -5,6 +5,7 @@ import numpy as np
 from ..._compiled import compiled, for_blocks, for_ranges
 from ..._compiled.lanes import Value
 from .inverted_file import InvertedFile, search_all
+from .measures import Measure
 from .scan import Scanner, pack_in_order
 
 _EXACT_UP_TO = 8000  # rows; an index saves little below this
@@ -25,10 +26,10 @@ def search_dense(
     centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
     half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
     unit = 2.0 ** np.frexp(half_range)[1]
-    points, scanner = _rescale(X, centre, unit), Scanner(manhattan)
+    points, scanner = _rescale(X, centre, unit), Scanner(Measure.MANHATTAN if manhattan else Measure.SQUARED)
 
     if isinstance(queries, slice) and not exact and len(X) > _EXACT_UP_TO:
-        indices, distances = InvertedFile(scanner, points, groups).search(queries, k)
+        indices, distances = InvertedFile(scanner, points, groups, k).search(queries)
     else:
         asking = points[queries] if isinstance(queries, slice) else _rescale(queries, centre, unit)
         indices, distances = search_all(scanner, asking, query_groups, pack_in_order(points, groups), k)

@@ -1,19 +1,24 @@
-"""Approximate search: k-means cuts the points into lists, and each query scans only its nearest lists."""
+"""Approximate search: k-means cuts the points into cells, and each query scans only its nearest ones."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._compiled import for_blocks
-from .scan import Lists, Scanner, pack, pack_in_order
+from .measures import Measure, round_rows, rounding_step
+from .scan import PANEL, Lists, Scanner, pack, pack_in_order
 
 RECALL = 0.97
 
 _BLOCK = 256  # queries that scan together
 _CHECKED_ROWS = 512
-_LLOYD_ROUNDS = 4
-_TRAINING_ROWS_PER_LIST = 24
+_LLOYD_ROUNDS = 3
+_TRAINING_ROWS_PER_CELL = 24
+_SHELL = 4 * PANEL  # points
+_COSTLY = 0.15  # of all points, met by each query
+_STEPS_PER_REACH = 4000  # rounding then moves a kth neighbour's distance by about 1 part in 10,000
 
 
 def search_all(
@@ -29,81 +34,141 @@ def search_all(
     return rows, distances
 
 
+class _Plan(NamedTuple):
+    """How the points are cut into lists, and how many lists a query scans."""
+
+    list_of_point: np.ndarray
+    cell_of_list: np.ndarray
+    handicap: np.ndarray  # added to each list's distance from a query
+    sole_group: np.ndarray  # of each list, or −1 if it has several
+    n_probes: int = 0
+    cost: float = 0.0  # the share of all points that a query meets
+
+
 class InvertedFile:
-    """An index over `points`, for finding their own nearest neighbours outside their `groups`."""
+    """Finds the k nearest neighbours of `points` outside their `groups`, RECALL or more of them truly so."""
 
-    def __init__(self, scanner: Scanner, points: np.ndarray, groups: np.ndarray) -> None:
-        self.scanner, self.points, self.groups = scanner, points, groups
-        self.rng = np.random.default_rng(0)  # the neighbours depend on the data alone
-        centres = self._k_means(round(min(len(points) / 128, 3 * math.sqrt(len(points)))))
-        used, self.home = np.unique(self._nearest_centre(points, centres), return_inverse=True)
-        self.centres = pack_in_order(centres[used])
-        order, self.sizes = np.argsort(self.home, kind="stable"), np.bincount(self.home)
-        self.lists = pack(points, groups, order, self.sizes)
-        firsts = np.cumsum(self.sizes) - self.sizes
-        lowest, highest = (extreme.reduceat(groups[order], firsts) for extreme in (np.minimum, np.maximum))
-        self.sole_group = np.where(lowest == highest, lowest, -1)
+    def __init__(self, scanner: Scanner, points: np.ndarray, groups: np.ndarray, k: int) -> None:
+        self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
+        self.scanned, self.list_scanner, self.unit = points, scanner, 1.0  # the form of the rows in the lists
+        rng = np.random.default_rng(0)  # the neighbours depend on the data alone
+        centres, self.cells, radii = _k_means(scanner, points, rng)
+        self.centres = pack_in_order(centres)
 
-    def search(self, share: slice, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Find the neighbours of the points in `share`, of which RECALL or more are the true ones."""
-        n_probes = self._probes_needed(k)
-        order = share.start + np.argsort(self.home[share], kind="stable")  # near queries scan the same lists
-        rows, distances = np.empty((len(order), k), np.int32), np.empty((len(order), k), np.float32)
+        sample = rng.permutation(len(points))[:_CHECKED_ROWS]
+        self.plan = self._cut(self.cells, np.zeros(len(points), np.float32))
+        self.lists = self._pack()
+        truth, distances = search_all(scanner, points[sample], groups[sample], self.lists, k)
+        self.plan = self._calibrate(self.plan, sample, truth)
+        if self.plan.cost > _COSTLY:
+            del self.lists
+            # In many dimensions, neighbours are mostly the points near the middle of their cells. Then it
+            # pays to cut cells into shells, and to rank those by their points' expected distance.
+            shells = self._calibrate(self._cut(_shells(self.cells, radii), radii), sample, truth)
+            self.plan = min(self.plan, shells, key=lambda plan: plan.cost)
+            self._round_if_harmless(distances[:, -1].min())
+            self.lists = self._pack()
+
+    def search(self, share: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the neighbours of the points in `share`, and their distances."""
+        order = np.argsort(self.cells[share], kind="stable")  # near queries scan the same lists
+        rows, distances = np.empty((len(order), self.k), np.int32), np.empty((len(order), self.k), np.float32)
 
         def search(block: slice) -> None:
-            asking = order[block]
-            rows[asking - share.start], distances[asking - share.start] = self._probe(asking, k, n_probes)
+            rows[order[block]], distances[order[block]] = self._probe(share.start + order[block])
 
         for_blocks(search, len(order), _BLOCK)
         short = np.flatnonzero(rows[:, -1] < 0)  # their lists held fewer than k points
-        rows[short], distances[short] = self._search_exactly(share.start + short, k)
+        queries, groups = self.scanned[share][short], self.groups[share][short]
+        rows[short], distances[short] = search_all(self.list_scanner, queries, groups, self.lists, self.k)
+        distances *= self.unit
         return rows, distances
 
-    def _probe(self, asking: np.ndarray, k: int, n_probes: int) -> tuple[np.ndarray, np.ndarray]:
-        scores = self._score_lists(asking)
-        probes = scores <= np.partition(scores, n_probes - 1, axis=1)[:, n_probes - 1, None]
-        visits = np.flatnonzero(probes.any(axis=0))
-        visits = visits[np.argsort(scores[:, visits].min(axis=0))]  # near lists first, for tight bounds
-        probes = np.ascontiguousarray(probes[:, visits].T)
-        return self.scanner.nearest(self.points[asking], self.groups[asking], self.lists, k, visits, probes)
+    def _round_if_harmless(self, smallest_reach: float) -> None:
+        """Scan 16-bit coordinates, if their steps are tiny beside every sampled neighbourhood."""
+        step = rounding_step(self.points)
+        if self.scanner.measure == Measure.SQUARED and smallest_reach > (_STEPS_PER_REACH * step) ** 2:
+            self.scanned, self.unit = round_rows(self.points, step), step**2
+            self.list_scanner = Scanner(Measure.SQUARED_ROUNDED)
 
-    def _score_lists(self, asking: np.ndarray) -> np.ndarray:
-        """The lower a list's score for a query, the sooner it is probed."""
-        scores = self.scanner.distances(self.points[asking], self.centres)[:, : len(self.sizes)]
-        if self.sole_group.max() >= 0:
-            scores[self.groups[asking, None] == self.sole_group] = np.inf
+    def _probe(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores, last = self._score_lists(self.plan, asking), self.plan.n_probes - 1
+        probes = scores <= np.partition(scores, last, axis=1)[:, last, None]
+        visits = np.flatnonzero(probes.any(axis=0))
+        visits = visits[np.argsort(scores.min(axis=0)[visits])]  # near lists first, for tight bounds
+        queries, groups = self.scanned[asking], self.groups[asking]
+        return self.list_scanner.nearest(queries, groups, self.lists, self.k, visits, probes.T[visits])
+
+    def _score_lists(self, plan: _Plan, asking: np.ndarray) -> np.ndarray:
+        """The lower a list's score for a query, the sooner it is scanned."""
+        scores = self.scanner.distances(self.points[asking], self.centres).take(plan.cell_of_list, axis=1)
+        scores += plan.handicap
+        pure = np.flatnonzero(plan.sole_group >= 0)
+        queries, lists = np.nonzero(self.groups[asking, None] == plan.sole_group[pure])
+        scores[queries, pure[lists]] = np.inf
         return scores
 
-    def _probes_needed(self, k: int) -> int:
-        """Search a sample of rows exactly, and see how many lists it takes to find their neighbours."""
-        sample = self.rng.choice(len(self.points), min(_CHECKED_ROWS, len(self.points)), replace=False)
-        neighbours, _ = self._search_exactly(sample, k)
-        turn_of_list = self._score_lists(sample).argsort(axis=1).argsort(axis=1)
-        turns = np.where(neighbours < 0, 0, np.take_along_axis(turn_of_list, self.home[neighbours], axis=1))
-        for n_probes in range(1 + int(np.quantile(turns, RECALL)), len(self.sizes)):
-            recall = (turns < n_probes).mean(axis=1)
-            if recall.mean() - 3 * recall.std() / math.sqrt(len(sample)) >= RECALL:  # allow for the sampling
-                return n_probes
-        return len(self.sizes)
+    def _cut(self, list_of_point: np.ndarray, handicaps: np.ndarray) -> _Plan:
+        _, members, list_of_point, sizes = np.unique(
+            list_of_point, return_index=True, return_inverse=True, return_counts=True
+        )
+        strangers = np.bincount(list_of_point, self.groups != self.groups[members][list_of_point])
+        handicap = (np.bincount(list_of_point, handicaps) / sizes).astype(np.float32)
+        return _Plan(
+            list_of_point, self.cells[members], handicap, np.where(strangers, -1, self.groups[members])
+        )
 
-    def _search_exactly(self, asking: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        return search_all(self.scanner, self.points[asking], self.groups[asking], self.lists, k)
+    def _calibrate(self, plan: _Plan, sample: np.ndarray, truth: np.ndarray) -> _Plan:
+        """See how many lists it takes to find the true neighbours of a sample of the points."""
+        ranking = self._score_lists(plan, sample).argsort(axis=1)
+        turns = np.take_along_axis(ranking.argsort(axis=1), plan.list_of_point[truth], axis=1) * (truth >= 0)
+        n_probes = 1 + int(np.quantile(turns, RECALL))
+        while _recall_at_least((turns < n_probes).mean(axis=1)) < RECALL:
+            n_probes = min(n_probes + 1 + n_probes // 200, ranking.shape[1])
+        met = np.bincount(plan.list_of_point)[ranking[:, :n_probes]].sum(axis=1)
+        return plan._replace(n_probes=n_probes, cost=met.mean() / len(self.points))
 
-    def _nearest_centre(self, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        lists = pack_in_order(centres)
+    def _pack(self) -> Lists:
+        lists = self.plan.list_of_point
+        return pack(self.scanned, self.groups, np.argsort(lists, kind="stable"), np.bincount(lists))
 
-        def nearest(block: slice) -> np.ndarray:
-            return self.scanner.distances(points[block], lists).argmin(axis=1)
 
-        return np.concatenate(for_blocks(nearest, len(points), _BLOCK))
+def _recall_at_least(of_each_row: np.ndarray) -> float:
+    """The sample's recall, less three standard errors."""
+    return of_each_row.mean() - 3 * of_each_row.std() / math.sqrt(len(of_each_row))
 
-    def _k_means(self, n_centres: int) -> np.ndarray:
-        sample = self.points[self.rng.permutation(len(self.points))[: _TRAINING_ROWS_PER_LIST * n_centres]]
-        centres = sample[:n_centres]
-        for _ in range(_LLOYD_ROUNDS):
-            _, nearest, sizes = np.unique(
-                self._nearest_centre(sample, centres), return_inverse=True, return_counts=True
-            )
-            means = sp.csr_array((1 / sizes[nearest], (nearest, np.arange(len(sample)))))
-            centres = (means @ sample).astype(np.float32)
-        return centres
+
+def _shells(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Number the runs of _SHELL points within each cell, from its centre outwards."""
+    order = np.lexsort((radii, cells))
+    place_in_cell = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    shells = np.empty_like(cells)
+    shells[order] = np.cumsum(place_in_cell % _SHELL == 0)
+    return shells
+
+
+def _k_means(scanner: Scanner, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Return the cells' centres, each point's cell, and its distance from that centre."""
+    n_cells = round(min(len(points) / 128, 3 * math.sqrt(len(points))))
+    sample = points[rng.permutation(len(points))[: _TRAINING_ROWS_PER_CELL * n_cells]]
+    centres = sample[:n_cells]
+    for rows in [sample] * _LLOYD_ROUNDS + [points]:
+        _, cells, sizes = np.unique(
+            _nearest_centre(scanner, rows, centres), return_inverse=True, return_counts=True
+        )
+        centres = sp.csr_array(((1 / sizes[cells]).astype(np.float32), (cells, np.arange(len(rows))))) @ rows
+
+    def radii(block: slice) -> np.ndarray:
+        offsets = points[block] - centres[cells[block]]
+        return (np.abs(offsets) if scanner.measure == Measure.MANHATTAN else np.square(offsets)).sum(axis=1)
+
+    return centres, cells, np.concatenate(for_blocks(radii, len(points), _BLOCK))
+
+
+def _nearest_centre(scanner: Scanner, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    lists = pack_in_order(centres)
+
+    def nearest(block: slice) -> np.ndarray:
+        return scanner.distances(points[block], lists).argmin(axis=1)
+
+    return np.concatenate(for_blocks(nearest, len(points), _BLOCK))

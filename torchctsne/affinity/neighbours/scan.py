@@ -1,8 +1,7 @@
 """Comparing queries with lists of points, in compiled loops that keep the nearest as they go.
 
-Distances are summed from differences. The usual |x|² − 2x·y + |y|² is a little faster, but cancels badly
-when clusters lie far apart. A candidate is one integer, its float32 distance's bits above its row number:
-positive floats sort as their bits do, so plain integer comparisons order candidates and settle ties.
+A candidate is one integer, its float32 distance's bits above its row number. Positive floats sort as their
+bits do, so plain integer comparisons order candidates and settle ties.
 """
 
 from dataclasses import dataclass
@@ -12,7 +11,8 @@ import numpy as np
 
 from ..._compiled import compiled, inlined
 from ..._compiled.elementary import highest_bit
-from ..._compiled.lanes import WIDTH, Value, absolute, at_most, load, repeat, store, zeros_like
+from ..._compiled.lanes import WIDTH, Value, at_most, store
+from .measures import Measure, four_distances
 
 PANEL = 2 * WIDTH  # points; against four queries at a time, that fills the processor's registers
 
@@ -59,9 +59,7 @@ def pack_in_order(points: np.ndarray, groups: np.ndarray | None = None) -> Lists
 
 @dataclass(frozen=True)
 class Scanner:
-    """Measures with the Manhattan distance, or else with the squared Euclidean one."""
-
-    manhattan: bool
+    measure: Measure
 
     def nearest(
         self,
@@ -88,7 +86,7 @@ class Scanner:
             tile=np.empty(1, _PANEL_ROW),
         )
         askers = np.empty(len(queries) + 4, np.int64)
-        _scan(queries, lists, visits, probes, self.manhattan or None, askers, found)
+        _scan(queries, lists, visits, probes, int(self.measure), askers, found)
         found.candidates.sort(axis=1)
         best = found.candidates[:, :k]
         return best.astype(np.int32), (best >> 32).astype(np.int32).view(np.float32)
@@ -96,7 +94,7 @@ class Scanner:
     def distances(self, queries: np.ndarray, lists: Lists) -> np.ndarray:
         """Return the distance from each query to each place in the lists."""
         table = np.empty((len(queries), len(lists.panels)), _PANEL_ROW)
-        _fill_distances(queries, lists.panels, self.manhattan or None, table)
+        _fill_distances(queries, lists.panels, int(self.measure), table)
         return table.view(np.float32)
 
 
@@ -108,33 +106,14 @@ def _fill_panels(points: Value, rows: Value, panels: Value) -> None:
             panels[place // PANEL, feature].values[place % PANEL] = value
 
 
-@inlined
-def _term(difference: Value, manhattan: Value) -> Value:
-    return difference * difference if manhattan is None else absolute(difference)
-
-
-@inlined
-def _four_distances(a: Value, b: Value, c: Value, d: Value, panel: Value, manhattan: Value) -> Value:
-    to_a = to_b = to_c = to_d = zeros_like(load(panel[0].values))
-    for feature in range(np.uintp(len(panel))):
-        values = load(panel[feature].values)
-        to_a += _term(values - repeat(a[feature]), manhattan)
-        to_b += _term(values - repeat(b[feature]), manhattan)
-        to_c += _term(values - repeat(c[feature]), manhattan)
-        to_d += _term(values - repeat(d[feature]), manhattan)
-    return to_a, to_b, to_c, to_d
-
-
 @compiled
-def _fill_distances(queries: Value, panels: Value, manhattan: Value, table: Value) -> None:
+def _fill_distances(queries: Value, panels: Value, measure: int, table: Value) -> None:
     last = len(queries) - 1
     for chunk in range(0, len(panels), 16):  # so many panels stay in the cache
         for a in range(0, len(queries), 4):
             b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
             for panel in range(chunk, min(chunk + 16, len(panels))):
-                four = _four_distances(
-                    queries[a], queries[b], queries[c], queries[d], panels[panel], manhattan
-                )
+                four = four_distances(measure, queries[a], queries[b], queries[c], queries[d], panels[panel])
                 store(table[a, panel].values, four[0])
                 store(table[b, panel].values, four[1])
                 store(table[c, panel].values, four[2])
@@ -186,7 +165,7 @@ def _offer(found: Value, query: int, distances: Value, lists: Value, panel: int)
 
 @compiled
 def _scan(
-    queries: Value, lists: Value, visits: Value, probes: Value, manhattan: Value, askers: Value, found: Value
+    queries: Value, lists: Value, visits: Value, probes: Value, measure: int, askers: Value, found: Value
 ) -> None:
     for visit in range(len(visits)):
         n_askers = 0
@@ -199,6 +178,6 @@ def _scan(
             a, b, c, d = askers[at], askers[at + 1], askers[at + 2], askers[at + 3]
             for panel in range(lists.starts[visits[visit]], lists.starts[visits[visit] + 1]):
                 points = lists.panels[panel]
-                four = _four_distances(queries[a], queries[b], queries[c], queries[d], points, manhattan)
+                four = four_distances(measure, queries[a], queries[b], queries[c], queries[d], points)
                 for member in range(min(4, n_askers - at)):
                     _offer(found, askers[at + member], four[member], lists, panel)

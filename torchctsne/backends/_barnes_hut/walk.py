@@ -33,8 +33,9 @@ def sum_forest(forest: Forest, theta: float, tail: float, ranks: Ranks) -> tuple
     groups = forest.groups[ranks.share(len(forest.groups))]
     totals, gradient = np.empty(len(groups)), np.zeros_like(positions)
     packet_type = _packet_type(positions.dtype, positions.shape[1])
-    # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light.
-    opening = theta**2 / max(1.0, tail)
+    # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
+    # axes more of the forces cancel, so the same relative error takes smaller cells.
+    opening = theta**2 / max(1.0, tail) / (1 + 1 / positions.shape[1])
 
     def walk(start: int, stop: int) -> None:
         packets = np.empty(GROUP_SIZE // WIDTH, packet_type)
