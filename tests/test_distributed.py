@@ -1,0 +1,76 @@
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import two_ranks
+from reference import relative_error
+
+import torchctsne as ct
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Each rank's results, exit code and error output. Rank 1 ends by dying in the middle of a fit."""
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = os.environ | {
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": str(Path(ct.__file__).parents[1]),
+    }
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, two_ranks.__file__, rank, folder],
+            env=environment,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        errors = [rank.communicate(timeout=200)[1] for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert len(list(folder.glob("*.pickle"))) == 2, errors
+    results = [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in "01"]
+    return results, [rank.returncode for rank in ranks], errors
+
+
+@pytest.mark.parametrize("case", [*two_ranks.CASES, "whole P"])
+def test_two_ranks_give_the_loss_and_gradient_of_one(run, case):
+    value, gradient, _ = two_ranks.evaluate("barnes_hut" if case == "whole P" else case)
+    for results in run[0]:
+        assert results[case][0] == pytest.approx(value, rel=1e-12)
+        assert relative_error(results[case][1], gradient) < 1e-12
+
+
+def test_each_rank_holds_only_its_rows_of_p(run):
+    first, second = (results["barnes_hut"][2] for results in run[0])
+    assert first[350:].nnz == second[:350].nnz == 0
+    np.testing.assert_allclose((first + second).toarray(), two_ranks.evaluate("barnes_hut")[2].toarray())
+
+
+def test_the_ranks_end_with_the_same_map_of_equal_quality(run):
+    alone = ct.ConditionalTSNE(random_state=0).fit(two_ranks.X, two_ranks.BATCH)
+    (first, kl, share), (second, *_) = (results["fit"] for results in run[0])
+    np.testing.assert_array_equal(first, second)
+    assert kl == pytest.approx(alone.kl_divergence_, rel=0.03)
+    assert share == pytest.approx(alone.cross_label_share_)
+
+
+def test_one_ranks_callback_stops_both_and_mistakes_are_named(run):
+    for results in run[0]:
+        assert results["stopped"] == 3
+        assert "different data" in results["different data"]
+        assert "only one rank's rows" in results["forgot the group"]
+
+
+def test_when_one_rank_dies_the_other_ends_with_an_error(run):
+    _, exit_codes, errors = run
+    assert exit_codes[1] == 9
+    assert exit_codes[0] != 0
+    assert "RuntimeError" in errors[0]

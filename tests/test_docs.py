@@ -1,0 +1,39 @@
+"""Every Python example in the README and the manual runs. The blocks of one page share their names."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+import torchctsne as ct
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: None)
+    names = {"__name__": "example"}
+    with torch.random.fork_rng():
+        for number, example in enumerate(examples(page), start=1):
+            exec(compile(example, f"{page.name}, example {number}", "exec"), names)
+    plt.close("all")
+    if page.name == "README.md":  # its last map comes from the user's own loop
+        assert ct.metrics.label_mixing(names["Y"], names["batch"], within=names["hidden"]) > 0.8
+        assert ct.metrics.label_purity(names["Y"], names["hidden"]) > 0.8
+
+
+def test_the_reference_covers_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^::: torchctsne\.(\w+)$", reference, re.MULTILINE)) == set(dir(ct)) - {
+        "__version__"
+    }
+    assert all(getattr(ct, name).__doc__ for name in dir(ct) if name != "__version__")

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from reference import blobs
+from scipy.spatial.distance import cdist
+
+from torchctsne._compiled import using_threads
+from torchctsne.affinity.neighbours import nearest_neighbours, nearest_to_new_rows
+from torchctsne.affinity.neighbours.blockwise import measure_rows, search_blocks
+
+SCIPY_NAMES = {"euclidean": "euclidean", "manhattan": "cityblock", "cosine": "cosine"}
+
+
+def true_distances(X, k, metric="euclidean", groups=None, step=1):
+    groups = np.arange(len(X)) if groups is None else groups
+    distances = cdist(X[::step], X, SCIPY_NAMES[metric])
+    distances[groups[::step, None] == groups] = np.inf
+    return np.sort(distances, axis=1)[:, :k]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_exact_search_of_any_shape(seed):
+    rng = np.random.default_rng(seed)
+    n_points, metric = int(rng.integers(2, 600)), list(SCIPY_NAMES)[seed % 3]
+    X, k = rng.normal(size=(n_points, rng.integers(2, 40))), int(rng.integers(1, n_points))
+    groups = rng.integers(3, size=n_points) if seed % 2 else None
+    indices, distances = nearest_neighbours(torch.tensor(X), k, metric, groups=groups)
+    np.testing.assert_allclose(distances, true_distances(X, k, metric, groups), rtol=1e-6, atol=1e-6)
+    at_indices = np.take_along_axis(cdist(X, X, SCIPY_NAMES[metric]), indices, axis=1)
+    np.testing.assert_allclose(np.where(indices < 0, np.inf, at_indices), distances, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["clusters", "noise", "duplicates", "far apart", "other labels"])
+def test_approximate_search_reaches_its_recall(kind):
+    X, blob = blobs(12_000, 12, n_blobs=20, gap=1e4 if kind == "far apart" else 4)
+    if kind == "noise":
+        X = np.random.default_rng(0).normal(size=(12_000, 61))
+    if kind == "duplicates":
+        X = X[np.random.default_rng(0).zipf(1.3, len(X)) % len(X)]
+    X, groups = X.astype(np.float32), blob if kind == "other labels" else None
+    indices, distances = nearest_neighbours(torch.tensor(X), 30, groups=groups)
+    kth = true_distances(X, 30, groups=groups, step=20)[:, -1:]
+    true = np.linalg.norm(X[::20, None].astype(float) - X[indices[::20]], axis=2)
+    assert (true <= kth * (1 + 1e-9)).mean() >= 0.97
+    np.testing.assert_allclose(distances[::20], true, rtol=2e-3)
+    assert (np.diff(np.sort(indices), axis=1) > 0).all()
+    assert (indices != np.arange(len(X))[:, None]).all()
+    assert indices.min() >= 0
+
+
+def test_approximate_search_does_not_depend_on_threads():
+    X = torch.tensor(blobs(9000, 8)[0]).float().round()  # with many ties
+    found = []
+    for n_threads in (1, 2):
+        with using_threads(n_threads):
+            found.append(nearest_neighbours(X, 10).indices)
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_the_search_for_other_devices(metric, device):
+    X = blobs(300)[0] + 1e6
+    points, rows = torch.tensor(X, device=device), np.arange(300)
+    _, distances = search_blocks(measure_rows(points, points, metric == "manhattan"), rows, rows, 7)
+    np.testing.assert_allclose(distances, true_distances(X, 7, metric), atol=1e-8)
+
+
+@pytest.mark.parametrize("metric", list(SCIPY_NAMES))
+def test_wide_sparse_rows(metric):
+    X = sp.random_array((150, 20_000), density=0.004, format="csr", rng=0)
+    _, distances = nearest_neighbours(X, 5, metric)
+    np.testing.assert_allclose(distances, true_distances(X.toarray(), 5, metric), atol=1e-9)
+
+
+def test_a_row_of_zeros_is_at_right_angles_to_all():
+    X = torch.tensor([[0.0, 0], [1, 0], [2, 0.1]])
+    np.testing.assert_allclose(nearest_neighbours(X, 2, "cosine").distances[0], 1, atol=1e-6)
+
+
+def test_a_far_new_row_still_gets_neighbours():
+    X = torch.tensor(blobs(50)[0]).float()
+    indices, distances = nearest_to_new_rows(X, torch.full((1, 5), 1e30), 3)
+    assert indices.min() >= 0
+    assert np.isfinite(distances).all()

@@ -1,0 +1,92 @@
+"""What only a new process can show."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import blobs
+
+import torchctsne as ct
+
+ROOT = Path(ct.__file__).parents[1]
+
+
+def run(code, folder, **environment):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+    command = [sys.executable, "-c", code]
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_a_new_process_without_a_compiler_loads_fits_and_compiles_nothing(tmp_path):
+    X, blob = blobs(150)
+    model = ct.ConditionalTSNE(max_iter=20, align=True, random_state=0).fit(X, blob)
+    model.save(tmp_path / "model.npz")
+    places = model.transform(X + 0.5, blob)
+    np.savez(tmp_path / "data.npz", X=X, blob=blob)
+    code = """
+import numpy as np, sklearn.base, torch, torchctsne as ct
+from numba.core import event
+
+X, blob = np.load("data.npz").values()
+with event.install_recorder("numba:run_pass") as compiling:
+    model = ct.load("model.npz")
+    np.savez("found.npz", model.transform(X + 0.5, blob), sklearn.base.clone(model).fit_transform(X, blob))
+print("passes", len(compiling.buffer))
+print(ct.CTSNELoss(1 - np.eye(3)).backend_for(torch.empty(9000, 5)))
+try:
+    ct.ConditionalTSNE(backend="keops").fit(X)
+except RuntimeError as error:
+    print(error)
+"""
+    passes, fallback, refusal = run(code, tmp_path, PATH="", CXX="g++").splitlines()
+    assert (passes, fallback) == ("passes 0", "Dense()")
+    assert "Install g++" in refusal
+    found_places, found_map = np.load(tmp_path / "found.npz").values()
+    np.testing.assert_array_equal(found_places, places)
+    np.testing.assert_array_equal(found_map, model.embedding_)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking after threads is for Linux only")
+def test_a_forked_child_can_fit(tmp_path):
+    code = """
+import multiprocessing, numpy as np, torch
+
+def fit():
+    import torchctsne as ct
+    X = np.random.default_rng(0).normal(size=(20_000, 3))
+    return ct.ConditionalTSNE(perplexity=5, max_iter=5, random_state=0).fit_transform(X, X[:, 0] > X[:, 0].mean())
+
+def in_child():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(fit).get(timeout=90)
+
+torch.set_num_threads(2)
+torch.ones(10**6).sum()  # starts the threads that a child would wait for
+before_import = in_child()
+here = fit()
+print(np.array_equal(before_import, here), np.array_equal(in_child(), here))
+"""
+    assert run(code, tmp_path).split() == ["True", "True"]
+
+
+def test_it_runs_with_no_writable_cache(tmp_path):
+    shutil.copytree(
+        ROOT / "torchctsne", tmp_path / "torchctsne", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for package in tmp_path.rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()  # a file in the folder's place stops even root
+    code = """
+import numpy as np, torchctsne as ct
+print(ct.__file__, round(ct.perplexity_affinities(1 - np.eye(4), 1, metric="precomputed").to_dense().sum().item()))
+"""
+    nowhere = str(tmp_path / "torchctsne" / "__pycache__" / "home")
+    path, total = run(code, tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="").split()
+    assert Path(path).is_relative_to(tmp_path)
+    assert total == "1"
+    assert not list(tmp_path.rglob("*.nbi"))
