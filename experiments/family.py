@@ -68,7 +68,10 @@ def quality(X: NDArray, digit: pd.Series, maps: dict[str, NDArray]) -> pd.DataFr
 
 
 def tsne(X: NDArray, settings: Settings, **options: Any) -> NDArray:
-    return ct.ConditionalTSNE(**options, **settings.fit).fit_transform(X)
+    """Light tails and strong exaggeration make attraction stiff, so every map here takes small steps."""
+    model = ct.ConditionalTSNE(**options, **settings.fit)
+    rate = len(X) / (4 * max(model.early_exaggeration, model.exaggeration))
+    return model.set_params(learning_rate=rate).fit_transform(X)
 
 
 def original_sne(X: NDArray, n_steps: int) -> NDArray:

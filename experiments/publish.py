@@ -13,7 +13,7 @@ from PIL import Image
 _PICTURE = re.compile(r"\]\(images/(\w+\.png)\)")
 _TABLE = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 # A palette makes a scatter plot much smaller, with no visible change.
-_COLORS = 128
+_COLORS = 256
 
 
 def publish(results: Path, page: Path) -> None:

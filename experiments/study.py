@@ -25,7 +25,7 @@ class Settings:
 
     @property
     def fit(self) -> dict[str, Any]:
-        """Keywords for any estimator. A full run leaves everything but the seed at its default."""
+        """Keywords for any estimator. A full run sets only the seed."""
         return {"random_state": self.seed} | ({"max_iter": 40} if self.quick else {})
 
     @property
