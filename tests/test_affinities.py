@@ -53,7 +53,7 @@ def test_precomputed_distances_and_graphs():
     np.testing.assert_allclose(dense(pairwise_distances(X), 10, metric="precomputed"), expected, atol=1e-9)
     graph = kneighbors_graph(X, 41, mode="distance", include_self=True)
     np.testing.assert_allclose(dense(graph, 10, metric="precomputed"), expected, atol=1e-9)
-    with pytest.warns(UserWarning, match="too high: a row has at most 6 others"):
+    with pytest.warns(UserWarning, match="too high when each row has 6 of"):
         assert dense(kneighbors_graph(X, 6, mode="distance"), metric="precomputed").sum() == pytest.approx(1)
 
 

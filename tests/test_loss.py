@@ -49,7 +49,6 @@ def test_value_and_gradient_match_the_definition(backend, exaggeration, device):
         *[(BarnesHut(theta=0), n_axes, tail) for n_axes, tail in [(1, 1), (3, 0.3), (3, 50)]],
         (BarnesHut(theta=0, summary="histogram"), 2, 0.5),
         (Dense(), 50, 0.5),
-        (KeOps(), 50, 0.3),
     ],
     ids=repr,
 )
@@ -86,16 +85,21 @@ def test_gradcheck(backend):
             torch.autograd.grad(loss(y), y, create_graph=True)
 
 
+def rooted(squared_distance):
+    """A user's kernel, with an infinite slope at 0."""
+    return ct.StudentT(0.3)(squared_distance.sqrt())
+
+
 @pytest.mark.parametrize(
-    ("kernel", "formula", "backend"),
+    ("kernel", "formula", "backend", "n_axes"),
     [
-        (ct.Gaussian(), lambda d2: np.exp(-d2), "auto"),
-        (lambda d2: 1 / (1 + d2.sqrt()), lambda d2: 1 / (1 + np.sqrt(d2)), "dense"),
-        (lambda d2: 1 / (1 + d2.sqrt()), lambda d2: 1 / (1 + np.sqrt(d2)), "keops"),
+        (ct.Gaussian(), lambda d2: np.exp(-d2), "auto", 2),
+        (rooted, lambda d2: (1 + np.sqrt(d2) / 0.3) ** -0.3, "dense", 2),
+        (rooted, lambda d2: (1 + np.sqrt(d2) / 0.3) ** -0.3, "keops", 50),
     ],
 )
-def test_other_kernels(kernel, formula, backend):
-    y = random_map() / 2
+def test_other_kernels(kernel, formula, backend, n_axes):
+    y = random_map(n_axes) / 2
     r = pair_weights(LABELS, 0.01) * formula(np.square(y[:, None] - y).sum(axis=-1)) * (1 - np.eye(N))
     expected = (P[P > 0] * np.log(P[P > 0] / (r / r.sum())[P > 0])).sum()
     loss = ct.CTSNELoss(P, ct.LabelPrior(LABELS), kernel=kernel, backend=backend)

@@ -60,7 +60,8 @@ import multiprocessing, numpy as np, torch
 def fit():
     import torchctsne as ct
     X = np.random.default_rng(0).normal(size=(20_000, 3))
-    return ct.ConditionalTSNE(perplexity=5, max_iter=5, random_state=0).fit_transform(X, X[:, 0] > X[:, 0].mean())
+    model = ct.ConditionalTSNE(perplexity=5, max_iter=5, align=True, random_state=0)
+    return model.fit_transform(X, np.arange(len(X)) % 2)
 
 def in_child():
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -83,7 +84,8 @@ def test_it_runs_with_no_writable_cache(tmp_path):
         (package.parent / "__pycache__").touch()  # a file in the folder's place stops even root
     code = """
 import numpy as np, torchctsne as ct
-print(ct.__file__, round(ct.perplexity_affinities(1 - np.eye(4), 1, metric="precomputed").to_dense().sum().item()))
+P = ct.perplexity_affinities(1 - np.eye(4), 1, metric="precomputed")
+print(ct.__file__, round(P.to_scipy().sum()))
 """
     nowhere = str(tmp_path / "torchctsne" / "__pycache__" / "home")
     path, total = run(code, tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="").split()

@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Collection
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ from torch import Tensor
 MatrixLike = Any
 """An array, a tensor, a data frame, nested lists, or a SciPy or torch sparse matrix."""
 
-Matrix = Tensor | sp.csr_array
+Matrix: TypeAlias = Tensor | sp.csr_array
 Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
 

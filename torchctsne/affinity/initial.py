@@ -1,6 +1,7 @@
 """A first map to start the descent from."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -80,7 +81,7 @@ def initial_embedding(
 
 
 def _principal_components(X: Matrix, n_components: int, rng: np.random.Generator) -> np.ndarray:
-    rows = X.cpu().numpy() if isinstance(X, Tensor) else X
+    rows: Any = X.cpu().numpy() if isinstance(X, Tensor) else X
     if sp.issparse(rows) and min(rows.shape) <= n_components + 1:
         rows = rows.toarray()
     size = max(_PCA_ENTRIES // rows.shape[1], 2000, 2 * n_components)

@@ -129,7 +129,7 @@ def _resolve_scales(
     if too_high or highest > k:
         highest = max(1.0, k / _NEIGHBOURS_PER_PERPLEXITY)
         warn(
-            f"Perplexity {max(wanted):g} is too high: a row has at most {k} other{'s' * (k > 1)} to weigh, so "
+            f"Perplexity {max(wanted):g} is too high when each row has {k} of the others to weigh, so "
             f"{highest:.3g} is used. Lower it to silence this warning."
         )
     return [float(min(value, highest)) for value in wanted], k

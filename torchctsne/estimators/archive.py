@@ -1,6 +1,5 @@
 """Saved models: one .npz file of arrays, with the plain values in a JSON header. Nothing is pickled."""
 
-import dataclasses
 import json
 import os
 import zipfile
@@ -50,9 +49,7 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
             if name not in _OF_ONE_RUN:
                 settings[name] = _encode(value, arrays)
         except TypeError:
-            warn(
-                f"{name}={value!r} is not a plain value, so the file holds the default. transform is the same."
-            )
+            warn(f"{name}={value!r} is not a plain value, so the default is saved in its place.")
     fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
     header = {
         "format": FORMAT,
@@ -105,8 +102,12 @@ def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
 
 def _parts() -> dict[str, type]:
     """The classes whose instances may be settings. All are dataclasses of plain values."""
-    classes = [kernels.StudentT, kernels.Gaussian, *(getattr(backends, name) for name in backends.__all__)]
-    return {part.__name__: part for part in classes if dataclasses.is_dataclass(part)}
+    classes: list[Any] = [
+        kernels.StudentT,
+        kernels.Gaussian,
+        *(getattr(backends, name) for name in backends.__all__),
+    ]
+    return {part.__name__: part for part in classes if part is not backends.Backend}
 
 
 def _encode(value: Any, arrays: Arrays) -> Any:

@@ -171,8 +171,9 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         method = "spectral" if self.init == "pca" and self.metric == "precomputed" else self.init
         method = "random" if method == "spectral" and self._ranks().count > 1 else method
         X = unit_rows(X) if self.metric == "cosine" else X
-        settings = {"method": method, "affinities": P, "scale": self._initial_scale, "random_state": rng}
-        return initial_embedding(X, self.n_components, **settings)
+        return initial_embedding(
+            X, self.n_components, method=method, affinities=P, scale=self._initial_scale, random_state=rng
+        )
 
     def _run(self, loss: nn.Module, start: Tensor, rng: np.random.Generator, monitor: Monitor) -> _Run:
         y = nn.Parameter(start.clone(memory_format=torch.contiguous_format))

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +23,7 @@ _PERPLEXITY = 10.0
 _ROUNDS = 20
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
 
-Rows = np.ndarray | sp.csr_array
+Rows: TypeAlias = np.ndarray | sp.csr_array
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Reference:
         return np.where(own.distances[:, 0] <= rounding, own.indices[:, 0], twins)
 
     def _align(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
-        """Move each row as alignment moved the fitted rows around it: those of its label, if that is known."""
+        """Move each row as alignment moved the fitted rows around it: those of its label, if known."""
         assert self.aligned is not None
         neighbours = self._of_own_label(X, codes, neighbours)
         moves = self.aligned - dense_rows(_as_matrix(self.rows), self.metric).numpy()

@@ -76,7 +76,7 @@ def check_data(
         )
     if ranks.count > 1:
         values = X.data if sp.issparse(X) else X.cpu().contiguous().numpy()
-        fingerprint = (tuple(X.shape), zlib.crc32(values), None if codes is None else zlib.crc32(codes))
+        fingerprint = (tuple(X.shape), zlib.crc32(values), None if codes is None else zlib.crc32(codes.data))
         if ranks.sum_numbers(fingerprint != ranks.from_first(fingerprint))[0] > 0:
             raise ValueError("The ranks were given different data. Pass the whole of X and y on every rank.")
 

@@ -196,7 +196,7 @@ class ConditionalTSNE(ConditionalEmbedding):
 
 @torch.no_grad()
 def _reopen(y: nn.Parameter, spread: float, rng: np.random.Generator) -> None:
-    """Exaggeration shrinks data without strong clusters to a point or a line. Keep it at least `spread` wide."""
+    """Exaggeration shrinks data without strong clusters to a point or a line. Keep it `spread` wide."""
     points = y.detach().cpu().numpy()
     if all(np.ptp(axis) < spread for axis in points.T):
         points = points - points.mean(axis=0, dtype=np.float64)

@@ -50,8 +50,8 @@ class Edges(nn.Module):
         """Return −Σ p_ij log k_ij. If `first_order` derivatives will do, a compiled loop may compute it."""
         tail = student_tail(kernel)
         if first_order and tail is not None and y.is_cpu and y.shape[1] <= _COMPILED_UP_TO:
-            arrays = (tensor.numpy() for tensor in (y.detach(), self.row_starts, self.columns, self.weights))
-            value, gradient = student_attraction(*arrays, tail)  # type: ignore[call-arg]
+            graph = self.row_starts.numpy(), self.columns.numpy(), self.weights.numpy()
+            value, gradient = student_attraction(y.detach().numpy(), *graph, tail)
             return with_gradient(y, value, torch.from_numpy(gradient))
         _, _, p, squared_distance = self.squared_lengths(y)
         return -(p * log_kernel(kernel, squared_distance)).sum()

@@ -1,8 +1,8 @@
 """The distances from four queries to a panel of points: the inner loop of every search on the CPU.
 
-Distances are summed from differences, because |x|² − 2x·y + |y|² cancels badly in floats when clusters lie far
-apart. In integers it does not, and a processor multiplies twice as many 16-bit integers at once. So there is
-a third, rounded form of the rows, for searches that have to meet a large share of all pairs.
+Distances are summed from differences, because |x|² − 2x·y + |y|² cancels badly in floats when clusters lie
+far apart. In integers it does not, and a processor multiplies twice as many 16-bit integers at once. So there
+is a third, rounded form of the rows, for searches that have to meet a large share of all pairs.
 """
 
 from enum import IntEnum
@@ -30,7 +30,7 @@ def rounding_step(points: np.ndarray) -> float:
 
 
 def round_rows(points: np.ndarray, step: float) -> np.ndarray:
-    """Return float32 rows whose entries each hold two 16-bit coordinates, but for the last: the squared length."""
+    """Pack two 16-bit coordinates into the bits of each float32, and end each row with its squared length."""
     rounded = np.zeros((len(points), (points.shape[1] + 1) // 2 + 1), np.float32)
 
     def fill(block: slice) -> None:

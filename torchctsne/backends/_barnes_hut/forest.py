@@ -138,7 +138,7 @@ def _split_point(keys: Value, start: int, stop: int) -> int:
 def _split_cells(
     keys: Value, label_shift: int, cells: Value, groups: Value, pending: Value
 ) -> tuple[int, int]:
-    """Lay out every tree's cells as runs of points, and list the groups. Return how many there are of each."""
+    """Lay out every tree's cells as runs of points, and list the groups. Return the number of each."""
     n_cells = n_groups = stop = 0
     while stop < len(keys):
         root, start = n_cells, stop

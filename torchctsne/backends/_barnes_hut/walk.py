@@ -93,7 +93,7 @@ def _add_cell(packets: Value, cell: Value, tail: Value) -> None:
 
 
 @inlined
-def _squared_gap(cell: Value, group: Value) -> float:
+def _squared_gap(cell: Value, group: Value) -> Value:
     """From the cell's centre to the nearest point of the group's box."""
     total = np.float32(0)
     for axis in range(len(cell.centre)):
