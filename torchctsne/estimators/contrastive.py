@@ -14,7 +14,7 @@ from .base import ConditionalEmbedding
 from .monitor import take_step
 
 _EARLY_SHARE = 1 / 2
-_ADAM_DECAYS = (0.9, 0.99)
+_ADAM_DECAYS = (0.5, 0.8)  # short memories, or one close negative would slow its point for a hundred steps
 _SAMPLES_PER_OBJECTIVE = 8
 
 
