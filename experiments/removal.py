@@ -109,7 +109,7 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     means = by_set.clip(upper=1).groupby("method", sort=False).mean()
     table = pd.concat([by_set, pd.concat({"**mean**": means}, names=["set"])])
     cells = table["mixing"].map("{:.2f}".format) + " / " + table["purity"].map("{:.3f}".format)
-    return cells.unstack().loc[table.index.unique("set"), means.index].reset_index()
+    return cells.unstack().loc[table.index.unique("set"), means.index].reset_index(names="Set")
 
 
 if __name__ == "__main__":

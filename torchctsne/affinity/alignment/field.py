@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from scipy.cluster.hierarchy import fcluster, ward
+from scipy.spatial.distance import pdist
 from sklearn.utils.extmath import randomized_svd
 
 from .geometry import membership, squared_distances, squared_lengths
@@ -16,8 +17,8 @@ Average = Callable[[np.ndarray], np.ndarray]
 
 _RIGID_ROUNDS = 4
 _LOCAL_ROUNDS = 4
-_FAMILY_ROUNDS = 2
-_LAST_ROUNDS = 2
+_FAMILY_ROUNDS = 3
+_LAST_ROUNDS = 3
 _SMOOTHING_STEPS = 8
 _INERTIA = 0.3  # the weight of links per row at which a row moves half as far as they ask
 _SIGN_FLIPS = 16
@@ -64,7 +65,7 @@ def _families(shifts: np.ndarray, sizes: np.ndarray) -> Iterator[np.ndarray]:
     Labels that are alike find all their neighbours in each other, and would never be linked to the rest.
     """
     founders = shifts[np.argsort(-sizes, kind="stable")[:_FAMILY_FOUNDERS]].astype(np.float64)
-    tree, nearest = ward(founders), squared_distances(shifts, founders).argmin(axis=1)
+    tree, nearest = ward(pdist(founders)), squared_distances(shifts, founders).argmin(axis=1)
     for count in (8, 4, 2):
         _, family = np.unique(fcluster(tree, count, "maxclust")[nearest], return_inverse=True)
         if count < len(shifts) and family.max() > 0:

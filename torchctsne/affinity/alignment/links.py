@@ -19,9 +19,8 @@ from .surroundings import Surroundings
 DENOISING_STEPS = 2  # of the walk that turns a row into its place
 
 _NEIGHBOURS = 15
-_WIDEST_GAP = 1.25  # of the reach
 _ODD_GAP = 6.0  # times the median squared gap between mutual neighbours
-_HARMLESS_GAP = 0.1  # of the reach
+_HARMLESS_GAP = 0.4  # of the reach
 _BALANCING_ROUNDS = 3
 _FEW_LINKS = 0.3  # a total weight that balancing does not blow up
 _BALANCED_LINKS = 4.0
@@ -70,7 +69,7 @@ def _gaps(places: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
 def _widest_gap(first_places: np.ndarray, i: np.ndarray, j: np.ndarray, reach: float) -> float:
     """The squared gap that no link may span. Where counterparts began close, a far cluster is a stranger."""
     usual = float(np.median(_gaps(first_places, i, j))) if len(i) > 0 else 0.0
-    return min(_WIDEST_GAP * reach, _ODD_GAP * usual + _HARMLESS_GAP * reach)
+    return min(reach, _ODD_GAP * usual + _HARMLESS_GAP * reach)
 
 
 def _agreement(links: sp.csr_array, around: Surroundings) -> np.ndarray:
