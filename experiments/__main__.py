@@ -5,7 +5,17 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments import adult, baselines, beta_sweep, bibliography, family, relatives, synthetic, tree_sne
+from experiments import (
+    adult,
+    baselines,
+    beta_sweep,
+    bibliography,
+    family,
+    relatives,
+    step_times,
+    synthetic,
+    tree_sne,
+)
 from experiments.publish import markdown, publish
 from experiments.study import Settings
 
@@ -18,14 +28,17 @@ STUDIES = {
     "relatives": relatives.run,
     "family": family.run,
     "tree_sne": tree_sne.run,
+    "step_times": step_times.run,
+    "step_times_500k": step_times.run_largest,
 }
+ON_REQUEST = ["step_times_500k"]  # it takes about ten minutes
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parse(argv)
     settings = Settings(options.quick, options.seed, options.adult, options.network)
     failed = []
-    for name in options.studies or STUDIES:
+    for name in options.studies or [name for name in STUDIES if options.quick or name not in ON_REQUEST]:
         print(f"# {name}\n", flush=True)
         try:
             report = STUDIES[name](settings)
@@ -47,7 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     add = parser.add_argument
-    add("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)} (default: all)")
+    add(
+        "studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)} (default: all but the last)"
+    )
     add(
         "--output",
         type=Path,

@@ -68,15 +68,12 @@ def quality(X: NDArray, digit: pd.Series, maps: dict[str, NDArray]) -> pd.DataFr
 
 
 def tsne(X: NDArray, settings: Settings, **options: Any) -> NDArray:
-    """Light tails and strong exaggeration make attraction stiff, so every map here takes small steps."""
-    model = ct.ConditionalTSNE(**options, **settings.fit)
-    rate = len(X) / (4 * max(model.early_exaggeration, model.exaggeration))
-    return model.set_params(learning_rate=rate).fit_transform(X)
+    return ct.ConditionalTSNE(**options, **settings.fit).fit_transform(X)
 
 
 def original_sne(X: NDArray, n_steps: int) -> NDArray:
     """SNE has a loss but no estimator, so this is the training loop that a user would write."""
-    loss = ct.SNELoss(ct.perplexity_affinities(X))
+    loss = ct.SNELoss(ct.perplexity_affinities(X, symmetric=False))
     Y = torch.nn.Parameter(ct.initial_embedding(X))
     optimizer = torch.optim.Adam([Y], lr=0.1)
     for _ in range(n_steps):

@@ -11,6 +11,7 @@ import pandas as pd
 from PIL import Image
 
 _PICTURE = re.compile(r"\]\(images/(\w+\.png)\)")
+_THREE_PLACES = ("KL", "recall")
 _TABLE = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 # A palette makes a scatter plot much smaller, with no visible change.
 _COLORS = 256
@@ -33,14 +34,16 @@ def publish(results: Path, page: Path) -> None:
 
 
 def markdown(table: pd.DataFrame) -> str:
-    """The table with its fractions rounded to two places."""
+    """The table with its fractions rounded."""
     header = list(table.columns)
-    body = [[_cell(value) for value in row] for row in table.itertuples(index=False)]
+    body = [list(map(_cell, row, header)) for row in table.itertuples(index=False)]
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *body])
 
 
-def _cell(value: object) -> str:
-    return f"{value:z.2f}" if isinstance(value, float) else str(value)
+def _cell(value: object, column: str) -> str:
+    if pd.isna(value):
+        return ""
+    return f"{value:z,.{3 if column in _THREE_PLACES else 2}f}" if isinstance(value, float) else str(value)
 
 
 def _shrink(source: Path, target: Path) -> None:

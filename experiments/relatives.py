@@ -13,7 +13,7 @@ from torchctsne.datasets import make_synthetic
 
 ALPHAS = [1.0, 2.0, 5.0, 20.0]
 BETAS = [0.01, 0.1, 0.3, 1.0]
-# UMAP's usual 15 neighbours leave too few edges across labels to tie the hidden clusters together.
+# More than UMAP's usual 15, so that more edges cross the labels and tie the hidden clusters together.
 UMAP_NEIGHBOURS = 50
 
 

@@ -42,7 +42,6 @@ def grow(X: NDArray, tails: NDArray, settings: Settings) -> list[NDArray]:
             kernel=ct.StudentT(tail),
             perplexity=np.sqrt(len(X)) ** tail,
             exaggeration=EXAGGERATION,
-            learning_rate=len(X) / (4 * EXAGGERATION),  # larger steps shake the small clusters together
             init=levels[-1] if levels else "pca",
             **settings.fit,
         )

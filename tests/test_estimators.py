@@ -87,7 +87,7 @@ def test_too_few_rows_for_the_neighbourhood_warn(make, n_rows):
 def test_uninformative_labels_warn_once_and_give_the_plain_map(make, labels, align):
     with pytest.warns(UserWarning, match="nothing to factor out") as caught:
         Y = make(align=align).fit_transform(X, labels)
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
     np.testing.assert_array_equal(Y, make().fit_transform(X))
 
 

@@ -1,5 +1,6 @@
 """Checking what callers hand in, and putting it in one form. Nothing here writes to its input."""
 
+import inspect
 import math
 import numbers
 import warnings
@@ -17,6 +18,8 @@ MatrixLike = Any
 
 Matrix: TypeAlias = Tensor | sp.csr_array
 Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
+
+_NOT_THE_USER = ("torchctsne", "sklearn", "contextlib")
 
 
 def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
@@ -115,5 +118,8 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def warn(message: str) -> None:
-    """Warn of something that the computation goes on after."""
-    warnings.warn(message, UserWarning, stacklevel=3)
+    """Warn of something that the computation goes on after, and point at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
@@ -75,8 +74,8 @@ def check_data(
             "Reduce the columns with PCA first.",
         )
     if ranks.count > 1:
-        values = X.data if sp.issparse(X) else X.cpu().contiguous().numpy()
-        fingerprint = (tuple(X.shape), zlib.crc32(values), None if codes is None else zlib.crc32(codes.data))
+        values = X.cpu().contiguous().numpy() if isinstance(X, Tensor) else X.data
+        fingerprint = (tuple(X.shape), zlib.crc32(values.data), None if codes is None else zlib.crc32(codes.data))
         if ranks.sum_numbers(fingerprint != ranks.from_first(fingerprint))[0] > 0:
             raise ValueError("The ranks were given different data. Pass the whole of X and y on every rank.")
 

@@ -12,7 +12,7 @@ from .._ranks import ProcessGroup, Ranks
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..backends._choice import BackendLike, as_backend, fastest_backend
-from ..kernels import Kernel, as_kernel
+from ..kernels import Kernel, as_kernel, student_tail
 from ..losses.ctsne import CTSNELoss
 from ..optim import GainsSGD
 from ..prior import LabelPrior
@@ -21,6 +21,8 @@ from .monitor import Callback, take_step
 
 _EARLY_SHARE = 0.4  # of all steps
 _HELD_SHARE = 1 / 6  # of the early steps
+_COOLING_SHARE = 0.25  # of all steps
+_MAX_STIFFNESS = 6
 _MOMENTUM = 0.9
 _REOPEN_EVERY = 5  # steps
 
@@ -60,7 +62,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         What the attraction is multiplied by at first, and after the early steps, over which the one eases
         into the other. A final value above 1 makes clusters tighter.
     learning_rate : float or "auto"
-        "auto" is n / (2 · exaggeration) at each step.
+        "auto" is n / (4 · exaggeration), or less for a light-tailed kernel, and falls to 0 at the end.
     n_init : int
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional
@@ -181,14 +183,23 @@ class ConditionalTSNE(ConditionalEmbedding):
             if step <= n_early and step % _REOPEN_EVERY == 0 and step > 0:
                 _reopen(y, self._initial_scale, rng)
             exaggeration = self._exaggeration_at(step, n_early)
-            rate = len(y) / (2 * exaggeration) if self.learning_rate == "auto" else float(self.learning_rate)
-            optimizer.param_groups[0].update(lr=rate, zoom=0.0 if step < n_early else rate / len(y))
+            rate = self._rate_at(step, len(y), exaggeration)
+            optimizer.param_groups[0].update(lr=rate, zoom=0.0 if step < n_early else 2 * rate / len(y))
             yield take_step(optimizer, loss(y, exaggeration))
 
     def _exaggeration_at(self, step: int, n_early: int) -> float:
         """Hold it, then ease it off. Structure then forms coarse to fine, each scale as it turns unstable."""
         eased = 1.0 if step >= n_early else max(0.0, step / n_early - _HELD_SHARE) / (1 - _HELD_SHARE)
         return self.early_exaggeration ** (1 - eased) * self.exaggeration**eased
+
+    def _rate_at(self, step: int, n_points: int, exaggeration: float) -> float:
+        """Our rate is at the edge of stability, which explores well but jitters, so it is lowered at the end."""
+        if self.learning_rate != "auto":
+            return float(self.learning_rate)
+        # A heavy tail's attraction softens with distance. A light one's does not, and needs shorter steps.
+        stiffness = np.clip(student_tail(as_kernel(self.kernel)) or np.inf, 1, _MAX_STIFFNESS)
+        cooling = min(1.0, (1 - step / self.max_iter) / _COOLING_SHARE) ** 2
+        return n_points / (4 * exaggeration * stiffness) * cooling
 
     def _record(self, loss: CTSNELoss, y: Tensor, objective: float) -> None:
         self.kl_divergence_, self.backend_ = objective, repr(loss.backend_for(y))

@@ -74,7 +74,7 @@ def _search(
 ) -> Neighbours:
     if metric == "precomputed":
         return _look_up(X[queries] if isinstance(queries, slice) else queries, groups, query_groups, k)
-    if sp.issparse(X) and X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28):
+    if isinstance(X, sp.csr_array) and X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28):
         X = torch.from_numpy(X.toarray())
     if not isinstance(queries, slice):
         queries = _in_form_of(X, queries)

@@ -1,0 +1,49 @@
+"""Measure speed, memory and map quality, beside each installed peer."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from experiments.benchmarks import peers, ranks, scaling, steps
+from experiments.benchmarks.data import Workload
+from experiments.publish import markdown, publish
+
+PARTS = {
+    "peers": peers.run,
+    "steps": steps.run,
+    "compile": scaling.run_compile,
+    "ranks": ranks.run,
+    "scaling": scaling.run,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    add("--data", type=Path, metavar="NPZ", help="a file with X, and labels as y (default: generated rows)")
+    add("--sizes", type=int, nargs="+", default=Workload.sizes, metavar="N", help="numbers of rows")
+    add("--threads", type=int, default=Workload.threads, help="for every contender (default: 2)")
+    add("--limit", type=float, default=Workload.limit, help="leave out fits of more seconds (default: 600)")
+    add("--output", type=Path, default=Path("results"), metavar="FOLDER", help="(default: results)")
+    add("--publish", type=Path, metavar="PAGE", help="refresh this page's tables and picture")
+    options = parser.parse_args(argv)
+    if unknown := [name for name in options.parts if name not in PARTS]:
+        parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    if options.data and not options.data.is_file():
+        parser.error(f"{options.data} does not exist")
+
+    torch.set_num_threads(options.threads)
+    workload = Workload(options.data, tuple(options.sizes), options.threads, options.limit)
+    for name in options.parts or PARTS:
+        report = PARTS[name](workload)
+        report.save(options.output)
+        print(f"# {name}", *map(markdown, report.tables.values()), sep="\n\n", end="\n\n", flush=True)
+    if options.publish:
+        publish(options.output, options.publish)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""Running one fit in a process of its own, so that its threads and peak memory are its alone."""
+
+import os
+import pickle
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from experiments.benchmarks.contenders import CONTENDERS
+
+ROOT = Path(__file__).parents[2]
+_WARM_UP_ROWS = 9000  # enough to reach the approximate searches, whose code must be compiled too
+_JIT_COMPILED = ("torchctsne", "umap")
+
+
+class Fit(NamedTuple):
+    seconds: float
+    graph_seconds: float  # neighbours, affinities and the first map: all that comes before the descent
+    warm_up_seconds: float
+    peak_gb: float
+    embedding: NDArray
+
+
+def environment(threads: int, **more: str) -> dict[str, str]:
+    pools = ("OMP", "MKL", "OPENBLAS", "NUMBA")
+    return os.environ | {f"{pool}_NUM_THREADS": str(threads) for pool in pools} | more
+
+
+def peak_gb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, `ru_maxrss` starts from the parent's
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def fit_apart(name: str, X: NDArray, labels: NDArray, threads: int, limit: float, **variables: str) -> Fit:
+    """Time the contender's fit. Raise TimeoutExpired or CalledProcessError if it overruns or fails."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "exchange.pickle")
+        file.write_bytes(pickle.dumps((name, X, labels, threads)))
+        command = [sys.executable, "-m", __name__, str(file)]
+        subprocess.run(
+            command,
+            cwd=ROOT,
+            env=environment(threads, **variables),
+            timeout=limit + 60,
+            check=True,
+            capture_output=True,
+        )
+        return Fit(*pickle.loads(file.read_bytes()))
+
+
+def _fit_here(name: str, X: NDArray, labels: NDArray, threads: int) -> Fit:
+    contender, marks = CONTENDERS[name], []
+    __import__(contender.module)
+    # A first, untimed fit leaves imports and compilation out of every contender's time.
+    rows = slice(_WARM_UP_ROWS if contender.module in _JIT_COMPILED else 100)
+    began = time.perf_counter()
+    contender.fit(X[rows], labels[rows], threads, lambda: None)
+    start = time.perf_counter()
+    embedding = contender.fit(X, labels, threads, lambda: marks.append(time.perf_counter()))
+    return Fit(time.perf_counter() - start, marks[0] - start, start - began, peak_gb(), embedding)
+
+
+if __name__ == "__main__":
+    exchange = Path(sys.argv[1])
+    exchange.write_bytes(pickle.dumps(tuple(_fit_here(*pickle.loads(exchange.read_bytes())))))

@@ -1,0 +1,61 @@
+"""The time of one step: by number of labels, and in a user's own loop."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+import torchctsne as ct
+from experiments.benchmarks.data import Workload
+from experiments.study import Report
+
+
+def seconds_per_step(
+    loss: torch.nn.Module,
+    start: NDArray,
+    make_optimizer: Callable[[Any], torch.optim.Optimizer],
+    n_steps: int,
+) -> float:
+    """The median time of `loss(Y).backward()` and an optimiser's step, after a first that may compile."""
+    Y = torch.nn.Parameter(torch.tensor(start))
+    optimizer, stamps = make_optimizer([Y]), []
+    for _ in range(n_steps + 1):
+        optimizer.zero_grad()
+        loss(Y).backward()
+        optimizer.step()
+        stamps.append(time.perf_counter())
+    return float(np.median(np.diff(stamps)))
+
+
+def run(workload: Workload) -> Report:
+    X, _ = workload.rows()
+    n_steps, rng = 3 if workload.quick else 100, np.random.default_rng(0)
+    # All steps start from the same finished map, and barely move it.
+    finished = ct.ConditionalTSNE(random_state=0, verbose=False).fit_transform(X)
+    P, rows = ct.perplexity_affinities(X), []
+    for n_labels in (1, 10, min(1000, len(X) // 4)):
+        labels = None if n_labels == 1 else rng.integers(n_labels, size=len(X))
+        loss = ct.CTSNELoss(P, None if labels is None else ct.LabelPrior(labels))
+        own = seconds_per_step(loss, finished, lambda Y: torch.optim.Adam(Y, lr=1e-4), n_steps)
+        estimator = _estimator_step(X, labels, finished, n_steps)
+        rows.append(
+            {"labels": n_labels, "estimator, ms": 1e3 * estimator, "own loop with Adam, ms": 1e3 * own}
+        )
+    return Report(tables={"steps": pd.DataFrame(rows)})
+
+
+def _estimator_step(X: NDArray, labels: NDArray | None, start: NDArray, n_steps: int) -> float:
+    stamps: list[float] = []
+    ct.ConditionalTSNE(
+        init=start,
+        early_iter=0,
+        max_iter=n_steps + 1,
+        learning_rate=1e-3,
+        callbacks=lambda *_: stamps.append(time.perf_counter()),
+        verbose=False,
+    ).fit(X, labels)
+    return float(np.median(np.diff(stamps)))

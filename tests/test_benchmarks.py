@@ -1,0 +1,39 @@
+"""The benchmarks run and score correctly. Nothing here judges a time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from reference import conditional_kl
+
+import torchctsne as ct
+from experiments.benchmarks import peers, steps
+from experiments.benchmarks.contenders import CONTENDERS, Contender
+from experiments.benchmarks.data import Workload, generate
+from experiments.benchmarks.quality import Judge
+
+
+def test_the_judge_matches_the_definitions():
+    X = generate(300, n_features=2)[0].astype(float)
+    judge, shuffled = Judge(X), np.random.default_rng(0).permutation(X)
+    assert judge.recall(X) == 1
+    assert judge.recall(shuffled) < 0.1
+    P = ct.perplexity_affinities(X).to_dense().numpy()
+    assert judge.kl(shuffled) == pytest.approx(conditional_kl(P, shuffled)[0])
+
+
+def test_a_comparison_on_a_file_says_what_it_left_out(tmp_path, monkeypatch):
+    np.savez(tmp_path / "data.npz", X=generate(400)[0])
+    monkeypatch.setitem(CONTENDERS, "absent", Contender(None, "no_such_peer"))
+    monkeypatch.setitem(CONTENDERS, "torchctsne", CONTENDERS["torchctsne"]._replace(growth=50))
+    report = peers.run(Workload(tmp_path / "data.npz", (200, 400), quick=True), ["torchctsne", "absent"])
+    ours, absent, too_slow, _ = (row for _, row in report.tables["peers"].iterrows())
+    assert pd.isna(ours["note"])
+    assert ours["recall"] > 0.4
+    assert absent["note"] == "not installed"
+    assert "extrapolated" in too_slow["note"]
+
+
+def test_steps_are_timed_for_each_number_of_labels():
+    table = steps.run(Workload(sizes=(200,), quick=True)).tables["steps"]
+    assert list(table["labels"]) == [1, 10, 50]
+    assert table.notna().all(axis=None)
