@@ -43,6 +43,7 @@ def small():
     [
         ("far shifts", 0.99),
         ("rotations", 0.99),
+        ("cluster offsets", 0.99),
         ("20 uneven labels", 0.99),
         ("close clusters", 0.93),
         ("chain", 0.99),

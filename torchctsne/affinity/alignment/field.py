@@ -5,24 +5,23 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.cluster.hierarchy import fcluster, ward
-from scipy.spatial.distance import pdist
 from sklearn.utils.extmath import randomized_svd
 
-from .geometry import membership, squared_distances, squared_lengths
-from .links import DENOISING_STEPS, ends, find_links
+from .families import find_families
+from .geometry import membership, squared_lengths
+from .links import DENOISING_STEPS, Linker, ends
 from .surroundings import Surroundings
 
 Average = Callable[[np.ndarray], np.ndarray]
 
 _RIGID_ROUNDS = 4
 _LOCAL_ROUNDS = 4
-_FAMILY_ROUNDS = 3
-_LAST_ROUNDS = 3
+_FAMILY_COUNTS = (8, 4, 2, 2)  # the second pair of families splits the labels where the first did not
+_FAMILY_ROUNDS = 2
+_LAST_ROUNDS = 2
 _SMOOTHING_STEPS = 8
 _INERTIA = 0.3  # the weight of links per row at which a row moves half as far as they ask
 _SIGN_FLIPS = 16
-_FAMILY_FOUNDERS = 256  # labels; clustering them takes their number squared
 _NUISANCE_AXES = 32
 _NUISANCE_LINKS = 2048
 _NUISANCE_DAMPING = 2.0
@@ -34,17 +33,15 @@ def close_gaps(
     """Return the rows after their labels' shifts and rounds of linking and moving, from coarse to fine."""
     moved, labels = X + shifts[codes], Surroundings(X, codes, reach)
     original_places, view = labels.average(X, DENOISING_STEPS), moved
-    shifted_places = original_places + shifts[codes]
-    for around, average in _rounds(moved, labels, shifts, reach):
-        links = find_links(moved, view, shifted_places, around, reach)
+    linker = Linker(original_places + shifts[codes], reach)
+    for around, average in _rounds(moved, labels, reach):
+        links = linker.link(moved, view, around)
         moved += _step(moved, links.balanced, average, rng)
         view = _without_nuisance(moved, original_places, links.mutual, rng)
     return moved
 
 
-def _rounds(
-    moved: np.ndarray, labels: Surroundings, shifts: np.ndarray, reach: float
-) -> Iterator[tuple[Surroundings, Average]]:
+def _rounds(moved: np.ndarray, labels: Surroundings, reach: float) -> Iterator[tuple[Surroundings, Average]]:
     """For each round, the groups to link and what to average their moves over. `moved` changes meanwhile."""
 
     def local(around: Surroundings) -> tuple[Surroundings, Average]:
@@ -54,22 +51,10 @@ def _rounds(
     means = sp.csr_array(sums / sums.sum(axis=1)[:, None])
     yield from [(labels, lambda values: (means @ values)[labels.groups])] * _RIGID_ROUNDS
     yield from [local(labels)] * _LOCAL_ROUNDS
-    for family in _families(shifts, np.bincount(labels.groups)):
-        yield from [local(Surroundings(moved, family[labels.groups], reach))] * _FAMILY_ROUNDS
+    for count in _FAMILY_COUNTS:
+        if count < sums.shape[0] and (families := find_families(moved, labels.groups, count)).any():
+            yield from [local(Surroundings(moved, families, reach))] * _FAMILY_ROUNDS
     yield from [local(labels)] * _LAST_ROUNDS
-
-
-def _families(shifts: np.ndarray, sizes: np.ndarray) -> Iterator[np.ndarray]:
-    """Ever coarser groups of labels with like shifts.
-
-    Labels that are alike find all their neighbours in each other, and would never be linked to the rest.
-    """
-    founders = shifts[np.argsort(-sizes, kind="stable")[:_FAMILY_FOUNDERS]].astype(np.float64)
-    tree, nearest = ward(pdist(founders)), squared_distances(shifts, founders).argmin(axis=1)
-    for count in (8, 4, 2):
-        _, family = np.unique(fcluster(tree, count, "maxclust")[nearest], return_inverse=True)
-        if count < len(shifts) and family.max() > 0:
-            yield family
 
 
 def _step(X: np.ndarray, links: sp.csr_array, average: Average, rng: np.random.Generator) -> np.ndarray:

@@ -19,10 +19,10 @@ from .surroundings import Surroundings
 DENOISING_STEPS = 2  # of the walk that turns a row into its place
 
 _NEIGHBOURS = 15
-_ODD_GAP = 6.0  # times the median squared gap between mutual neighbours
-_HARMLESS_GAP = 0.4  # of the reach
+_ODD_GAP = 4.0  # times the median squared gap between mutual neighbours
+_HARMLESS_GAP = 0.25  # of the reach
 _BALANCING_ROUNDS = 3
-_FEW_LINKS = 0.3  # a total weight that balancing does not blow up
+_FEW_LINKS = 1.0  # a total weight that balancing does not blow up
 _BALANCED_LINKS = 4.0
 
 
@@ -33,23 +33,32 @@ class Links(NamedTuple):
     balanced: sp.csr_array  # about the same total for each row that has a counterpart
 
 
-def find_links(
-    X: np.ndarray, view: np.ndarray, first_places: np.ndarray, around: Surroundings, reach: float
-) -> Links:
-    """Link the rows of X to their nearest neighbours in other groups, as `view` shows them.
+class Linker:
+    """Finds the links of each round, and learns how wide a gap between counterparts can be.
 
     A place is a row averaged with those around it. `first_places` are those before any local move.
     """
-    k = min(_NEIGHBOURS, len(X) - 1)
-    indices, _ = nearest_neighbours(torch.from_numpy(view), k, groups=around.groups)
-    chosen = sparse_rows(indices, np.ones(indices.shape, np.float32), len(X))
-    pairs = chosen + chosen.T
-    (i, j), is_mutual = ends(pairs), pairs.data == 2
-    widest = _widest_gap(first_places, i[is_mutual], j[is_mutual], reach)
-    near = closeness(_gaps(around.average(X, DENOISING_STEPS), i, j), widest)
-    mutual = _reweighted(pairs, near * is_mutual)
-    mutual.data *= _agreement(mutual, around) ** 2
-    return Links(mutual, _balanced(_reweighted(pairs, near * _agreement(mutual, around))))
+
+    def __init__(self, first_places: np.ndarray, reach: float) -> None:
+        self.first_places, self.harmless_gap, self.widest_gap = first_places, _HARMLESS_GAP * reach, reach
+
+    def link(self, X: np.ndarray, view: np.ndarray, around: Surroundings) -> Links:
+        """Link the rows of X to their nearest neighbours in other groups, as `view` shows them."""
+        k = min(_NEIGHBOURS, len(X) - 1)
+        indices, _ = nearest_neighbours(torch.from_numpy(view), k, groups=around.groups)
+        chosen = sparse_rows(indices, np.ones(indices.shape, np.float32), len(X))
+        pairs = chosen + chosen.T
+        (i, j), is_mutual = ends(pairs), pairs.data == 2
+        self._narrow(i[is_mutual], j[is_mutual])
+        near = closeness(_gaps(around.average(X, DENOISING_STEPS), i, j), self.widest_gap)
+        mutual = _reweighted(pairs, near * is_mutual)
+        mutual.data *= _agreement(mutual, around) ** 2
+        return Links(mutual, _balanced(_reweighted(pairs, near * _agreement(mutual, around))))
+
+    def _narrow(self, i: np.ndarray, j: np.ndarray) -> None:
+        """Where counterparts began close, a far cluster is a stranger, in all later rounds too."""
+        usual = float(np.median(_gaps(self.first_places, i, j))) if len(i) > 0 else np.inf
+        self.widest_gap = min(self.widest_gap, _ODD_GAP * usual + self.harmless_gap)
 
 
 def ends(links: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -64,12 +73,6 @@ def _reweighted(links: sp.csr_array, weights: np.ndarray) -> sp.csr_array:
 def _gaps(places: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     size = 2**16 // places.shape[1] + 1
     return np.concatenate(for_blocks(lambda at: squared_lengths(places[i[at]] - places[j[at]]), len(i), size))
-
-
-def _widest_gap(first_places: np.ndarray, i: np.ndarray, j: np.ndarray, reach: float) -> float:
-    """The squared gap that no link may span. Where counterparts began close, a far cluster is a stranger."""
-    usual = float(np.median(_gaps(first_places, i, j))) if len(i) > 0 else 0.0
-    return min(reach, _ODD_GAP * usual + _HARMLESS_GAP * reach)
 
 
 def _agreement(links: sp.csr_array, around: Surroundings) -> np.ndarray:
