@@ -60,9 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     add = parser.add_argument
-    add(
-        "studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)} (default: all but the last)"
-    )
+    add("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)}; the last only by name")
     add(
         "--output",
         type=Path,

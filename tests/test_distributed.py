@@ -66,6 +66,9 @@ def test_one_ranks_callback_stops_both_and_mistakes_are_named(run):
     for results in run[0]:
         assert results["stopped"] == 3
         assert "different data" in results["different data"]
+        assert "different maps" in results["different maps"]
+        assert "one state per rank" in results["other state"]
+        assert "fixed kernel" in results["learnable"]
         assert "only one rank's rows" in results["forgot the group"]
 
 

@@ -39,6 +39,7 @@ AWKWARD = {
     "huge": X * 1e8,
     "offset": X + 1e6,
     "integer": (X * 10).astype(int),
+    "large integer tensor": torch.tensor(X * 10).long() + 10**10,
     "read-only": read_only(X),
     "strided": np.asfortranarray(np.repeat(X, 2, axis=0))[::2, ::-1],
     "outlier": np.vstack([X[:-1], np.full(5, 1e9)]),
@@ -60,6 +61,11 @@ def test_awkward_input(make, name):
 )
 def test_shared_options(make, options, device):
     assert label_purity(make(device=device, **options).fit_transform(X, BATCH), BLOB, k=10) > 0.95
+
+
+def test_umap_is_the_same_at_any_spread():
+    Y = ct.ConditionalUMAP(spread=0.01, min_dist=0.001, random_state=0).fit_transform(X, BATCH)
+    assert label_purity(Y, BLOB, k=10) > 0.95
 
 
 def test_labels_of_one_or_two_members(make):
@@ -115,12 +121,13 @@ def with_value(value):
         (with_value(np.nan), None, {}, "NaN in row 7, column 3"),
         (sp.csr_array(with_value(np.inf)), None, {}, "infinity in row 7, column 3"),
         (X, [None, *BATCH[1:]], {}, "row 0 is missing"),
+        (np.ma.masked_equal(with_value(99), 99), None, {}, "NaN in row 7, column 3"),
         (X, BATCH[1:], {}, "199 labels for 200 rows"),
         (X[:1], None, {}, "at least 2 rows"),
         (np.ones((50, 3)), None, {}, "All rows of X are equal"),
         (X, None, {"beta": 2}, "beta"),
         (X, None, {"init": X}, r"shape \(200, 2\)"),
-        (X, None, {"init": np.zeros((200, 2))}, "one place"),
+        (X, None, {"init": X[:, :2] * [1, 0]}, "one place"),
         (X, None, {"n_components": 0}, "n_components"),
         (X, None, {"n_jobs": 0}, "n_jobs"),
         (X, None, {"device": "cuda:99"}, "not available"),
@@ -175,7 +182,9 @@ def test_a_tensor_gives_a_tensor(make, dtype, device):
 
 def test_a_callback_stops_the_fit(make):
     seen = []
-    model = make(n_init=3, callbacks=[lambda *call: seen.append(call), lambda step, *_: step == 7]).fit(X)
+    model = make(
+        n_init=3, callbacks=[lambda *call: seen.append(call) or 0.5, lambda step, *_: step == 7]
+    ).fit(X)
     assert [step for step, *_ in seen] == [1, 2, 3, 4, 5, 6, 7]
     assert model.n_iter_ == 7
     np.testing.assert_array_equal(model.embedding_, seen[-1][2])

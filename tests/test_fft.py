@@ -84,7 +84,7 @@ def test_a_fit_by_name_matches_barnes_hut():
         ct.ConditionalTSNE(backend=name, max_iter=100, random_state=0).fit(X[:600], FIVE[:600])
         for name in ("fft", "barnes_hut")
     ]
-    assert fits[0].backend_.startswith("FFT")
+    assert fits[0].backend_ == FFT()
     assert fits[0].kl_divergence_ == pytest.approx(fits[1].kl_divergence_, rel=0.03)
 
 

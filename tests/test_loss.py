@@ -160,6 +160,27 @@ def test_state_dict_carries_the_whole_loss():
         ct.CTSNELoss(random_affinities(12)).load_state_dict(ct.CTSNELoss(P).state_dict())
 
 
+@pytest.mark.parametrize("name", ["CTSNELoss", "SNELoss", "LargeVisLoss", "UMAPLoss"])
+def test_a_loss_owns_its_prior(name):
+    make, prior = getattr(ct, name), ct.LabelPrior(LABELS, beta=0.5)
+    codes, loss = prior.codes.clone(), make(P, prior)
+    loss.load_state_dict(make(P, ct.LabelPrior(np.arange(N) % 2)).state_dict())
+    assert (prior.beta, loss.prior.beta) == (0.5, 0.01)
+    assert torch.equal(prior.codes, codes)
+    for owner in (loss, make(P)):
+        with pytest.raises(AttributeError, match="build a new loss"):
+            owner.prior = prior
+    with pytest.raises(ValueError, match="exaggeration"):
+        loss(torch.tensor(random_map()), float("nan"))
+
+
+@pytest.mark.parametrize("backend", ["dense", "barnes_hut"])
+def test_a_very_light_tail_is_the_gaussian_even_in_float32(backend):
+    y = torch.tensor(random_map() / 3).float()
+    light = ct.CTSNELoss(P, kernel=ct.StudentT(1e8), backend=backend)(y)
+    assert light.item() == pytest.approx(ct.CTSNELoss(P, kernel=ct.Gaussian())(y).item(), rel=1e-4)
+
+
 @pytest.mark.parametrize("as_class", [False, True])
 def test_a_users_own_back_end(as_class):
     def sums(y, codes, kernel):

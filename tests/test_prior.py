@@ -42,6 +42,7 @@ def test_default_and_explicit_weights():
         np.array([[0, 1], [0, 1], [1, 0], [1, 1], [1, 0], [0, 1]]),
         [("a", 1), ("a", 1), ("a", 2), ("b", 1), ("a", 2), ("a", 1)],
         np.array(CODES)[:, None],
+        np.array(CODES, ">i4"),
     ],
 )
 def test_any_kind_of_label(labels):
@@ -61,6 +62,7 @@ def test_uninformative_labels_warn_and_give_the_plain_method(labels):
         (["a", None, "b", "a"], {}, "row 1 is missing"),
         ([1.0, 1.0, np.nan], {}, "row 2 is missing"),
         (pd.DataFrame({"a": [1, 1, 2], "b": [1, pd.NA, 2]}), {}, "row 1 of column 'b'"),
+        (np.ma.array([0, 0, 1, 1], mask=[0, 1, 0, 0]), {}, "row 1 is missing"),
         (["a"], {}, "at least 2"),
         (CODES, {"beta": 0}, "beta"),
         (CODES, {"beta": 1.5}, "beta"),

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from reference import blobs
@@ -55,6 +56,18 @@ def test_the_label_chooses_among_duplicates():
     rows, labels = np.vstack([np.zeros((40, 5)), ROWS]), [1] * 39 + [2.0] + [1, 2] * 150
     model = ct.ConditionalTSNE(max_iter=30, random_state=0).fit(rows, labels)
     np.testing.assert_array_equal(model.transform(rows[:2], np.array([1, 2])), model.embedding_[[0, 39]])
+
+
+def test_label_columns_are_matched_by_name():
+    labels = pd.DataFrame({"p": np.arange(300) % 2, "q": np.arange(300) // 2 % 2})
+    model = ct.ConditionalTSNE(align=True, max_iter=20).fit(ROWS, labels)
+    np.testing.assert_array_equal(
+        model.transform(ROWS + 1, labels[["q", "p"]]), model.transform(ROWS + 1, labels)
+    )
+    with pytest.raises(ValueError, match="1 columns, but the fit had 2"):
+        model.transform(ROWS, labels["p"])
+    with pytest.warns(UserWarning, match="text here and a number"):
+        model.transform(ROWS, labels.astype(str))
 
 
 def test_after_alignment_the_label_tells_where_a_row_belongs():

@@ -40,7 +40,7 @@ def test_fitted_attributes_match_their_definitions():
     assert model.kl_divergence_ == pytest.approx(conditional_kl(P, model.embedding_, w)[0], rel=1e-4)
     assert (model.alpha_, model.beta_) == pytest.approx((w.max(), 0.2))
     assert model.cross_label_share_ == pytest.approx(P[BATCH[:, None] != BATCH].sum(), rel=1e-5)
-    assert model.backend_.startswith("BarnesHut")
+    assert model.backend_ == ct.backends.BarnesHut(theta=0)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -84,6 +84,11 @@ def test_final_exaggeration_tightens_clusters():
     assert (width(3) < 0.5 * width(1)).all()
 
 
+def test_a_collapsed_map_comes_with_a_warning():
+    with pytest.warns(UserWarning, match="shrunk to a speck"):
+        ct.ConditionalTSNE(exaggeration=8).fit(np.random.default_rng(0).normal(size=(100, 20)))
+
+
 def test_the_best_restart_wins():
     maps = []
 
@@ -114,6 +119,7 @@ def test_the_revised_method_joins_far_labels_without_a_warning(recwarn):
         ({"backend": "barnes_hut", "n_components": 4}, 100, ValueError, "1 to 3 dimensions"),
         ({"backend": "barnes_hut", "kernel": ct.Gaussian()}, 100, ValueError, "StudentT"),
         ({"backend": "dense"}, 10**6, MemoryError, "GB"),
+        ({"early_iter": 250, "max_iter": 120}, 100, ValueError, "includes early_iter"),
         ({"learning_rate": "fast"}, 100, ValueError, "learning_rate"),
         ({"early_exaggeration": 0}, 100, ValueError, "early_exaggeration"),
         ({"process_group": "world"}, 100, TypeError, "init_process_group"),

@@ -3,12 +3,14 @@
 import os
 import pickle
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from reference import blobs
+from sklearn.base import clone
 
 import torchctsne as ct
 
@@ -54,6 +56,16 @@ def main(rank, folder):
     results["forgot the group"] = message_of(
         lambda: ct.CTSNELoss(ct.perplexity_affinities(X, process_group="world"))
     )
+    loss = deepcopy(ct.CTSNELoss(1 - np.eye(9), process_group=dist.group.WORLD))
+    results["different maps"] = message_of(lambda: loss(torch.eye(9, 2) + rank))
+    results["other state"] = message_of(
+        lambda: ct.CTSNELoss(1 - np.eye(9)).load_state_dict(loss.state_dict())
+    )
+    learnable = torch.nn.PReLU()
+    results["learnable"] = message_of(
+        lambda: ct.CTSNELoss(1 - np.eye(9), kernel=learnable, process_group="world")
+    )
+    model = clone(model.set_params(process_group=dist.group.WORLD))
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(results))
 
     model.set_params(callbacks=lambda step, *_: os._exit(9) if (rank, step) == (1, 5) else None).fit(X)

@@ -15,7 +15,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     The scratch file has the same suffix, for writers that choose their format by it, and the same folder,
     because a rename is atomic only within one file system.
     """
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it.")
     if target.exists() and not target.is_file():

@@ -33,8 +33,10 @@ def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
                 f"{name} must be a real matrix with one row per point, "
                 f"not a {X.dtype} tensor of shape {tuple(X.shape)}."
             )
-        matrix = X.detach() if X.dtype == torch.float64 else X.detach().float()
+        is_wide = X.dtype in (torch.float64, torch.int32, torch.int64)  # float32 would round these
+        matrix = X.detach().to(torch.float64 if is_wide else torch.float32)
     else:
+        X = X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X
         floats = [np.float64, np.float32]
         X = check_array(X, accept_sparse="csr", dtype=floats, ensure_all_finite=False, input_name=name)
         if sp.issparse(X):
@@ -60,21 +62,21 @@ def as_points(X: MatrixLike) -> Matrix:
     return matrix
 
 
-def require_finite(matrix: Matrix, name: str) -> None:
+def require_finite(matrix: Matrix, name: str, remedy: str = "Drop or fill in such values.") -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     if isinstance(matrix, Tensor):
         if not all(map(math.isfinite, matrix.aminmax())):  # needs no n × d mask
             row, column = (~matrix.isfinite()).nonzero()[0].tolist()
-            _refuse_value(name, float(matrix[row, column]), row, column)
+            _refuse_value(name, float(matrix[row, column]), row, column, remedy)
     elif not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         first = np.isfinite(entries.data).argmin()
-        _refuse_value(name, entries.data[first], entries.row[first], entries.col[first])
+        _refuse_value(name, entries.data[first], entries.row[first], entries.col[first], remedy)
 
 
-def _refuse_value(name: str, value: float, row: int, column: int) -> NoReturn:
+def _refuse_value(name: str, value: float, row: int, column: int, remedy: str) -> NoReturn:
     kind = "NaN" if math.isnan(value) else "infinity"
-    raise ValueError(f"{name} holds {kind} in row {row}, column {column}. Drop or fill in such values.")
+    raise ValueError(f"{name} holds {kind} in row {row}, column {column}. {remedy}")
 
 
 def float_type(matrix: Matrix) -> torch.dtype:
@@ -110,6 +112,11 @@ def require_number(
         bounds = f"at least {low:g}" if closed else f"above {low:g}"
         bounds += f" and at most {high:g}" if high < math.inf else ""
         raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
+
+
+def require_float_type(dtype: Any) -> None:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

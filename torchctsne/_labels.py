@@ -34,10 +34,24 @@ def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray
     return codes, columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
 
+def column_names(labels: Labels) -> list[str]:
+    return [str(name) for name in _as_table(labels).columns]
+
+
+def in_columns(labels: Labels, names: list[str]) -> pd.DataFrame:
+    """Return labels with the columns that a fit had: by name where they have the same names."""
+    table = _as_table(labels).rename(columns=str)
+    if table.shape[1] != len(names):
+        raise ValueError(f"The labels have {table.shape[1]} columns, but the fit had {len(names)}: {names}.")
+    return table[names] if table.columns.is_unique and set(table.columns) == set(names) else table
+
+
 def _as_table(labels: Labels) -> pd.DataFrame:
     if isinstance(labels, torch.Tensor):
         labels = labels.detach().cpu()
         labels = (labels.double() if labels.is_floating_point() else labels).numpy()
+    if isinstance(labels, Mapping) and not all(map(pd.api.types.is_list_like, labels.values())):
+        raise TypeError("A dict of labels must hold whole columns. For one label per row, pass a list.")
     if isinstance(labels, pd.DataFrame):
         return labels
     if isinstance(labels, pd.MultiIndex):
@@ -45,10 +59,10 @@ def _as_table(labels: Labels) -> pd.DataFrame:
     if isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | Mapping):
         return pd.DataFrame(labels)
     if hasattr(labels, "__array__"):
-        array = np.asarray(labels)
+        array = np.asarray(labels.tolist() if np.ma.is_masked(labels) else labels)  # masked becomes None
         if array.ndim not in (1, 2):
             raise ValueError(f"Labels must be one column or a table, not an array of shape {array.shape}.")
-        return pd.DataFrame(array)
+        return pd.DataFrame(array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("=")))
     if isinstance(labels, str | bytes | set) or not isinstance(labels, Iterable):
         raise TypeError(f"Labels must be a sequence with one entry per row, not {labels!r}.")
     rows = [row.tolist() if isinstance(row, np.ndarray | torch.Tensor) else row for row in labels]

@@ -1,5 +1,6 @@
 """Sharing one computation among the processes of a `torch.distributed` group."""
 
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +63,17 @@ class Ranks:
         if self.count > 1:
             dist.broadcast_object_list(values, dist.get_global_rank(self.group, 0), self.group)
         return values[0]
+
+    def require_same(self, what: str, *arrays: np.ndarray | None) -> None:
+        """Raise on every rank unless all of them hold the same arrays."""
+        if self.count == 1:
+            return
+        prints = [(a.shape, zlib.crc32(np.ascontiguousarray(a).data)) for a in arrays if a is not None]
+        if self.sum_numbers(prints != self.from_first(prints))[0] > 0:
+            raise ValueError(f"The ranks were given different {what}.")
+
+    def __deepcopy__(self, _: Any) -> "Ranks":
+        return self  # a group cannot be copied
 
     def exchange(self, outgoing: list[np.ndarray]) -> list[np.ndarray]:
         """Send `outgoing[r]` to rank r, and return the vector that each rank sent here."""

@@ -36,7 +36,8 @@ class StudentT:
 
     def log(self, squared_distance: Tensor) -> Tensor:
         """Return the logarithm of the kernel."""
-        return -self.tail * (1 + squared_distance / self.tail).log()
+        x = squared_distance / self.tail
+        return -self.tail * (x.log1p() if isinstance(x, Tensor) else (1 + x).log())  # KeOps has no log1p
 
 
 @dataclass(frozen=True)

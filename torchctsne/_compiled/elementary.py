@@ -10,6 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from .jit import inlined
 from .lanes import WIDTH, Value, from_rows, rows_of
 
 _LOG_TERMS = {32: 4, 64: 10}
@@ -48,9 +49,17 @@ def log(_: Any, lanes: Value) -> Value:
     return lanes(lanes), emit
 
 
+@inlined
+def log1p_and_inverse(x: Value) -> tuple[Value, Value]:
+    """Return log(1 + x) and 1 / (1 + x). What the sum rounds away is added back, so a tiny x still counts."""
+    total = 1 + x
+    inverse = 1 / total
+    return log(total) + (x - (total - 1)) * inverse, inverse
+
+
 @intrinsic
 def exp(_: Any, lanes: Value) -> Value:
-    """The exponential of one row of numbers that are at most 0. Tiny results become 0, not subnormal."""
+    """The exponential of one row of numbers, short of overflow. Tiny results become 0, not subnormal."""
     bits, floats = lanes.dtype.bitwidth, np.finfo(lanes.dtype.name)
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:

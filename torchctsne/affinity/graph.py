@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
-from .._inputs import MatrixLike, as_matrix
+from .._inputs import MatrixLike, as_matrix, require_float_type
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 
@@ -64,7 +64,9 @@ class Affinities:
         if (self._ranks.rank, self._ranks.count) == (ranks.rank, ranks.count):
             return self
         if self._ranks.count > 1:
-            raise ValueError("P holds only one rank's rows. Pass its process_group to CTSNELoss as well.")
+            raise ValueError(
+                "P holds only one rank's rows, which suit only a CTSNELoss with the same process_group."
+            )
         own = np.zeros(self.shape[0], self._weights.dtype)
         own[ranks.share(len(own))] = 1
         return self._of(
@@ -86,8 +88,7 @@ class Affinities:
     def to(self, *args: object, **kwargs: object) -> "Affinities":
         """Return these affinities on another device or in another float type, as `Tensor.to` does."""
         like = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)  # type: ignore[call-overload]
-        if like.dtype not in (torch.float32, torch.float64):
-            raise TypeError(f"Affinities are float32 or float64, not {like.dtype}.")
+        require_float_type(like.dtype)
         moved = copy.copy(self)
         moved._weights, moved._device = (
             self._weights.astype(like.cpu().numpy().dtype, copy=False),
@@ -106,7 +107,10 @@ class Affinities:
         return self._weights.copy()
 
     def __repr__(self) -> str:
-        return f"Affinities(n={self.shape[0]}, entries={self._weights.nnz}, {self.dtype}, {self.device})"
+        share = f", the rows of rank {self._ranks.rank}" if self._ranks.count > 1 else ""
+        return (
+            f"Affinities(n={self.shape[0]}, entries={self._weights.nnz}, {self.dtype}, {self.device}{share})"
+        )
 
 
 def as_affinities(P: Affinities | MatrixLike) -> Affinities:

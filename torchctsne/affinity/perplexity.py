@@ -14,6 +14,7 @@ from .._inputs import (
     device_of,
     float_type,
     require_count,
+    require_float_type,
     require_number,
     warn,
 )
@@ -61,7 +62,8 @@ def perplexity_affinities(
         memory n².
     exact : bool
         Search exactly at any size. Otherwise, dense data of over 8,000 rows on a CPU gets an approximate
-        search, which checks on a sample of rows that it finds 97% of the true neighbours.
+        search, which checks on a sample of rows that it finds 97% of the true neighbours. Either way
+        they are chosen in float32, after centring, so rows closer than 10⁻⁷ of the data's range tie.
     symmetric : bool
         With False, return p_j|i / n, which is what `SNELoss` is defined on.
     dtype : torch.dtype, optional
@@ -72,6 +74,7 @@ def perplexity_affinities(
     X, ranks = as_points(X), Ranks.of(process_group)
     n_points = X.shape[0]
     check_metric(X, metric)
+    require_float_type(dtype)
     codes = _codes_to_discount(labels, same_label_weight, n_points)
     perplexities, k = _resolve_scales(X, metric, perplexity, n_neighbors)
     value_type = np.dtype(np.float64 if (dtype or float_type(X)) == torch.float64 else np.float32)
@@ -126,7 +129,7 @@ def _resolve_scales(
         available = min(available, max(1, int(np.diff(X.indptr).max())))
     k = min(k, available)
     highest = max(wanted)
-    if too_high or highest > k:
+    if too_high or highest >= k:
         highest = max(1.0, k / _NEIGHBOURS_PER_PERPLEXITY)
         warn(
             f"Perplexity {max(wanted):g} is too high when each row has {k} of the others to weigh, so "

@@ -51,6 +51,8 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         except TypeError:
             warn(f"{name}={value!r} is not a plain value, so the default is saved in its place.")
     fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
+    if "backend_" in fitted and type(fitted["backend_"]) not in _parts().values():
+        fitted["backend_"] = None
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -69,7 +71,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Tensors come back on the CPU. A truncated, foreign or newer file raises ValueError.
     """
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .._compiled import using_threads
 from .._inputs import Matrix, MatrixLike, as_generator, as_matrix, as_points, device_of, float_type, warn
-from .._labels import Labels, encode_labels
+from .._labels import Labels, column_names, encode_labels
 from .._ranks import ALONE, Ranks
 from ..affinity.alignment import ALIGNED_BETA, align_labels
 from ..affinity.graph import Affinities, summarise
@@ -38,7 +38,9 @@ class _Run(NamedTuple):
 class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
     """A neighbour embedding that discounts known labels. A subclass names its affinities, loss and steps."""
 
-    _initial_scale: ClassVar[float]
+    @abstractmethod
+    def _initial_scale(self) -> float:
+        """The spread of the first map."""
 
     @abstractmethod
     def _check(self, like: Tensor) -> None:
@@ -95,6 +97,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
                 aligned=None if aligned is None else aligned.cpu().numpy(),
                 codes=codes,
                 label_names=[label_name(level) for level in levels],
+                label_columns=[] if y is None else column_names(y),
             )
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
         self.embedding_ = embedding if isinstance(X, Tensor) else embedding.numpy()
@@ -109,7 +112,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         """Place new rows in the fitted map, which stays as it is.
 
         A row settles among the places of its nearest fitted rows, whatever else is in the call. A row of the
-        fit lands on its fitted place. The search is exact, so its time grows with new rows × fitted rows.
+        fit lands on its fitted place, or on that of its first duplicate. The search is exact, so its time
+        grows with new rows × fitted rows.
 
         Parameters
         ----------
@@ -159,7 +163,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             runs.append(self._run(loss, start.to(device, torch.float32), rng, monitor))
             if runs[-1].n_steps < self.max_iter:  # a callback has stopped the fit
                 break
-            start = torch.from_numpy(self._initial_scale * rng.standard_normal(start.shape))
+            start = torch.from_numpy(self._initial_scale() * rng.standard_normal(start.shape))
         best = min(runs, key=lambda run: run.objective)
 
         self._record(loss, best.embedding, best.objective)
@@ -172,7 +176,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         method = "random" if method == "spectral" and self._ranks().count > 1 else method
         X = unit_rows(X) if self.metric == "cosine" else X
         return initial_embedding(
-            X, self.n_components, method=method, affinities=P, scale=self._initial_scale, random_state=rng
+            X, self.n_components, method=method, affinities=P, scale=self._initial_scale(), random_state=rng
         )
 
     def _run(self, loss: nn.Module, start: Tensor, rng: np.random.Generator, monitor: Monitor) -> _Run:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from statistics import fmean
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -26,8 +25,6 @@ class ContrastiveEmbedding(ConditionalEmbedding):
     early_exaggeration: float
     learning_rate: float | str
 
-    _initial_scale: ClassVar[float] = 1.0
-
     def _check(self, like: Tensor) -> None:
         require_number("gamma", self.gamma)
         require_negatives(self.n_negatives)
@@ -35,7 +32,7 @@ class ContrastiveEmbedding(ConditionalEmbedding):
         if self.learning_rate != "auto":
             require_number("learning_rate, if not 'auto',", self.learning_rate)
 
-    def _unit(self) -> float:
+    def _initial_scale(self) -> float:
         """The length in the map over which the kernel falls off."""
         return 1.0
 
@@ -46,7 +43,9 @@ class ContrastiveEmbedding(ConditionalEmbedding):
 
     def _steps(self, loss: ContrastiveLoss, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
         rate = (
-            _auto_rate(len(y)) * self._unit() if self.learning_rate == "auto" else float(self.learning_rate)
+            _auto_rate(len(y)) * self._initial_scale()
+            if self.learning_rate == "auto"
+            else float(self.learning_rate)
         )
         optimizer = torch.optim.Adam([y], rate, _ADAM_DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
         for step in range(self.max_iter):

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +37,8 @@ class Monitor:
 
     def _asked_to_stop(self, step: int, loss: Tensor, y: Tensor) -> bool:
         answers = [callback(step, loss.item(), y.detach().clone()) for callback in self.callbacks]
-        return self.ranks.sum_numbers(any(answers))[0] > 0
+        stop = any(map(_is_true, answers))
+        return self.ranks.sum_numbers(stop)[0] > 0
 
     def _with_bar(self, steps: Iterator[Tensor], n_steps: int, title: str) -> Iterator[Tensor]:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -47,6 +49,13 @@ class Monitor:
 
         delay = _QUIET_SECONDS if self.verbose == "auto" else 0
         yield from tqdm(steps, desc=title, total=n_steps, delay=delay, unit="step")
+
+
+def _is_true(answer: object) -> bool:
+    """Only a truth value stops a fit, not whatever a logging call happens to return."""
+    return (isinstance(answer, bool | np.bool_) or getattr(answer, "dtype", None) is torch.bool) and bool(
+        answer
+    )
 
 
 def take_step(optimizer: torch.optim.Optimizer, loss: Tensor) -> Tensor:

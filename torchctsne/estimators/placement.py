@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
-from .._inputs import Matrix
-from .._labels import Labels, encode_labels
+from .._inputs import Matrix, warn
+from .._labels import Labels, encode_labels, in_columns
 from ..affinity.bandwidth import conditional_probabilities
 from ..affinity.neighbours import Neighbours, nearest_to_new_rows, unit_rows
 
@@ -36,6 +36,7 @@ class Reference:
     aligned: np.ndarray | None  # the rows after alignment
     codes: np.ndarray | None
     label_names: list[str]
+    label_columns: list[str]
 
     def __post_init__(self) -> None:
         """Compiled loops will index these arrays, which may have come from a file."""
@@ -61,10 +62,18 @@ class Reference:
         return np.where(twins[:, None] >= 0, self.embedding[twins], places)
 
     def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:
-        if labels is None:
+        if labels is None or self.codes is None:
             return np.full(n_rows, UNKNOWN)
-        codes, levels = encode_labels(labels, n_rows)
+        codes, levels = encode_labels(in_columns(labels, self.label_columns), n_rows)
         known = {name: code for code, name in enumerate(self.label_names)}
+        unseen = {label_name(level) for level in levels} - known.keys()
+        if lookalikes := {name.replace("'", "") for name in unseen} & {
+            name.replace("'", "") for name in known
+        }:
+            warn(
+                f"The label {min(lookalikes)} counts as new: it is text here and a number in the fit, "
+                "or the reverse. Give labels of the same type."
+            )
         return np.array([known.get(label_name(level), UNKNOWN) for level in levels])[codes]
 
     def _nearest(self, rows: Rows, X: Matrix) -> Neighbours:

@@ -1,6 +1,5 @@
 """The settings that all estimators have, and the checks that come before any long computation."""
 
-import zlib
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -74,10 +73,8 @@ def check_data(
             "Reduce the columns with PCA first.",
         )
     if ranks.count > 1:
-        values = X.cpu().contiguous().numpy() if isinstance(X, Tensor) else X.data
-        fingerprint = (tuple(X.shape), zlib.crc32(values.data), None if codes is None else zlib.crc32(codes.data))
-        if ranks.sum_numbers(fingerprint != ranks.from_first(fingerprint))[0] > 0:
-            raise ValueError("The ranks were given different data. Pass the whole of X and y on every rank.")
+        values = X.cpu().numpy() if isinstance(X, Tensor) else X.data
+        ranks.require_same("data. Pass the whole of X and y on every rank", values, codes)
 
 
 def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device:
@@ -95,6 +92,8 @@ def given_start(settings: Settings, n_points: int) -> Tensor | None:
     start, shape = as_matrix(settings.init, "init"), (n_points, settings.n_components)
     if not isinstance(start, Tensor) or start.shape != shape:
         raise ValueError(f"init must be a dense map of shape {shape}, not {tuple(start.shape)}.")
-    if (start == start[0]).all():
-        raise ValueError("init puts all points in one place, where every force is 0. Add a little noise.")
+    if (start == start[0]).all(dim=0).any():
+        raise ValueError(
+            "init puts all points in one place on some axis, and no force parts them. Add noise."
+        )
     return start

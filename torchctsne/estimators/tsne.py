@@ -1,5 +1,6 @@
 """Conditional t-SNE as an estimator."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._inputs import Matrix, Seed, require_count, require_number
+from .._inputs import Matrix, Seed, require_count, require_number, warn
 from .._ranks import ProcessGroup, Ranks
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
@@ -23,6 +24,7 @@ _EARLY_SHARE = 0.4  # of all steps
 _HELD_SHARE = 1 / 6  # of the early steps
 _COOLING_SHARE = 0.25  # of all steps
 _MAX_STIFFNESS = 6
+_SMALLEST = 1e-4  # the spread of the first map
 _MOMENTUM = 0.9
 _REOPEN_EVERY = 5  # steps
 
@@ -60,7 +62,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         The number of early steps. "auto" is 40% of `max_iter`.
     early_exaggeration, exaggeration : float
         What the attraction is multiplied by at first, and after the early steps, over which the one eases
-        into the other. A final value above 1 makes clusters tighter.
+        into the other. A final value above 1 makes clusters tighter, and too high a one collapses the map.
     learning_rate : float or "auto"
         "auto" is n / (4 · exaggeration), or less for a light-tailed kernel, and falls to 0 at the end.
     n_init : int
@@ -90,13 +92,11 @@ class ConditionalTSNE(ConditionalEmbedding):
         The prior's weights; both 1 without labels.
     cross_label_share_ : float or None
         The share of P on pairs with different labels. Under 2%, little ties matching clusters together.
-    backend_ : str
+    backend_ : Backend
         The back end that ran.
     n_iter_ : int
         The number of steps taken.
     """
-
-    _initial_scale = 1e-4
 
     def __init__(
         self,
@@ -151,10 +151,19 @@ class ConditionalTSNE(ConditionalEmbedding):
         require_number("same_label_weight", self.same_label_weight, high=1)
         if self.early_iter != "auto":
             require_count("early_iter, if not 'auto',", self.early_iter, minimum=0)
+            require_count("max_iter, which includes early_iter,", self.max_iter, minimum=int(self.early_iter))
         if self.learning_rate != "auto":
             require_number("learning_rate, if not 'auto',", self.learning_rate)
         kernel = as_kernel(self.kernel)
         (as_backend(self.backend) or fastest_backend(like, kernel)).check(like, kernel)
+
+    def __sklearn_clone__(self) -> "ConditionalTSNE":
+        """A process group cannot be copied, so the clone shares it."""
+        alone = copy.copy(self).set_params(process_group=None)
+        return super(ConditionalTSNE, alone).__sklearn_clone__().set_params(process_group=self.process_group)
+
+    def _initial_scale(self) -> float:
+        return _SMALLEST
 
     def _ranks(self) -> Ranks:
         return Ranks.of(self.process_group)
@@ -180,9 +189,9 @@ class ConditionalTSNE(ConditionalEmbedding):
         n_early = int(_EARLY_SHARE * self.max_iter if self.early_iter == "auto" else self.early_iter)
         optimizer = GainsSGD([y], lr=1.0, momentum=_MOMENTUM)
         for step in range(self.max_iter):
-            if step <= n_early and step % _REOPEN_EVERY == 0 and step > 0:
-                _reopen(y, self._initial_scale, rng)
             exaggeration = self._exaggeration_at(step, n_early)
+            if exaggeration > 1 and step % _REOPEN_EVERY == 0 and step > 0:
+                _reopen(y, _SMALLEST, rng)
             rate = self._rate_at(step, len(y), exaggeration)
             optimizer.param_groups[0].update(lr=rate, zoom=0.0 if step < n_early else 2 * rate / len(y))
             yield take_step(optimizer, loss(y, exaggeration))
@@ -193,7 +202,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         return self.early_exaggeration ** (1 - eased) * self.exaggeration**eased
 
     def _rate_at(self, step: int, n_points: int, exaggeration: float) -> float:
-        """Our rate is at the edge of stability, which explores well but jitters, so it is lowered at the end."""
+        """The rate is near the edge of stability, which explores well but jitters, so it falls at last."""
         if self.learning_rate != "auto":
             return float(self.learning_rate)
         # A heavy tail's attraction softens with distance. A light one's does not, and needs shorter steps.
@@ -202,7 +211,9 @@ class ConditionalTSNE(ConditionalEmbedding):
         return n_points / (4 * exaggeration * stiffness) * cooling
 
     def _record(self, loss: CTSNELoss, y: Tensor, objective: float) -> None:
-        self.kl_divergence_, self.backend_ = objective, repr(loss.backend_for(y))
+        self.kl_divergence_, self.backend_ = objective, loss.backend_for(y)
+        if self.exaggeration > 1 and y.std(dim=0).max() < 10 * _SMALLEST:
+            warn(f"With exaggeration={self.exaggeration:g} the map has shrunk to a speck. Lower it.")
 
 
 @torch.no_grad()

@@ -16,6 +16,8 @@ from ..prior import LabelPrior
 from .contrastive import ContrastiveEmbedding
 from .monitor import Callback
 
+_EPS = 1e-3  # in squared spreads
+
 
 class ConditionalUMAP(ContrastiveEmbedding):
     """A UMAP map that discounts known labels. It minimises `UMAPLoss`, in time linear in n.
@@ -147,10 +149,11 @@ class ConditionalUMAP(ContrastiveEmbedding):
             spread=self.spread,
             gamma=self.gamma,
             n_negatives=self.n_negatives,
+            eps=_EPS * self.spread**2,
             random_state=rng,
         )
 
-    def _unit(self) -> float:
+    def _initial_scale(self) -> float:
         return float(self.spread)
 
     def _exaggerated(
@@ -161,6 +164,5 @@ class ConditionalUMAP(ContrastiveEmbedding):
         They are few, and nothing else pairs up the labels' clusters before the layout sets. LargeVis needs no
         such help, as its prior strengthens these edges.
         """
-        across, within, repulsion = loss._parts(y, rng)
         boost = 1.0 if loss.prior is None else min(factor, loss.prior.alpha / loss.prior.beta)
-        return factor * (boost * across + within) + repulsion
+        return loss(y, factor, across_labels=boost, random_state=rng)

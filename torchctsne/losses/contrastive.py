@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._inputs import MatrixLike, Seed, as_generator, require_count, require_number
 from .._ranks import ALONE
@@ -12,13 +12,13 @@ from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..prior import LabelPrior
-from .checks import checked_map, checked_prior
+from .base import ConditionedLoss, checked_map
 from .edges import Edges
 from .log_cost import LogCost
 from .sampling import PairSampler
 
 
-class ContrastiveLoss(nn.Module, ABC):
+class ContrastiveLoss(ConditionedLoss, ABC):
     """Σ p_ij edge(w_ij) + γ · mean_{i≠j} non_edge(w_ij). A subclass names the two costs."""
 
     def __init__(
@@ -31,7 +31,8 @@ class ContrastiveLoss(nn.Module, ABC):
         backend: object,
         random_state: Seed,
     ) -> None:
-        super().__init__()
+        P = as_affinities(P)._shared_by(ALONE)
+        super().__init__(P, prior)
         require_number("gamma", gamma)
         require_number("eps", eps, low=1e-12, closed=True)
         require_negatives(n_negatives)
@@ -39,8 +40,6 @@ class ContrastiveLoss(nn.Module, ABC):
         self._backend, self._rng = as_exact_backend(backend), as_generator(random_state)
         if self._backend is not None and n_negatives != "all":
             raise ValueError("A back end sums over all pairs, so pass n_negatives='all' along with it.")
-        P = as_affinities(P)._shared_by(ALONE)
-        self.prior = checked_prior(prior, P)
 
         codes, scale = None if prior is None else prior.codes, 1 / float(P._weights.sum(dtype=float))
         if codes is None:
@@ -57,25 +56,22 @@ class ContrastiveLoss(nn.Module, ABC):
     @abstractmethod
     def _non_edge_cost(self, w: float) -> LogCost: ...
 
-    def forward(self, y: Tensor, exaggeration: float = 1.0, *, random_state: Seed = None) -> Tensor:
+    def forward(
+        self, y: Tensor, exaggeration: float = 1.0, *, across_labels: float = 1.0, random_state: Seed = None
+    ) -> Tensor:
         """Return the loss of the map `y`, with the cost of its edges times `exaggeration`.
 
-        Each call draws new negatives. Calls with the same `random_state` draw the same ones, which a line
-        search or a comparison of two maps needs.
+        Edges between different labels are also multiplied by `across_labels`. Each call draws new negatives.
+        Calls with the same `random_state` draw the same ones, which a line search or a comparison needs.
         """
         rng = self._rng if random_state is None else as_generator(random_state)
-        across, within, repulsion = self._parts(y, rng)
-        return exaggeration * (across + within) + repulsion
-
-    def _parts(self, y: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """The cost of the edges across labels, that of the edges within them, and the repulsion."""
-        y = checked_map(y, self._within.n_points, self._within.weights)
+        y = checked_map(y, self._within.n_points, self._within.weights, exaggeration * across_labels)
         alpha, beta = (1.0, 1.0) if self.prior is None else (self.prior.alpha, self.prior.beta)
         across = y.new_zeros(()) if self.prior is None else self._edge_cost(beta).over(self._across, y)
         within = self._edge_cost(alpha).over(self._within, y)
         costs = self._non_edge_cost(alpha), self._non_edge_cost(beta)
         total = self._exact_sum(y, *costs) if self._sampler is None else self._sampled_sum(y, *costs, rng)
-        return across, within, self.gamma / (len(y) * (len(y) - 1)) * total
+        return exaggeration * (across_labels * across + within) + self.gamma / (len(y) * (len(y) - 1)) * total
 
     # Both sums charge every pair as if its labels differed, then add what same-label pairs cost on top.
 

@@ -12,7 +12,7 @@ from .._compiled import for_blocks
 from .._compiled.lanes import WIDTH
 from ..affinity.graph import Affinities, transposed
 from ..kernels import Kernel, log_kernel, student_tail
-from .edge_loop import student_attraction
+from .edge_loop import sum_log_cost
 
 _ROWS_PER_BLOCK = 2048
 _COMPILED_UP_TO = 3  # dimensions
@@ -50,11 +50,15 @@ class Edges(nn.Module):
         """Return −Σ p_ij log k_ij. If `first_order` derivatives will do, a compiled loop may compute it."""
         tail = student_tail(kernel)
         if first_order and tail is not None and y.is_cpu and y.shape[1] <= _COMPILED_UP_TO:
-            graph = self.row_starts.numpy(), self.columns.numpy(), self.weights.numpy()
-            value, gradient = student_attraction(y.detach().numpy(), *graph, tail)
-            return with_gradient(y, value, torch.from_numpy(gradient))
+            return with_gradient(y, *self.compiled_sum(y, 1 / tail, 1.0, 0.0, tail))
         _, _, p, squared_distance = self.squared_lengths(y)
         return -(p * log_kernel(kernel, squared_distance)).sum()
+
+    def compiled_sum(self, y: Tensor, a: float, b: float, eps: float, weight: float) -> tuple[float, Tensor]:
+        """Return Σ p_ij · weight · log(1 + a (d² + eps)^b) and its gradient, for a map on the CPU."""
+        graph = self.row_starts.numpy(), self.columns.numpy(), self.weights.numpy()
+        value, gradient = sum_log_cost(y.detach().numpy(), *graph, a, b, eps, weight)
+        return value, torch.from_numpy(gradient)
 
     def extra_repr(self) -> str:
         return f"n_points={self.n_points}"

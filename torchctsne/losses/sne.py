@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 from scipy.special import entr
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._inputs import MatrixLike
 from .._ranks import ALONE
@@ -15,11 +15,11 @@ from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..kernels import Gaussian, Kernel, as_kernel, log_kernel
 from ..prior import LabelPrior
-from .checks import checked_map, checked_prior
+from .base import ConditionedLoss, checked_map
 from .edges import Edges
 
 
-class SNELoss(nn.Module):
+class SNELoss(ConditionedLoss):
     """The mean over points i of KL(p_·|i ‖ r_·|i), where r_j|i = w_ij k_ij / Σ_l w_il k_il.
 
     Every point has a normaliser of its own, which is summed exactly: time grows as n².
@@ -47,11 +47,10 @@ class SNELoss(nn.Module):
         kernel: Kernel | None = None,
         backend: str | Backend = "auto",
     ) -> None:
-        super().__init__()
+        P = as_affinities(P)._shared_by(ALONE)
+        super().__init__(P, prior)
         self.kernel = Gaussian() if kernel is None else as_kernel(kernel)
         self._backend = as_exact_backend(backend)
-        P = as_affinities(P)._shared_by(ALONE)
-        self.prior = checked_prior(prior, P)
 
         total, entropy, self._same_label_share = summarise(P, None if prior is None else prior.codes)
         row_shares = P._weights.astype(np.float64).sum(axis=1) / total
@@ -61,7 +60,7 @@ class SNELoss(nn.Module):
 
     def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
         """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`."""
-        y = checked_map(y, self._edges.n_points, self._edges.weights)
+        y = checked_map(y, self._edges.n_points, self._edges.weights, exaggeration)
         attraction = self._edges.attraction(y, self.kernel, first_order=False)
         # Dividing all weights by β′ leaves r as it is, and log w is then 0 where labels differ.
         boost = 0.0 if self.prior is None else math.log(self.prior.alpha / self.prior.beta)

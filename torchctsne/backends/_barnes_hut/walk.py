@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from ..._compiled import compiled, for_ranges, inlined
-from ..._compiled.elementary import exp, log
+from ..._compiled.elementary import exp, log1p_and_inverse
 from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_lane, zeros_like
 from ..._ranks import Ranks
 from .forest import GROUP_SIZE, LEAF_SIZE, Forest
@@ -52,8 +52,8 @@ def student_t(squared_distance: Value, tail: Value) -> tuple[Value, Value]:
     if tail is None:
         q = 1 / (1 + squared_distance)
         return q, q
-    base = 1 + squared_distance * (1 / tail)
-    return exp(log(base) * -tail), 1 / base
+    log_base, q = log1p_and_inverse(squared_distance * (1 / tail))
+    return exp(log_base * -tail), q
 
 
 @inlined
