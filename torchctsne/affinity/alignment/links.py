@@ -19,8 +19,8 @@ from .surroundings import Surroundings
 DENOISING_STEPS = 2  # of the walk that turns a row into its place
 
 _NEIGHBOURS = 15
-_ODD_GAP = 4.0  # times the median squared gap between mutual neighbours
-_HARMLESS_GAP = 0.25  # of the reach
+_ODD_GAP = 2.5  # times the median squared gap between mutual neighbours
+_HARMLESS_GAP = 0.15  # of the reach
 _BALANCING_ROUNDS = 3
 _FEW_LINKS = 1.0  # a total weight that balancing does not blow up
 _BALANCED_LINKS = 4.0
