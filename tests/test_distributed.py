@@ -40,9 +40,10 @@ def run(tmp_path_factory):
     return results, [rank.returncode for rank in ranks], errors
 
 
-@pytest.mark.parametrize("case", [*two_ranks.CASES, "whole P"])
+@pytest.mark.parametrize("case", [*two_ranks.CASES, "whole P", "large"])
 def test_two_ranks_give_the_loss_and_gradient_of_one(run, case):
-    value, gradient, _ = two_ranks.evaluate("barnes_hut" if case == "whole P" else case)
+    X = two_ranks.LARGE if case == "large" else two_ranks.X
+    value, gradient, _ = two_ranks.evaluate(case if case in two_ranks.CASES else "barnes_hut", X=X)
     for results in run[0]:
         assert results[case][0] == pytest.approx(value, rel=1e-12)
         assert relative_error(results[case][1], gradient) < 1e-12

@@ -144,6 +144,23 @@ def test_float32(backend, loss_type):
     assert_matches(evaluate(loss, random_map(), dtype=torch.float32), expected, 1e-5)
 
 
+def test_a_large_graph_is_renumbered_without_a_trace():
+    n, rng = 12_000, np.random.default_rng(0)
+    half, y = sp.random_array((n, n), density=5 / n, rng=rng), rng.normal(size=(n, 2))
+    entries = sp.coo_array(sp.triu(half, 1) + sp.triu(half, 1).T)
+    p, offsets = entries.data / entries.sum(), y[entries.row] - y[entries.col]
+    base, gradient = 1 + np.square(offsets).sum(axis=1), np.zeros_like(y)
+    np.add.at(gradient, entries.row, 4 * (p / base)[:, None] * offsets)
+
+    def no_repulsion(y, codes, kernel):
+        return y.new_ones(()), y.new_ones(())
+
+    for first_order in (True, False):
+        members = {"__call__": staticmethod(no_repulsion), "twice_differentiable": not first_order}
+        loss = ct.CTSNELoss(entries, backend=type("None", (Backend,), members)())
+        assert_matches(evaluate(loss, y), ((p * np.log(p * base)).sum(), gradient))
+
+
 def test_a_strided_map():
     y = torch.tensor(random_map().T.copy(), requires_grad=True)
     ct.CTSNELoss(P)(y.T).backward()

@@ -15,6 +15,7 @@ from sklearn.base import clone
 import torchctsne as ct
 
 X, BLOB = blobs(701)
+LARGE = blobs(10_001)[0]  # it gets the approximate search, and its points are renumbered
 BATCH = np.arange(701) % 3
 CASES = {
     "barnes_hut": ({}, "barnes_hut"),
@@ -27,11 +28,11 @@ CASES = {
 }
 
 
-def evaluate(case, group=None, share_p=True):
+def evaluate(case, group=None, share_p=True, X=X):
     options, backend = CASES[case]
     P = ct.perplexity_affinities(X, process_group=group if share_p else None, **options)
     y = torch.tensor(X[:, :2], requires_grad=True)
-    value = ct.CTSNELoss(P, ct.LabelPrior(BATCH), backend=backend, process_group=group)(y, 2.0)
+    value = ct.CTSNELoss(P, ct.LabelPrior(np.arange(len(X)) % 3), backend=backend, process_group=group)(y, 2.0)
     value.backward()
     return value.item(), y.grad.numpy(), P.to_scipy()
 
@@ -47,6 +48,7 @@ def message_of(call):
 def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
     results = {case: evaluate(case, dist.group.WORLD) for case in CASES}
+    results["large"] = evaluate("barnes_hut", "world", X=LARGE)
     results["whole P"] = evaluate("barnes_hut", "world", share_p=False)
     model = ct.ConditionalTSNE(process_group="world", random_state=rank).fit(X, BATCH)
     results["fit"] = model.embedding_, model.kl_divergence_, model.cross_label_share_

@@ -65,7 +65,8 @@ def as_points(X: MatrixLike) -> Matrix:
 def require_finite(matrix: Matrix, name: str, remedy: str = "Drop or fill in such values.") -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     if isinstance(matrix, Tensor):
-        if not all(map(math.isfinite, matrix.aminmax())):  # needs no n × d mask
+        # The sum is the quickest test and needs no n × d mask, but it can overflow.
+        if not math.isfinite(matrix.sum()) and not matrix.isfinite().all():
             row, column = (~matrix.isfinite()).nonzero()[0].tolist()
             _refuse_value(name, float(matrix[row, column]), row, column, remedy)
     elif not np.isfinite(matrix.data).all():

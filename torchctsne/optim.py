@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._compiled import compiled
-from ._compiled.lanes import Value, as_records
+from ._compiled.lanes import Value
 from ._inputs import require_number
 
 __all__ = ["GainsSGD"]
@@ -77,7 +78,8 @@ class GainsSGD(torch.optim.Optimizer):
             raise ValueError("The optimiser's state was saved for a parameter of another shape.")
         rule = _Rule(*(float(math.inf if group[name] is None else group[name]) for name in _Rule._fields))
         if all(map(_suits_compiled_loop, tensors)):
-            _move_rows(*(as_records(tensor.detach().numpy()) for tensor in tensors), rule)
+            y, g, v, gains = (tensor.detach().numpy().reshape(-1) for tensor in tensors)
+            _move_flat(y, g, v, gains, parameter.shape[1], np.array(rule, y.dtype))
             torch.autograd.graph.increment_version(parameter)
         else:
             _move(*tensors, rule)
@@ -92,7 +94,7 @@ class _Rule(NamedTuple):
 
 
 def _suits_compiled_loop(tensor: Tensor) -> bool:
-    is_map = tensor.ndim == 2 and 0 < tensor.shape[1] <= 3 and tensor.layout == torch.strided
+    is_map = tensor.ndim == 2 and tensor.shape[1] > 0 and tensor.layout == torch.strided
     return (
         is_map and tensor.is_cpu and tensor.is_contiguous() and tensor.dtype in (torch.float32, torch.float64)
     )
@@ -108,27 +110,24 @@ def _move(y: Tensor, gradient: Tensor, velocity: Tensor, gains: Tensor, rule: _R
 
 
 @compiled
-def _move_rows(y: Value, gradient: Value, velocity: Value, gains: Value, rule: _Rule) -> None:
-    """`_move` for a map on the CPU, where its dozen passes over memory would cost a tenth of each step."""
+def _move_flat(y: Value, gradient: Value, velocity: Value, gains: Value, n_axes: int, rule: Value) -> None:
+    """`_move` for a map on the CPU, where its dozen torch operations would cost a good part of each step."""
+    lr, momentum, min_gain, max_step, zoom = rule[0], rule[1], rule[2], rule[3], rule[4]
     slope = 0.0
-    for row in range(len(y) if rule.zoom else 0):
-        for axis in range(len(y[row].position)):
-            slope += y[row].position[axis] * gradient[row].position[axis]
-    scale = 1 - min(max(rule.zoom * slope, -_MAX_ZOOM), _MAX_ZOOM)
-    for row in range(len(y)):
-        point, g, v, gain = (
-            y[row].position,
-            gradient[row].position,
-            velocity[row].position,
-            gains[row].position,
-        )
-        squared_length = 0.0
-        for axis in range(len(point)):
-            downhill = v[axis] * g[axis] < 0  # multiplied in, since a branch would be mispredicted
-            gain[axis] = max(gain[axis] * (0.8 + 0.2 * downhill) + 0.2 * downhill, rule.min_gain)
-            v[axis] = rule.momentum * v[axis] - rule.lr * gain[axis] * g[axis]
-            squared_length += v[axis] * v[axis]
-        for axis in range(len(point)):
-            if squared_length > rule.max_step**2:
-                v[axis] *= rule.max_step / math.sqrt(squared_length)
-            point[axis] = scale * point[axis] + v[axis]
+    for i in range(len(y) if zoom else 0):
+        slope += y[i] * gradient[i]
+    scale = 1 - min(max(zoom * slope, -_MAX_ZOOM), _MAX_ZOOM)
+    n_long = 0
+    for i in range(len(y)):
+        gain = gains[i] + 0.2 if velocity[i] * gradient[i] < 0 else gains[i] * 0.8
+        gains[i] = gain if gain > min_gain else min_gain
+        velocity[i] = momentum * velocity[i] - lr * gains[i] * gradient[i]
+        n_long += n_axes * velocity[i] ** 2 > max_step**2
+    for start in range(0, len(y) if n_long else 0, n_axes):
+        step, squared_length = velocity[start : start + n_axes], 0.0
+        for length in step:
+            squared_length += length * length
+        for axis in range(n_axes if squared_length > max_step**2 else 0):
+            step[axis] *= max_step / math.sqrt(squared_length)
+    for i in range(len(y)):
+        y[i] = scale * y[i] + velocity[i]

@@ -91,7 +91,9 @@ def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
 
 def for_ranges(loop: Callable[[int, int], T], n_items: int, at_least: int = 1) -> list[T]:
     """Call `loop(start, stop)` in parallel on ranges of `at_least` items that cover range(n_items)."""
-    n_ranges = max(1, min(n_items // at_least, _RANGES_PER_THREAD * thread_count()))
+    if n_items < 2 * at_least:
+        return [loop(0, n_items)]
+    n_ranges = min(n_items // at_least, _RANGES_PER_THREAD * thread_count())
     bounds = (n_items * part // n_ranges for part in range(n_ranges + 1))
     return in_parallel([partial(loop, start, stop) for start, stop in pairwise(bounds)])
 

@@ -59,7 +59,8 @@ def _is_true(answer: object) -> bool:
 
 
 def take_step(optimizer: torch.optim.Optimizer, loss: Tensor) -> Tensor:
-    optimizer.zero_grad()
+    for parameter in optimizer.param_groups[0]["params"]:
+        parameter.grad = None  # as `zero_grad` does, without its overhead, which tells on small maps
     loss.backward()
     optimizer.step()
     return loss.detach()

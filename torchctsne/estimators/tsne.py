@@ -206,7 +206,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         if self.learning_rate != "auto":
             return float(self.learning_rate)
         # A heavy tail's attraction softens with distance. A light one's does not, and needs shorter steps.
-        stiffness = np.clip(student_tail(as_kernel(self.kernel)) or np.inf, 1, _MAX_STIFFNESS)
+        stiffness = min(max(student_tail(as_kernel(self.kernel)) or np.inf, 1), _MAX_STIFFNESS)
         cooling = min(1.0, (1 - step / self.max_iter) / _COOLING_SHARE) ** 2
         return n_points / (4 * exaggeration * stiffness) * cooling
 

@@ -71,7 +71,7 @@ class CTSNELoss(ConditionedLoss):
     def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
         """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`."""
         attraction, log_z, log_o = self._parts(y, exaggeration)
-        return exaggeration * attraction + log_z + log_o + (self._constant() - self._entropy)
+        return exaggeration * attraction + log_z + (log_o + (self._constant() - self._entropy))
 
     def terms(self, y: Tensor) -> Terms:
         """Return the three summands of Eq. 5: `kl`, `log_o` and `constant`."""

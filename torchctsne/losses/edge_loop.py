@@ -1,16 +1,27 @@
-"""The sum of log(1 + a (d² + eps)^b) over a graph and its gradient, in one compiled pass."""
+"""The sum of log(1 + a (d² + eps)^b) over a graph and its gradient, in one compiled loop.
+
+The attraction of t-SNE has this form, and so has every term of LargeVis and UMAP.
+"""
+
+from functools import cache
 
 import numpy as np
 
 from .._compiled import compiled, for_ranges, inlined
 from .._compiled.elementary import exp, log, log1p_and_inverse
-from .._compiled.lanes import WIDTH, Value, as_records, dot, gather, load, repeat, sum_lanes, zeros_like
+from .._compiled.lanes import WIDTH, Value, as_records, dot, gather, load, repeat, store, sum_lanes, zeros_like
 
 _ROWS_PER_TASK = 1024
 
 
+@cache
+def _offsets_type(dtype: np.dtype, n_axes: int) -> np.dtype:
+    return np.dtype([("offset", dtype, (n_axes, WIDTH)), ("squared", dtype, (WIDTH,))], align=True)
+
+
 def sum_log_cost(
     y: np.ndarray,
+    order: np.ndarray,
     row_starts: np.ndarray,
     columns: np.ndarray,
     weights: np.ndarray,
@@ -19,26 +30,26 @@ def sum_log_cost(
     eps: float,
     factor: float,
 ) -> tuple[float, np.ndarray]:
-    """Sum over the edges of a symmetric matrix, whose rows are padded to whole packets of WIDTH edges."""
-    points, packets = as_records(y), (_as_packets(columns), _as_packets(weights))
-    settings = (float(a), float(b), float(eps), float(factor))  # an integer would compile the loop anew
+    """Sum over a symmetric matrix between the points `y[order]`, whose rows are whole packets of WIDTH edges."""
+    points = as_records(y).take(order)
+    graph = (order, row_starts, as_records(columns.reshape(-1, WIDTH)), as_records(weights.reshape(-1, WIDTH)))
+    # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
+    settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
     costs, gradient = np.empty(len(y)), np.empty_like(y, order="C")
 
     def sum_rows(start: int, stop: int) -> None:
-        _sum_rows(points, row_starts, *packets, settings, start, stop, costs, gradient)
+        longest = (row_starts[start + 1 : stop + 1] - row_starts[start:stop]).max() // WIDTH
+        scratch = np.empty(longest, _offsets_type(y.dtype, y.shape[1]))
+        _sum_rows(points, *graph, *settings, start, stop, scratch, costs, gradient)
 
     for_ranges(sum_rows, len(y), at_least=_ROWS_PER_TASK)
     return factor * float(costs.sum()), gradient
 
 
-def _as_packets(array: np.ndarray) -> np.ndarray:
-    return as_records(array.reshape(-1, WIDTH))
-
-
 @inlined
-def _power(base: Value, exponent: float) -> tuple[Value, Value]:
-    """Return base^exponent and base^(exponent − 1). The exponent 1 also takes a base of 0."""
-    if exponent == 1:
+def _power(base: Value, exponent: Value) -> tuple[Value, Value]:
+    """Return base^exponent and base^(exponent − 1). None stands for 1, and compiles to nothing."""
+    if exponent is None:
         return base, zeros_like(base) + 1
     inverse = 1 / base
     power = inverse if exponent == -1 else exp(log(base) * exponent)
@@ -48,27 +59,36 @@ def _power(base: Value, exponent: float) -> tuple[Value, Value]:
 @compiled
 def _sum_rows(
     points: Value,
+    order: Value,
     row_starts: Value,
     columns: Value,
     weights: Value,
-    settings: tuple[float, float, float, float],
+    a: float,
+    b: Value,
+    eps: float,
+    gradient_factor: float,
     start: int,
     stop: int,
+    scratch: Value,
     costs: Value,
     gradient: Value,
 ) -> None:
-    a, b, eps, factor = settings
     for row in range(start, stop):
         position = repeat(points[row].position)
+        first = np.uintp(row_starts[row] // WIDTH)
+        n_packets = np.uintp(row_starts[row + 1] // WIDTH) - first
+        # The reads get a loop of their own, so that the processor can have many of them under way at once.
+        for packet in range(n_packets):
+            offset = position - gather(points, columns[first + packet].position)
+            store(scratch[packet].offset, offset)
+            store(scratch[packet].squared, dot(offset, offset) + eps)
         pull, cost = zeros_like(position), zeros_like(dot(position, position))
-        for packet in range(np.uintp(row_starts[row] // WIDTH), np.uintp(row_starts[row + 1] // WIDTH)):
-            offset = position - gather(points, columns[packet].position)
-            power, slope = _power(dot(offset, offset) + eps, b)
+        for packet in range(n_packets):
+            power, slope = _power(load(scratch[packet].squared), b)
             log_term, inverse = log1p_and_inverse(power * a)
-            weight = load(weights[packet].position)
+            weight = load(weights[first + packet].position)
             cost += log_term * weight
-            pull += inverse * slope * weight * offset
+            pull += inverse * slope * weight * load(scratch[packet].offset)
         costs[row] = sum_lanes(cost)[0]
         for axis, total in enumerate(sum_lanes(pull)):
-            # One 2 is from the square, and one because edges are stored both ways.
-            gradient[row, axis] = 2 * 2 * a * b * factor * total
+            gradient[order[row], axis] = gradient_factor * total

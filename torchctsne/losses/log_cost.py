@@ -28,7 +28,7 @@ class LogCost:
         """Return the sum of this cost over the edges, each times its weight."""
 
         def in_torch(y: Tensor) -> Tensor:
-            _, _, weights, squared_distance = edges.squared_lengths(y)
+            weights, squared_distance = edges.squared_lengths(y)
             return (weights * self(squared_distance)).sum()
 
         if not y.is_cpu or y.shape[1] > _COMPILED_UP_TO:
