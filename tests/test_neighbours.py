@@ -8,6 +8,10 @@ from scipy.spatial.distance import cdist
 from torchctsne._compiled import using_threads
 from torchctsne.affinity.neighbours import nearest_neighbours, nearest_to_new_rows
 from torchctsne.affinity.neighbours.blockwise import measure_rows, search_blocks
+from torchctsne.affinity.neighbours.inverted_file import InvertedFile
+from torchctsne.affinity.neighbours.measures import Measure
+from torchctsne.affinity.neighbours.rounded import round_rows
+from torchctsne.affinity.neighbours.scan import Scanner, pack_in_order
 
 SCIPY_NAMES = {"euclidean": "euclidean", "manhattan": "cityblock", "cosine": "cosine"}
 
@@ -47,6 +51,24 @@ def test_approximate_search_reaches_its_recall(kind):
     assert (np.diff(np.sort(indices), axis=1) > 0).all()
     assert (indices != np.arange(len(X))[:, None]).all()
     assert indices.min() >= 0
+
+
+@pytest.mark.parametrize("n_features", [1, 7, 128, 901])
+def test_rounded_rows_give_the_exact_distances_between_their_steps(n_features):
+    X = np.random.default_rng(0).normal(size=(37, n_features)).astype(np.float32)
+    X[:3] = [[4], [4], [-4]]  # the largest dot products that there can be
+    rounded, step = round_rows(X)
+    found = Scanner(Measure.SQUARED_ROUNDED).distances(rounded, pack_in_order(rounded))
+    np.testing.assert_array_equal(found[:, :37], cdist(np.rint(X / step), np.rint(X / step), "sqeuclidean"))
+    assert np.isinf(found[:, 37:]).all()
+
+
+def test_rounding_spares_a_small_tight_cluster():
+    X = np.random.default_rng(0).normal(size=(12_000, 61)).astype(np.float32)
+    X[:60] = X[0] + 1e-3 * X[:60]
+    index = InvertedFile(Scanner(Measure.SQUARED), X, np.arange(len(X)), 10)
+    assert index.rounded is not None
+    np.testing.assert_allclose(np.sqrt(index.search(slice(0, 60))[1]), true_distances(X[:60], 10), rtol=1e-4)
 
 
 def test_approximate_search_does_not_depend_on_threads():

@@ -32,7 +32,9 @@ def evaluate(case, group=None, share_p=True, X=X):
     options, backend = CASES[case]
     P = ct.perplexity_affinities(X, process_group=group if share_p else None, **options)
     y = torch.tensor(X[:, :2], requires_grad=True)
-    value = ct.CTSNELoss(P, ct.LabelPrior(np.arange(len(X)) % 3), backend=backend, process_group=group)(y, 2.0)
+    value = ct.CTSNELoss(P, ct.LabelPrior(np.arange(len(X)) % 3), backend=backend, process_group=group)(
+        y, 2.0
+    )
     value.backward()
     return value.item(), y.grad.numpy(), P.to_scipy()
 

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
@@ -24,6 +25,7 @@ WIDTH = 8
 Value = Any
 """A value inside compiled code; numba infers its type."""
 
+_BYTES_AHEAD = 2048
 _INT = ir.IntType(32)
 
 
@@ -178,6 +180,20 @@ def gather(_: Any, points: Value, indices: Value) -> Value:
         return from_rows(builder, [_shuffle(builder, parts[0], parts[0], lanes) for lanes in picks])
 
     return Lanes(position.dtype, n_axes)(points, indices), emit
+
+
+@intrinsic
+def fetch_ahead(_: Any, field: Value) -> Value:
+    """Start to bring into the cache what lies a little beyond a record's field. It need not exist."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> None:
+        data = context.make_array(field)(context, builder, arguments[0]).data
+        ahead = builder.gep(builder.bitcast(data, ir.IntType(8).as_pointer()), [_INT(_BYTES_AHEAD)])
+        signature = ir.FunctionType(ir.VoidType(), [ahead.type, _INT, _INT, _INT])
+        prefetch = get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(prefetch, [ahead, _INT(0), _INT(3), _INT(1)])  # to read, to keep, and data
+
+    return types.void(field), emit
 
 
 @intrinsic

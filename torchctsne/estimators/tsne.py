@@ -110,7 +110,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         kernel: Kernel | None = None,
         backend: BackendLike = "auto",
         init: Any = "pca",
-        max_iter: int = 350,
+        max_iter: int = 300,
         early_iter: int | str = "auto",
         early_exaggeration: float = 12.0,
         exaggeration: float = 1.0,

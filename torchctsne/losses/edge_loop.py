@@ -9,7 +9,19 @@ import numpy as np
 
 from .._compiled import compiled, for_ranges, inlined
 from .._compiled.elementary import exp, log, log1p_and_inverse
-from .._compiled.lanes import WIDTH, Value, as_records, dot, gather, load, repeat, store, sum_lanes, zeros_like
+from .._compiled.lanes import (
+    WIDTH,
+    Value,
+    as_records,
+    dot,
+    fetch_ahead,
+    gather,
+    load,
+    repeat,
+    store,
+    sum_lanes,
+    zeros_like,
+)
 
 _ROWS_PER_TASK = 1024
 
@@ -30,9 +42,13 @@ def sum_log_cost(
     eps: float,
     factor: float,
 ) -> tuple[float, np.ndarray]:
-    """Sum over a symmetric matrix between the points `y[order]`, whose rows are whole packets of WIDTH edges."""
+    """Sum over a symmetric matrix between the points `y[order]`. Its rows are whole packets of edges."""
     points = as_records(y).take(order)
-    graph = (order, row_starts, as_records(columns.reshape(-1, WIDTH)), as_records(weights.reshape(-1, WIDTH)))
+    graph = (
+        row_starts,
+        as_records(columns.reshape(-1, WIDTH)),
+        as_records(weights.reshape(-1, WIDTH)),
+    )
     # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
     settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
     costs, gradient = np.empty(len(y)), np.empty_like(y, order="C")
@@ -43,7 +59,9 @@ def sum_log_cost(
         _sum_rows(points, *graph, *settings, start, stop, scratch, costs, gradient)
 
     for_ranges(sum_rows, len(y), at_least=_ROWS_PER_TASK)
-    return factor * float(costs.sum()), gradient
+    # Scattering the rows as they are found would stall the loop on each of them.
+    points.put(order, as_records(gradient))
+    return factor * float(costs.sum()), points["position"]
 
 
 @inlined
@@ -59,7 +77,6 @@ def _power(base: Value, exponent: Value) -> tuple[Value, Value]:
 @compiled
 def _sum_rows(
     points: Value,
-    order: Value,
     row_starts: Value,
     columns: Value,
     weights: Value,
@@ -84,6 +101,8 @@ def _sum_rows(
             store(scratch[packet].squared, dot(offset, offset) + eps)
         pull, cost = zeros_like(position), zeros_like(dot(position, position))
         for packet in range(n_packets):
+            fetch_ahead(columns[first + packet].position)
+            fetch_ahead(weights[first + packet].position)
             power, slope = _power(load(scratch[packet].squared), b)
             log_term, inverse = log1p_and_inverse(power * a)
             weight = load(weights[first + packet].position)
@@ -91,4 +110,4 @@ def _sum_rows(
             pull += inverse * slope * weight * load(scratch[packet].offset)
         costs[row] = sum_lanes(cost)[0]
         for axis, total in enumerate(sum_lanes(pull)):
-            gradient[order[row], axis] = gradient_factor * total
+            gradient[row, axis] = gradient_factor * total

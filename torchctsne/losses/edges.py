@@ -63,7 +63,9 @@ class Edges(nn.Module):
     def compiled_sum(self, y: Tensor, a: float, b: float, eps: float, weight: float) -> tuple[float, Tensor]:
         """Return Σ p_ij · weight · log(1 + a (d² + eps)^b) and its gradient, for a map on the CPU."""
         order, row_starts, columns, weights = (getattr(self, name).numpy() for name in _BUFFERS)
-        value, gradient = sum_log_cost(y.detach().numpy(), order, row_starts, columns, weights, a, b, eps, weight)
+        value, gradient = sum_log_cost(
+            y.detach().numpy(), order, row_starts, columns, weights, a, b, eps, weight
+        )
         return value, torch.from_numpy(gradient)
 
     def extra_repr(self) -> str:

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._compiled import for_blocks
-from .measures import Measure, round_rows, rounding_step
+from .measures import Measure
+from .rounded import round_rows
 from .scan import PANEL, Lists, Scanner, pack, pack_in_order
 
 RECALL = 0.97
@@ -18,7 +19,8 @@ _LLOYD_ROUNDS = 3
 _TRAINING_ROWS_PER_CELL = 24
 _SHELL = 4 * PANEL  # points
 _COSTLY = 0.15  # of all points, met by each query
-_STEPS_PER_REACH = 4000  # rounding then moves a kth neighbour's distance by about 1 part in 10,000
+_STEPS_PER_REACH = 30  # at least, from a row to its kth neighbour, for rounded rows to tell them apart
+_CANDIDATES = 1.4  # per neighbour, to make up for rounding
 
 
 def search_all(
@@ -50,24 +52,23 @@ class InvertedFile:
 
     def __init__(self, scanner: Scanner, points: np.ndarray, groups: np.ndarray, k: int) -> None:
         self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
-        self.scanned, self.list_scanner, self.unit = points, scanner, 1.0  # the form of the rows in the lists
         rng = np.random.default_rng(0)  # the neighbours depend on the data alone
         centres, self.cells, radii = _k_means(scanner, points, rng)
         self.centres = pack_in_order(centres)
+        self.rounded: np.ndarray | None = None
+        self.least_reach = 0.0  # a row whose kth neighbour is nearer gets an exact search
 
         sample = rng.permutation(len(points))[:_CHECKED_ROWS]
-        self.plan = self._cut(self.cells, np.zeros(len(points), np.float32))
-        self.lists = self._pack()
-        truth, distances = search_all(scanner, points[sample], groups[sample], self.lists, k)
-        self.plan = self._calibrate(self.plan, sample, truth)
+        truth, distances = self._search_exactly(sample)
+        self.plan = self._calibrate(self._cut(self.cells, np.zeros_like(radii)), sample, truth)
         if self.plan.cost > _COSTLY:
-            del self.lists
             # In many dimensions, neighbours are mostly the points near the middle of their cells. Then it
             # pays to cut cells into shells, and to rank those by their points' expected distance.
             shells = self._calibrate(self._cut(_shells(self.cells, radii), radii), sample, truth)
             self.plan = min(self.plan, shells, key=lambda plan: plan.cost)
-            self._round_if_harmless(distances[:, -1].min())
-            self.lists = self._pack()
+            if scanner.measure == Measure.SQUARED and self._try_rounding(sample, truth, distances[:, -1]):
+                return
+        self.lists = self._pack(points)
 
     def search(self, share: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return the neighbours of the points in `share`, and their distances."""
@@ -77,32 +78,48 @@ class InvertedFile:
         def search(block: slice) -> None:
             rows[order[block]], distances[order[block]] = self._probe(share.start + order[block])
 
-        for_blocks(search, len(order), _BLOCK)
-        short = np.flatnonzero(rows[:, -1] < 0)  # their lists held fewer than k points
-        queries, groups = self.scanned[share][short], self.groups[share][short]
-        rows[short], distances[short] = search_all(self.list_scanner, queries, groups, self.lists, self.k)
-        distances *= self.unit
+        for_blocks(search, len(order), _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)
+        if len(doubtful := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
+            rows[doubtful], distances[doubtful] = self._search_exactly(share.start + doubtful)
         return rows, distances
 
-    def _round_if_harmless(self, smallest_reach: float) -> None:
-        """Scan 16-bit coordinates, if their steps are tiny beside every sampled neighbourhood."""
-        step = rounding_step(self.points)
-        if self.scanner.measure == Measure.SQUARED and smallest_reach > (_STEPS_PER_REACH * step) ** 2:
-            self.scanned, self.unit = round_rows(self.points, step), step**2
-            self.list_scanner = Scanner(Measure.SQUARED_ROUNDED)
+    def _search_exactly(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        everything = pack_in_order(self.points, self.groups)
+        return search_all(self.scanner, self.points[asking], self.groups[asking], everything, self.k)
 
     def _probe(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores, last = self._score_lists(self.plan, asking), self.plan.n_probes - 1
         probes = scores <= np.partition(scores, last, axis=1)[:, last, None]
         visits = np.flatnonzero(probes.any(axis=0))
         visits = visits[np.argsort(scores.min(axis=0)[visits])]  # near lists first, for tight bounds
-        queries, groups = self.scanned[asking], self.groups[asking]
-        return self.list_scanner.nearest(queries, groups, self.lists, self.k, visits, probes.T[visits])
+        groups, route = self.groups[asking], (visits, probes.T[visits])
+        if self.rounded is None:
+            return self.scanner.nearest(self.points[asking], groups, self.lists, self.k, *route)
+        rough, n_candidates = Scanner(Measure.SQUARED_ROUNDED), math.ceil(_CANDIDATES * self.k) + 4
+        candidates, _ = rough.nearest(self.rounded[asking], groups, self.lists, n_candidates, *route)
+        return _best_of(self.points, asking, candidates, self.k)
+
+    def _try_rounding(self, sample: np.ndarray, truth: np.ndarray, reaches: np.ndarray) -> bool:
+        """Scan rounded rows if their steps are small beside the neighbourhoods, and the recall holds."""
+        self.rounded, step = round_rows(self.points)
+        plan, self.least_reach = self.plan, (_STEPS_PER_REACH * step) ** 2
+        if np.quantile(reaches, 0.01, method="lower") >= self.least_reach:
+            self.lists = self._pack(self.rounded)
+            for more in (1.02, 1.1, 1.3):
+                self.plan = plan._replace(n_probes=min(math.ceil(more * plan.n_probes), len(plan.handicap)))
+                found, _ = self._probe(sample)
+                recall = [np.isin(*row).mean() for row in zip(truth, found, strict=True)]
+                if _recall_at_least(np.array(recall)) >= RECALL:
+                    return True
+        self.plan, self.rounded, self.least_reach = plan, None, 0.0
+        return False
 
     def _score_lists(self, plan: _Plan, asking: np.ndarray) -> np.ndarray:
         """The lower a list's score for a query, the sooner it is scanned."""
-        scores = self.scanner.distances(self.points[asking], self.centres).take(plan.cell_of_list, axis=1)
-        scores += plan.handicap
+        scores = self.scanner.distances(self.points[asking], self.centres)
+        if plan.handicap.any():
+            scores = scores.take(plan.cell_of_list, axis=1) + plan.handicap
+        scores = scores[:, : len(plan.handicap)]  # without shells, the lists are the cells
         pure = np.flatnonzero(plan.sole_group >= 0)
         queries, lists = np.nonzero(self.groups[asking, None] == plan.sole_group[pure])
         scores[queries, pure[lists]] = np.inf
@@ -128,14 +145,28 @@ class InvertedFile:
         met = np.bincount(plan.list_of_point)[ranking[:, :n_probes]].sum(axis=1)
         return plan._replace(n_probes=n_probes, cost=met.mean() / len(self.points))
 
-    def _pack(self) -> Lists:
+    def _pack(self, points: np.ndarray) -> Lists:
         lists = self.plan.list_of_point
-        return pack(self.scanned, self.groups, np.argsort(lists, kind="stable"), np.bincount(lists))
+        return pack(points, self.groups, np.argsort(lists, kind="stable"), np.bincount(lists))
 
 
 def _recall_at_least(of_each_row: np.ndarray) -> float:
     """The sample's recall, less three standard errors."""
     return of_each_row.mean() - 3 * of_each_row.std() / math.sqrt(len(of_each_row))
+
+
+def _best_of(
+    points: np.ndarray, asking: np.ndarray, candidates: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Measure the candidates in floats, and keep the k nearest."""
+    distances = np.empty(candidates.shape, np.float32)
+    queries = points[asking]
+    for place, rows in enumerate(candidates.T):
+        offsets = points.take(rows, axis=0) - queries
+        distances[:, place] = np.einsum("ij,ij->i", offsets, offsets)
+    distances[candidates < 0] = np.inf
+    best = distances.argsort(axis=1)[:, :k]
+    return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(distances, best, axis=1)
 
 
 def _shells(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
