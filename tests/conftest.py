@@ -1,3 +1,5 @@
+import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -5,6 +7,14 @@ import torch
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
+
+if "CXX" not in os.environ and shutil.which("g++"):
+    # The unoptimised formulas get a cache of their own, so that no real fit ever loads them.
+    KEOPS_CACHE = Path(__file__).resolve().parents[1] / ".pytest_cache" / "keops"
+    KEOPS_CACHE.mkdir(parents=True, exist_ok=True)
+    os.environ.update(
+        CXX=str(Path(__file__).with_name("quick-compiler")), KEOPS_CACHE_FOLDER=str(KEOPS_CACHE)
+    )
 
 
 @pytest.fixture(params=DEVICES)

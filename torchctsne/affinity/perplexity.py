@@ -129,7 +129,7 @@ def _resolve_scales(
         available = min(available, max(1, int(np.diff(X.indptr).max())))
     k = min(k, available)
     highest = max(wanted)
-    if too_high or highest >= k:
+    if too_high or highest >= max(k, 2):
         highest = max(1.0, k / _NEIGHBOURS_PER_PERPLEXITY)
         warn(
             f"Perplexity {max(wanted):g} is too high when each row has {k} of the others to weigh, so "
