@@ -34,6 +34,11 @@ def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray
     return codes, columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
 
+def members_of(codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each code."""
+    return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+
+
 def column_names(labels: Labels) -> list[str]:
     return [str(name) for name in _as_table(labels).columns]
 

@@ -9,8 +9,7 @@ from .._compiled import for_blocks, using_threads
 from .._inputs import MatrixLike, as_points, device_of, float_type, require_count, warn
 from .._memory import require_memory
 from .graph import Affinities, neighbour_matrix, transposed
-from .neighbours import check_metric, nearest_neighbours
-from .perplexity import _require_neighbours
+from .neighbours import check_metric, nearest_neighbours, require_neighbours
 
 _NARROWEST, _WIDEST = 1e-3, 1e6  # σ, in units of the row's mean distance; the floor is umap-learn's
 _BISECTIONS = 28
@@ -63,7 +62,7 @@ def fuzzy_affinities(
     )
 
     indices, distances = nearest_neighbours(X, size - 1, metric, exact=exact)
-    _require_neighbours(indices, slice(0, n_points))
+    require_neighbours(indices, slice(0, n_points))
     blocks = for_blocks(lambda rows: _memberships(distances[rows], math.log2(size)), n_points, size=1024)
     directed = neighbour_matrix(indices, np.concatenate(blocks), n_points)
     reverse = transposed(directed)

@@ -18,12 +18,12 @@ from .._inputs import (
     require_number,
     warn,
 )
-from .._labels import Labels, encode_labels
+from .._labels import Labels, encode_labels, members_of
 from .._memory import require_memory
 from .._ranks import ProcessGroup, Ranks
 from .bandwidth import conditional_probabilities
 from .graph import Affinities, neighbour_matrix, transposed
-from .neighbours import Neighbours, check_metric, nearest_neighbours
+from .neighbours import Neighbours, check_metric, nearest_neighbours, require_neighbours
 
 _NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
 
@@ -89,7 +89,7 @@ def perplexity_affinities(
         indices, distances = nearest_neighbours(X, k, metric, share=share, exact=exact)
     else:
         indices, distances = _half_from_other_labels(X, k, metric, codes, share, exact)
-    _require_neighbours(indices, share)
+    require_neighbours(indices, share)
     p = conditional_probabilities(distances, perplexities, value_type)
     del distances
     if codes is not None:
@@ -138,21 +138,13 @@ def _resolve_scales(
     return [float(min(value, highest)) for value in wanted], k
 
 
-def _require_neighbours(indices: np.ndarray, share: slice) -> None:
-    if (alone := indices[:, 0] < 0).any():
-        raise ValueError(
-            f"Row {share.start + alone.argmax()} of the neighbour graph has no neighbours. "
-            "Store at least one distance in each row, off the diagonal."
-        )
-
-
 def _half_from_other_labels(
     X: Matrix, k: int, metric: str, codes: np.ndarray, share: slice, exact: bool
 ) -> Neighbours:
     half = math.ceil(k / 2)
     others = nearest_neighbours(X, half, metric, share=share, groups=codes, exact=exact)
     own = Neighbours(np.full_like(others.indices, -1), np.full_like(others.distances, np.inf))
-    for members in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
+    for members in members_of(codes):
         start, stop = np.searchsorted(members, [share.start, share.stop]).tolist()
         if start < stop and len(members) > 1:
             part = X[members][:, members] if metric == "precomputed" else X[members]

@@ -22,11 +22,10 @@ from .._inputs import (
 )
 from .._memory import require_memory
 from .._ranks import Ranks
+from ..affinity.alignment import PEAK_COPIES
 from ..affinity.initial import METHODS
 from ..affinity.neighbours import check_metric
 from .monitor import Callback
-
-_ALIGNMENT_COPIES = 8  # of X, dense
 
 
 class Settings:
@@ -68,7 +67,7 @@ def check_data(
     check_metric(X, settings.metric)
     if settings.align and codes is not None:
         require_memory(
-            _ALIGNMENT_COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
+            PEAK_COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
             f"Aligning {X.shape[0]:,} rows of {X.shape[1]:,} columns",
             "Reduce the columns with PCA first.",
         )

@@ -19,7 +19,7 @@ from .shifts import find_shifts, measure_reach
 # After alignment the prior has little left to explain, and a stronger one overlays unrelated clusters.
 ALIGNED_BETA = 0.2
 
-_COPIES = 8  # of X, at the peak
+PEAK_COPIES = 8  # of X, dense
 
 
 @using_threads()
@@ -62,7 +62,7 @@ def _as_dense(X: Matrix) -> Tensor:
     if isinstance(X, Tensor):
         return X
     require_memory(
-        _COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
+        PEAK_COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
         f"Aligning {X.shape[0]:,} rows of {X.shape[1]:,} columns, which makes them dense,",
         "Reduce the columns first, for example with TruncatedSVD.",
     )

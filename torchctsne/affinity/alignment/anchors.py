@@ -4,8 +4,9 @@ import numpy as np
 import torch
 
 from ..._compiled import for_blocks
+from ..._labels import members_of
 from ..neighbours import nearest_to_new_rows
-from .geometry import members_of, sparse_rows
+from .geometry import sparse_rows
 
 _ANCHORS = 12_000
 _ANCHORS_PER_LABEL = 32  # at least, however many labels there are

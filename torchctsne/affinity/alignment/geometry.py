@@ -4,11 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 
-def members_of(codes: np.ndarray) -> list[np.ndarray]:
-    """The rows of each code."""
-    return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-
-
 def membership(codes: np.ndarray) -> sp.csr_array:
     """The matrix that sums rows by code."""
     return sp.csr_array((np.ones(len(codes), np.float32), (codes, np.arange(len(codes)))))

@@ -7,7 +7,8 @@ several clusters coincide at once, whatever their sizes. Labels join an atlas on
 
 import numpy as np
 
-from .geometry import closeness, members_of, squared_distances, squared_lengths
+from ..._labels import members_of
+from .geometry import closeness, squared_distances, squared_lengths
 from .sketch import Sketch
 
 _NEARLY_BEST = 0.8  # of the highest score

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from ..._labels import members_of
 from ..neighbours import nearest_neighbours
-from .geometry import closeness, members_of, sparse_rows
+from .geometry import closeness, sparse_rows
 
 _NEIGHBOURS = 10
 

@@ -63,6 +63,14 @@ def check_metric(X: Matrix, metric: str) -> None:
         )
 
 
+def require_neighbours(indices: np.ndarray, share: slice) -> None:
+    if (alone := indices[:, 0] < 0).any():
+        raise ValueError(
+            f"Row {share.start + alone.argmax()} of the neighbour graph has no neighbours. "
+            "Store at least one distance in each row, off the diagonal."
+        )
+
+
 def _search(
     X: Matrix,
     groups: np.ndarray,
