@@ -12,7 +12,7 @@ import torchctsne as ct
 from experiments.data.census import load_adult, standardise
 from experiments.removal_sets import Distortion, generate, make_clusters
 from torchctsne._compiled import using_threads
-from torchctsne.affinity.alignment import anchors
+from torchctsne.alignment import anchors
 from torchctsne.metrics import label_mixing, label_purity
 
 

@@ -6,12 +6,12 @@ from reference import blobs
 from scipy.spatial.distance import cdist
 
 from torchctsne._compiled import using_threads
-from torchctsne.affinity.neighbours import nearest_neighbours, nearest_to_new_rows
-from torchctsne.affinity.neighbours.blockwise import measure_rows, search_blocks
-from torchctsne.affinity.neighbours.inverted_file import InvertedFile
-from torchctsne.affinity.neighbours.measures import Measure
-from torchctsne.affinity.neighbours.rounded import round_rows
-from torchctsne.affinity.neighbours.scan import Scanner, pack_in_order
+from torchctsne.neighbours import nearest_neighbours, nearest_to_new_rows
+from torchctsne.neighbours.blockwise import measure_rows, search_blocks
+from torchctsne.neighbours.inverted_file import InvertedFile
+from torchctsne.neighbours.measures import Measure
+from torchctsne.neighbours.rounded import round_rows
+from torchctsne.neighbours.scan import Scanner, pack_in_order
 
 SCIPY_NAMES = {"euclidean": "euclidean", "manhattan": "cityblock", "cosine": "cosine"}
 

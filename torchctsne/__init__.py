@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import backends, datasets, metrics, optim, plot, scanpy  # noqa: F401
-    from .affinity.alignment import align_labels
     from .affinity.fuzzy import fuzzy_affinities
     from .affinity.graph import Affinities
     from .affinity.initial import initial_embedding
     from .affinity.perplexity import perplexity_affinities
+    from .alignment import align_labels
     from .estimators.archive import load
     from .estimators.largevis import ConditionalLargeVis
     from .estimators.tsne import ConditionalTSNE
@@ -55,7 +55,7 @@ _HOMES = {
     "SNELoss": "losses.sne",
     "StudentT": "kernels",
     "UMAPLoss": "losses.umap",
-    "align_labels": "affinity.alignment",
+    "align_labels": "alignment",
     "fuzzy_affinities": "affinity.fuzzy",
     "initial_embedding": "affinity.initial",
     "load": "estimators.archive",

@@ -8,8 +8,8 @@ import torch
 from .._compiled import for_blocks, using_threads
 from .._inputs import MatrixLike, as_points, device_of, float_type, require_count, warn
 from .._memory import require_memory
+from ..neighbours import check_metric, nearest_neighbours, require_neighbours
 from .graph import Affinities, neighbour_matrix, transposed
-from .neighbours import check_metric, nearest_neighbours, require_neighbours
 
 _NARROWEST, _WIDEST = 1e-3, 1e6  # σ, in units of the row's mean distance; the floor is umap-learn's
 _BISECTIONS = 28

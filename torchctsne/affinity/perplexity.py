@@ -21,9 +21,9 @@ from .._inputs import (
 from .._labels import Labels, encode_labels, members_of
 from .._memory import require_memory
 from .._ranks import ProcessGroup, Ranks
+from ..neighbours import Neighbours, check_metric, nearest_neighbours, require_neighbours
 from .bandwidth import conditional_probabilities
 from .graph import Affinities, neighbour_matrix, transposed
-from .neighbours import Neighbours, check_metric, nearest_neighbours, require_neighbours
 
 _NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
 

@@ -16,10 +16,10 @@ from .._compiled import using_threads
 from .._inputs import Matrix, MatrixLike, as_generator, as_matrix, as_points, device_of, float_type, warn
 from .._labels import Labels, column_names, encode_labels
 from .._ranks import ALONE, Ranks
-from ..affinity.alignment import ALIGNED_BETA, align_labels
 from ..affinity.graph import Affinities, summarise
 from ..affinity.initial import initial_embedding
-from ..affinity.neighbours import unit_rows
+from ..alignment import ALIGNED_BETA, align_labels
+from ..neighbours import unit_rows
 from ..prior import DEFAULT_BETA, LabelPrior
 from .archive import save_model
 from .monitor import Monitor

@@ -14,7 +14,7 @@ from .._compiled import for_blocks
 from .._inputs import Matrix, warn
 from .._labels import Labels, encode_labels, in_columns
 from ..affinity.bandwidth import conditional_probabilities
-from ..affinity.neighbours import Neighbours, nearest_to_new_rows, unit_rows
+from ..neighbours import Neighbours, nearest_to_new_rows, unit_rows
 
 UNKNOWN = -1  # the code of a label that is not given, or that the fit did not see
 

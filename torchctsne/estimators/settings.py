@@ -22,9 +22,9 @@ from .._inputs import (
 )
 from .._memory import require_memory
 from .._ranks import Ranks
-from ..affinity.alignment import PEAK_COPIES
 from ..affinity.initial import METHODS
-from ..affinity.neighbours import check_metric
+from ..alignment import PEAK_COPIES
+from ..neighbours import check_metric
 from .monitor import Callback
 
 

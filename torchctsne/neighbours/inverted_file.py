@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._compiled import for_blocks
+from .._compiled import for_blocks
 from .measures import Measure
 from .rounded import round_rows
 from .scan import PANEL, Lists, Scanner, pack, pack_in_order

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import compiled, inlined
-from ..._compiled.elementary import highest_bit
-from ..._compiled.lanes import WIDTH, Value, at_most, store
+from .._compiled import compiled, inlined
+from .._compiled.elementary import highest_bit
+from .._compiled.lanes import WIDTH, Value, at_most, store
 from .measures import Measure, four_distances
 
 PANEL = 2 * WIDTH  # points; against four queries at a time, that fills the processor's registers

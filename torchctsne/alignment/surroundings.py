@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from ..._labels import members_of
+from .._labels import members_of
 from ..neighbours import nearest_neighbours
 from .geometry import closeness, sparse_rows
 

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from ..._compiled import compiled, for_blocks, inlined
-from ..._compiled.lanes import Value
+from .._compiled import compiled, for_blocks, inlined
+from .._compiled.lanes import Value
 from ..neighbours import nearest_neighbours
 from .geometry import closeness, sparse_rows, squared_lengths
 from .surroundings import Surroundings

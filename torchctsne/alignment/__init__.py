@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import serial_blas, using_threads
-from ..._inputs import Matrix, MatrixLike, as_points
-from ..._labels import Labels, encode_labels
-from ..._memory import require_memory
+from .._compiled import serial_blas, using_threads
+from .._inputs import Matrix, MatrixLike, as_points
+from .._labels import Labels, encode_labels
+from .._memory import require_memory
 from .anchors import choose_anchors, spread_moves, standardise
 from .field import close_gaps
 from .shifts import find_shifts, measure_reach

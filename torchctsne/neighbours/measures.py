@@ -8,8 +8,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..._compiled import inlined
-from ..._compiled.lanes import Value, absolute, load, repeat, zeros_like
+from .._compiled import inlined
+from .._compiled.lanes import Value, absolute, load, repeat, zeros_like
 from .rounded import four_rounded_distances
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..._compiled import for_blocks
-from ..._labels import members_of
+from .._compiled import for_blocks
+from .._labels import members_of
 from ..neighbours import nearest_to_new_rows
 from .geometry import sparse_rows
 

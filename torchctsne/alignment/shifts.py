@@ -7,7 +7,7 @@ several clusters coincide at once, whatever their sizes. Labels join an atlas on
 
 import numpy as np
 
-from ..._labels import members_of
+from .._labels import members_of
 from .geometry import closeness, squared_distances, squared_lengths
 from .sketch import Sketch
 

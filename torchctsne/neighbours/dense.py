@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._compiled import compiled, for_blocks, for_ranges
-from ..._compiled.lanes import Value
+from .._compiled import compiled, for_blocks, for_ranges
+from .._compiled.lanes import Value
 from .inverted_file import InvertedFile, search_all
 from .measures import Measure
 from .scan import Scanner, pack_in_order

@@ -11,7 +11,7 @@ import torch
 from sklearn.metrics import pairwise_distances
 from torch import Tensor
 
-from ..._inputs import Matrix
+from .._inputs import Matrix
 
 _BLOCK_ENTRIES = 2**24
 

@@ -15,8 +15,8 @@ from llvmlite import ir
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
-from ..._compiled import for_blocks, inlined
-from ..._compiled.lanes import WIDTH, Value, from_rows, load, repeat, rows_of
+from .._compiled import for_blocks, inlined
+from .._compiled.lanes import WIDTH, Value, from_rows, load, repeat, rows_of
 
 _ZERO = 64
 _LONGEST_HALF = 181  # steps; half of a dot product then fits 16 bits, whatever its partial sums do

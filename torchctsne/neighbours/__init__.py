@@ -8,7 +8,7 @@ import torch
 from sklearn.preprocessing import normalize
 from torch import Tensor
 
-from ..._inputs import Matrix, require_choice
+from .._inputs import Matrix, require_choice
 from .blockwise import measure_rows, search_blocks, search_graph
 from .dense import search_dense
 
