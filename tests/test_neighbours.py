@@ -6,10 +6,11 @@ from reference import blobs
 from scipy.spatial.distance import cdist
 
 from torchctsne._compiled import using_threads
-from torchctsne.neighbours import nearest_neighbours, nearest_to_new_rows
+from torchctsne.neighbours import nearest_neighbours, nearest_to_new_rows, nearest_within
 from torchctsne.neighbours.blockwise import measure_rows, search_blocks
 from torchctsne.neighbours.inverted_file import InvertedFile
 from torchctsne.neighbours.measures import Measure
+from torchctsne.neighbours.queries import Askers
 from torchctsne.neighbours.rounded import round_rows
 from torchctsne.neighbours.scan import Scanner, pack_in_order
 
@@ -68,7 +69,7 @@ def test_rounding_spares_a_small_tight_cluster():
     X[:60] = X[0] + 1e-3 * X[:60]
     index = InvertedFile(Scanner(Measure.SQUARED), X, np.arange(len(X)), 10)
     assert index.rounded is not None
-    np.testing.assert_allclose(np.sqrt(index.search(slice(0, 60))[1]), true_distances(X[:60], 10), rtol=1e-4)
+    np.testing.assert_allclose(np.sqrt(index.search(np.arange(60))[1]), true_distances(X[:60], 10), rtol=1e-4)
 
 
 def test_approximate_search_does_not_depend_on_threads():
@@ -84,7 +85,9 @@ def test_approximate_search_does_not_depend_on_threads():
 def test_the_search_for_other_devices(metric, device):
     X = blobs(300)[0] + 1e6
     points, rows = torch.tensor(X, device=device), np.arange(300)
-    _, distances = search_blocks(measure_rows(points, points, metric == "manhattan"), rows, rows, 7)
+    _, distances = search_blocks(
+        measure_rows(points, points, metric == "manhattan"), rows, Askers.among(rows, rows), 7
+    )
     np.testing.assert_allclose(distances, true_distances(X, 7, metric), atol=1e-8)
 
 
@@ -105,3 +108,28 @@ def test_a_far_new_row_still_gets_neighbours():
     indices, distances = nearest_to_new_rows(X, torch.full((1, 5), 1e30), 3)
     assert indices.min() >= 0
     assert np.isfinite(distances).all()
+
+
+@pytest.mark.parametrize("form", ["dense", "indexed", "wide sparse", "precomputed", "graph"])
+def test_ties_are_settled_by_lot(form):
+    n_rows = 9000 if form == "indexed" else 600
+    X = np.eye(2)[np.random.default_rng(0).integers(2, size=n_rows)]
+    given, metric = torch.tensor(X), "precomputed" if form in ("precomputed", "graph") else "euclidean"
+    if form == "wide sparse":
+        given = sp.hstack([sp.csr_array(X), sp.csr_array((n_rows, 10**5))], "csr")
+    elif metric == "precomputed":
+        given = torch.tensor(cdist(X, X)) if form == "precomputed" else sp.csr_array(1 + cdist(X, X))
+    indices, _ = nearest_neighbours(given, 20, metric)
+    assert (X[indices] == X[:, None]).all()
+    assert np.bincount(indices.ravel()).max() < 50  # no row is everybody's neighbour
+    for kind in (np.arange(n_rows) * 3 // n_rows, np.arange(n_rows) % 3):
+        assert (kind[indices] == kind[:, None]).mean() == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_search_within_groups():
+    rng = np.random.default_rng(0)
+    X, groups, rows = rng.normal(size=(200, 4)), np.r_[rng.integers(3, size=196), 3, 3, 3, 4], np.r_[199:0:-2]
+    expected = np.where(groups[:, None] == groups, cdist(X, X), np.inf) + np.diag(np.full(200, np.inf))
+    indices, distances = nearest_within(torch.tensor(X), 5, groups=groups, rows=rows)
+    np.testing.assert_allclose(distances, np.sort(expected)[rows, :5])
+    np.testing.assert_array_equal(indices, np.where(np.isinf(distances), -1, expected.argsort()[rows, :5]))

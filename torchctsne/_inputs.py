@@ -17,6 +17,7 @@ MatrixLike = Any
 """An array, a tensor, a data frame, nested lists, or a SciPy or torch sparse matrix."""
 
 Matrix: TypeAlias = Tensor | sp.csr_array
+Rows: TypeAlias = np.ndarray | sp.csr_array
 Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
 _NOT_THE_USER = ("torchctsne", "sklearn", "contextlib")
@@ -46,6 +47,11 @@ def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
             matrix = torch.from_numpy(np.require(X, requirements=["C", "W", "A"]))
     require_finite(matrix, name)
     return matrix
+
+
+def on_host(matrix: Matrix) -> Rows:
+    """Return the matrix for NumPy and SciPy. It may share memory with its source: do not write to it."""
+    return matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix
 
 
 def as_points(X: MatrixLike) -> Matrix:
@@ -86,6 +92,14 @@ def float_type(matrix: Matrix) -> torch.dtype:
 
 def device_of(matrix: Matrix) -> torch.device:
     return matrix.device if isinstance(matrix, Tensor) else torch.device("cpu")
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, unless the device lacks it, as Apple's do."""
+    try:
+        return torch.empty(1, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):
+        return torch.float32
 
 
 def as_generator(seed: Seed) -> np.random.Generator:

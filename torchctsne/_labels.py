@@ -39,6 +39,12 @@ def members_of(codes: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
 
 
+def group_sizes(*codes: np.ndarray) -> np.ndarray:
+    """For each row, how many rows have all of its codes."""
+    groups = pd.factorize(np.ravel_multi_index(codes, [column.max() + 1 for column in codes]))[0]
+    return np.bincount(groups)[groups]
+
+
 def column_names(labels: Labels) -> list[str]:
     return [str(name) for name in _as_table(labels).columns]
 

@@ -18,10 +18,10 @@ from .._inputs import (
     require_number,
     warn,
 )
-from .._labels import Labels, encode_labels, members_of
+from .._labels import Labels, encode_labels
 from .._memory import require_memory
 from .._ranks import ProcessGroup, Ranks
-from ..neighbours import Neighbours, check_metric, nearest_neighbours, require_neighbours
+from ..neighbours import Neighbours, check_metric, nearest_neighbours, nearest_within, require_neighbours
 from .bandwidth import conditional_probabilities
 from .graph import Affinities, neighbour_matrix, transposed
 
@@ -86,7 +86,7 @@ def perplexity_affinities(
 
     share = ranks.share(n_points)
     if codes is None:
-        indices, distances = nearest_neighbours(X, k, metric, share=share, exact=exact)
+        indices, distances = nearest_neighbours(X, k, metric, rows=share, exact=exact)
     else:
         indices, distances = _half_from_other_labels(X, k, metric, codes, share, exact)
     require_neighbours(indices, share)
@@ -142,17 +142,8 @@ def _half_from_other_labels(
     X: Matrix, k: int, metric: str, codes: np.ndarray, share: slice, exact: bool
 ) -> Neighbours:
     half = math.ceil(k / 2)
-    others = nearest_neighbours(X, half, metric, share=share, groups=codes, exact=exact)
-    own = Neighbours(np.full_like(others.indices, -1), np.full_like(others.distances, np.inf))
-    for members in members_of(codes):
-        start, stop = np.searchsorted(members, [share.start, share.stop]).tolist()
-        if start < stop and len(members) > 1:
-            part = X[members][:, members] if metric == "precomputed" else X[members]
-            size = min(half, len(members) - 1)
-            found = nearest_neighbours(part, size, metric, share=slice(start, stop), exact=exact)
-            rows = members[start:stop] - share.start
-            own.indices[rows, :size] = np.where(found.indices < 0, -1, members[found.indices])
-            own.distances[rows, :size] = found.distances
+    others = nearest_neighbours(X, half, metric, rows=share, groups=codes, exact=exact)
+    own = nearest_within(X, half, metric, rows=share, groups=codes, exact=exact)
     indices, distances = (np.hstack(halves) for halves in zip(own, others, strict=True))
     order = distances.argsort(axis=1, kind="stable")
     return Neighbours(np.take_along_axis(indices, order, 1), np.take_along_axis(distances, order, 1))

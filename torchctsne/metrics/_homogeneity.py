@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torchctsne._labels import encode_labels
-from torchctsne.metrics._points import as_map, check_k, nearest_neighbours, sample
+from torchctsne._labels import encode_labels, group_sizes
+from torchctsne.metrics._points import as_map, check_k, map_neighbours, sample
 
 
 def label_purity(Y: Any, labels: Any, k: int = 30, *, max_samples: int | None = 20_000) -> float:
@@ -116,26 +116,20 @@ def laplacian_score(Y: Any, labels: Any, k: int | Iterable[int] = 30) -> float |
     for size in sizes:
         check_k(size, largest=n - 1, n_rows=n)
 
-    neighbours = nearest_neighbours(points, np.arange(n), max(sizes))
+    neighbours = map_neighbours(points, np.arange(n), max(sizes))
     scores = [_laplacian_form(neighbours[:, :size], codes) for size in sizes]
     return np.array(scores) if isinstance(k, Iterable) else scores[0]
 
 
 def _same_label_share(points: NDArray, codes: NDArray, rows: NDArray, k: int) -> float:
-    return float(np.mean(codes[nearest_neighbours(points, rows, k)] == codes[rows, None]))
+    return float(np.mean(codes[map_neighbours(points, rows, k)] == codes[rows, None]))
 
 
 def _other_label_chance(codes: NDArray, classes: NDArray) -> NDArray[np.float64]:
     """For each point, the chance that another point of its class has another label."""
-    in_class = _group_sizes(classes)
-    in_class_and_label = _group_sizes(classes * (codes.max() + 1) + codes)
+    in_class = group_sizes(classes)
+    in_class_and_label = group_sizes(classes, codes)
     return (in_class - in_class_and_label) / np.maximum(in_class - 1, 1)
-
-
-def _group_sizes(keys: NDArray) -> NDArray[np.intp]:
-    """For each point, how many points have its key."""
-    _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    return sizes[group]
 
 
 def _laplacian_form(neighbours: NDArray, codes: NDArray) -> float:

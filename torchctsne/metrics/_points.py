@@ -4,26 +4,20 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import torch
 from numpy.typing import NDArray
-from scipy import sparse
-from sklearn.neighbors import NearestNeighbors
 
-from torchctsne._inputs import as_matrix
+from torchctsne._compiled import using_threads
+from torchctsne._inputs import as_matrix, on_host
+from torchctsne.neighbours import nearest_neighbours
 
-_QUERIES_PER_BLOCK = 20_000
-
-
-def as_points(X: Any, name: str) -> Any:
-    """A checked NumPy array, or CSR array if sparse. It may share memory with ``X``: do not write to it."""
-    matrix: Any = as_matrix(X, name=name)
-    return matrix if sparse.issparse(matrix) else matrix.detach().cpu().numpy()
+_EXACT_PAIRS = 10**11  # of a query and a point; a scan of more would take over ten seconds
 
 
 def as_map(Y: Any) -> NDArray[np.float64]:
     """A dense, centred copy of the points."""
-    points = as_points(Y, "Y")
-    return centred(points.toarray() if sparse.issparse(points) else points)
+    points = on_host(as_matrix(Y, "Y"))
+    return centred(points if isinstance(points, np.ndarray) else points.toarray())
 
 
 def centred(points: NDArray) -> NDArray[np.float64]:
@@ -59,35 +53,11 @@ def typical_length(lengths: NDArray) -> float:
     return float(np.median(positive)) if positive.size else 1.0
 
 
-def nearest_neighbours(points: NDArray[np.float64], rows: NDArray[np.intp], k: int) -> NDArray[np.int32]:
-    """For each of ``rows``, its ``k`` nearest other points, nearest first."""
+def map_neighbours(
+    points: NDArray, rows: NDArray, k: int, groups: NDArray | None = None
+) -> NDArray[np.int32]:
+    """For each of ``rows``, its ``k`` nearest other points, or those of other groups, nearest first."""
     check_k(k, largest=len(points) - 1, n_rows=len(points))
-    points = _part_coincident(points)
-    search = NearestNeighbors(n_neighbors=k + 1).fit(points)
-    neighbours = np.empty((len(rows), k), dtype=np.int32)
-    for start in range(0, len(rows), _QUERIES_PER_BLOCK):
-        block = slice(start, start + _QUERIES_PER_BLOCK)
-        found = search.kneighbors(points[rows[block]], return_distance=False)
-        neighbours[block] = _drop_self(found, rows[block])
-    return neighbours
-
-
-def _part_coincident(points: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Move repeated points a hair apart.
-
-    A search settles ties by row order. In a table sorted by label, points that lie on top of each other
-    would then look separated.
-    """
-    repeated = pd.DataFrame(points).duplicated(keep=False).to_numpy()
-    hair = 1e-6 * typical_length(np.linalg.norm(points, axis=1))
-    parted = points.copy()
-    plane = parted[:, :2]  # noise in many dimensions would make a few points everybody's neighbours
-    plane[repeated] += fixed_rng().normal(scale=hair, size=plane[repeated].shape)
-    return parted
-
-
-def _drop_self(found: NDArray[np.intp], rows: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Remove each query from its own results. After rounding it may not be first, or there at all."""
-    drop = found == rows[:, None]
-    drop[:, -1] |= ~drop.any(axis=1)
-    return found[~drop].reshape(len(rows), -1)
+    exact = len(rows) * len(points) <= _EXACT_PAIRS
+    with using_threads():
+        return nearest_neighbours(torch.from_numpy(points), k, rows=rows, groups=groups, exact=exact).indices

@@ -8,9 +8,11 @@ import torch
 from sklearn.preprocessing import normalize
 from torch import Tensor
 
-from .._inputs import Matrix, require_choice
+from .._inputs import Matrix, float_type, require_choice
+from .._labels import members_of
 from .blockwise import measure_rows, search_blocks, search_graph
 from .dense import search_dense
+from .queries import Askers
 
 METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
 
@@ -29,19 +31,43 @@ def nearest_neighbours(
     k: int,
     metric: str = "euclidean",
     *,
-    share: slice | None = None,
+    rows: slice | np.ndarray = slice(None),
     groups: np.ndarray | None = None,
     exact: bool = False,
 ) -> Neighbours:
-    """Find the k nearest other rows of each row of X, or of each row in `share`.
+    """Find the k nearest other rows of each row of X, or of each of `rows`. Ties are settled by lot.
 
     With `groups`, integer codes, only rows of another group count. Unless `exact`, a large dense X on the
     CPU is searched approximately.
     """
     check_metric(X, metric)
-    share = slice(0, X.shape[0]) if share is None else share
+    asking = np.arange(X.shape[0])[rows]
     groups = np.arange(X.shape[0]) if groups is None else groups
-    return _search(X, groups, share, groups[share], k, metric, exact)
+    return _search(X, groups, asking, Askers.among(groups, asking), k, metric, exact)
+
+
+def nearest_within(
+    X: Matrix,
+    k: int,
+    metric: str = "euclidean",
+    *,
+    groups: np.ndarray,
+    rows: slice | np.ndarray = slice(None),
+    exact: bool = False,
+) -> Neighbours:
+    """Like `nearest_neighbours`, but only rows of a query's own group count."""
+    asking = np.arange(X.shape[0])[rows]
+    indices = np.full((len(asking), k), -1, np.int32)
+    distances = np.full(indices.shape, np.inf, np.float64 if float_type(X) == torch.float64 else np.float32)
+    for members, places in zip(members_of(groups), members_of(groups[asking]), strict=False):
+        if len(places) > 0 and (size := min(k, len(members) - 1)) > 0:
+            part = X[members][:, members] if metric == "precomputed" else X[members]
+            found = nearest_neighbours(
+                part, size, metric, rows=members.searchsorted(asking[places]), exact=exact
+            )
+            indices[places, :size] = np.where(found.indices < 0, -1, members[found.indices])
+            distances[places, :size] = found.distances
+    return Neighbours(indices, distances)
 
 
 def nearest_to_new_rows(X: Matrix, queries: Matrix, k: int, metric: str = "euclidean") -> Neighbours:
@@ -52,7 +78,7 @@ def nearest_to_new_rows(X: Matrix, queries: Matrix, k: int, metric: str = "eucli
     n_columns = X.shape[0 if metric == "precomputed" else 1]
     if queries.shape[1] != n_columns:
         raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
-    return _search(X, np.zeros(X.shape[0], int), queries, np.full(queries.shape[0], -1), k, metric, True)
+    return _search(X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, True)
 
 
 def check_metric(X: Matrix, metric: str) -> None:
@@ -74,38 +100,46 @@ def require_neighbours(indices: np.ndarray, share: slice) -> None:
 def _search(
     X: Matrix,
     groups: np.ndarray,
-    queries: Matrix | slice,
-    query_groups: np.ndarray,
+    queries: Matrix | np.ndarray,
+    askers: Askers,
     k: int,
     metric: str,
     exact: bool,
 ) -> Neighbours:
+    """The queries are a matrix of new rows, or an array with the numbers of some of X's own."""
     if metric == "precomputed":
-        return _look_up(X[queries] if isinstance(queries, slice) else queries, groups, query_groups, k)
+        return _look_up(_rows_of(X, queries), groups, askers, k)
     if isinstance(X, sp.csr_array) and X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28):
         X = torch.from_numpy(X.toarray())
-    if not isinstance(queries, slice):
+    if not isinstance(queries, np.ndarray):
         queries = _in_form_of(X, queries)
     if metric == "cosine":  # which is half the squared distance between unit vectors
-        queries = queries if isinstance(queries, slice) else unit_rows(queries)
-        indices, chords = _search(unit_rows(X), groups, queries, query_groups, k, "euclidean", exact)
+        queries = queries if isinstance(queries, np.ndarray) else unit_rows(queries)
+        indices, chords = _search(unit_rows(X), groups, queries, askers, k, "euclidean", exact)
         return Neighbours(indices, chords**2 / 2)
 
     manhattan = metric == "manhattan"
     if isinstance(X, Tensor) and X.is_cpu:
-        asking = queries if isinstance(queries, slice) else queries.contiguous().numpy()
+        asking = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
         points = X.contiguous().numpy()
-        return Neighbours(*search_dense(points, groups, asking, query_groups, k, manhattan, exact))
-    measure = measure_rows(X, X[queries] if isinstance(queries, slice) else queries, manhattan)
-    return Neighbours(*search_blocks(measure, groups, query_groups, k))
+        return Neighbours(*search_dense(points, groups, asking, askers, k, manhattan, exact))
+    measure = measure_rows(X, _rows_of(X, queries), manhattan)
+    return Neighbours(*search_blocks(measure, groups, askers, k))
 
 
-def _look_up(distances: Matrix, groups: np.ndarray, query_groups: np.ndarray, k: int) -> Neighbours:
+def _rows_of(X: Matrix, queries: Matrix | np.ndarray) -> Matrix:
+    if not isinstance(queries, np.ndarray):
+        return queries
+    is_run = len(queries) > 0 and (np.diff(queries) == 1).all()  # which needs no copy
+    return X[queries[0] : queries[-1] + 1] if is_run else X[queries]
+
+
+def _look_up(distances: Matrix, groups: np.ndarray, askers: Askers, k: int) -> Neighbours:
     if distances.min() < 0:
         raise ValueError("Negative values in data: with metric='precomputed', X must hold distances.")
     if isinstance(distances, Tensor):
-        return Neighbours(*search_blocks(distances.__getitem__, groups, query_groups, k))
-    return Neighbours(*search_graph(distances, groups, query_groups, k))
+        return Neighbours(*search_blocks(distances.__getitem__, groups, askers, k))
+    return Neighbours(*search_graph(distances, groups, askers, k))
 
 
 def _in_form_of(X: Matrix, queries: Matrix) -> Matrix:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._compiled import compiled, for_blocks, for_ranges
+from .._compiled import compiled, for_blocks
 from .._compiled.lanes import Value
 from .inverted_file import InvertedFile, search_all
 from .measures import Measure
+from .queries import Askers
 from .scan import Scanner, pack_in_order
 
 _EXACT_UP_TO = 8000  # rows; an index saves little below this
@@ -15,28 +16,28 @@ _REACH = 2.0**40  # the largest coordinate after scaling: far from both overflow
 def search_dense(
     X: np.ndarray,
     groups: np.ndarray,
-    queries: np.ndarray | slice,
-    query_groups: np.ndarray,
+    queries: np.ndarray,
+    askers: Askers,
     k: int,
     manhattan: bool,
     exact: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices and distances of the neighbours of `queries`: new rows, or a slice of X's own."""
+    """Return the indices and distances of the neighbours of `queries`: new rows, or numbers of X's own."""
     # The median, unlike the mean, is not drawn away from the bulk of the rows by an outlier.
     centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
     half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
     unit = 2.0 ** np.frexp(half_range)[1]
     points, scanner = _rescale(X, centre, unit), Scanner(Measure.MANHATTAN if manhattan else Measure.SQUARED)
 
-    if isinstance(queries, slice) and not exact and len(X) > _EXACT_UP_TO:
+    are_own = queries.ndim == 1
+    if are_own and not exact and len(X) > _EXACT_UP_TO:
         indices, distances = InvertedFile(scanner, points, groups, k).search(queries)
     else:
-        asking = points[queries] if isinstance(queries, slice) else _rescale(queries, centre, unit)
-        indices, distances = search_all(scanner, asking, query_groups, pack_in_order(points, groups), k)
+        asking = points[queries] if are_own else _rescale(queries, centre, unit)
+        indices, distances = search_all(scanner, asking, askers, pack_in_order(points, groups), k)
 
     if X.dtype == np.float64:
-        asking = X[queries] if isinstance(queries, slice) else queries
-        return indices, _measure_again(X, asking, indices, unit, manhattan)
+        return indices, _measure_again(X, queries, indices, unit, manhattan)
     if not manhattan:
         np.sqrt(distances, out=distances)
     return indices, np.multiply(distances, np.float64(unit / _REACH), out=distances, casting="same_kind")
@@ -59,10 +60,11 @@ def _measure_again(
     """The chosen neighbours' distances, in float64."""
     distances = np.empty(indices.shape)
 
-    def measure(start: int, stop: int) -> None:
-        _fill_distances(X, queries[start:stop], indices[start:stop], unit, manhattan, distances[start:stop])
+    def measure(block: slice) -> None:
+        asking = X[queries[block]] if queries.ndim == 1 else queries[block]
+        _fill_distances(X, asking, indices[block], unit, manhattan, distances[block])
 
-    for_ranges(measure, len(indices), at_least=256)
+    for_blocks(measure, len(indices), size=1024)
     return distances
 
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from .._compiled import for_blocks
 from .measures import Measure
+from .queries import Askers
 from .rounded import round_rows
 from .scan import PANEL, Lists, Scanner, pack, pack_in_order
 
@@ -24,13 +25,13 @@ _CANDIDATES = 1.4  # per neighbour, to make up for rounding
 
 
 def search_all(
-    scanner: Scanner, queries: np.ndarray, groups: np.ndarray, lists: Lists, k: int
+    scanner: Scanner, queries: np.ndarray, askers: Askers, lists: Lists, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Exact search: every query scans every list."""
     rows, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
 
     def search(block: slice) -> None:
-        rows[block], distances[block] = scanner.nearest(queries[block], groups[block], lists, k)
+        rows[block], distances[block] = scanner.nearest(queries[block], askers.take(block), lists, k)
 
     for_blocks(search, len(queries), _BLOCK)
     return rows, distances
@@ -70,33 +71,35 @@ class InvertedFile:
                 return
         self.lists = self._pack(points)
 
-    def search(self, share: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Return the neighbours of the points in `share`, and their distances."""
-        order = np.argsort(self.cells[share], kind="stable")  # near queries scan the same lists
+    def search(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the neighbours of the points numbered `asking`, and their distances."""
+        order = np.argsort(self.cells[asking], kind="stable")  # near queries scan the same lists
         rows, distances = np.empty((len(order), self.k), np.int32), np.empty((len(order), self.k), np.float32)
 
         def search(block: slice) -> None:
-            rows[order[block]], distances[order[block]] = self._probe(share.start + order[block])
+            rows[order[block]], distances[order[block]] = self._probe(asking[order[block]])
 
         for_blocks(search, len(order), _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)
         if len(doubtful := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
-            rows[doubtful], distances[doubtful] = self._search_exactly(share.start + doubtful)
+            rows[doubtful], distances[doubtful] = self._search_exactly(asking[doubtful])
         return rows, distances
 
     def _search_exactly(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         everything = pack_in_order(self.points, self.groups)
-        return search_all(self.scanner, self.points[asking], self.groups[asking], everything, self.k)
+        return search_all(
+            self.scanner, self.points[asking], Askers.among(self.groups, asking), everything, self.k
+        )
 
     def _probe(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores, last = self._score_lists(self.plan, asking), self.plan.n_probes - 1
         probes = scores <= np.partition(scores, last, axis=1)[:, last, None]
         visits = np.flatnonzero(probes.any(axis=0))
         visits = visits[np.argsort(scores.min(axis=0)[visits])]  # near lists first, for tight bounds
-        groups, route = self.groups[asking], (visits, probes.T[visits])
+        askers, route = Askers.among(self.groups, asking), (visits, probes.T[visits])
         if self.rounded is None:
-            return self.scanner.nearest(self.points[asking], groups, self.lists, self.k, *route)
+            return self.scanner.nearest(self.points[asking], askers, self.lists, self.k, *route)
         rough, n_candidates = Scanner(Measure.SQUARED_ROUNDED), math.ceil(_CANDIDATES * self.k) + 4
-        candidates, _ = rough.nearest(self.rounded[asking], groups, self.lists, n_candidates, *route)
+        candidates, _ = rough.nearest(self.rounded[asking], askers, self.lists, n_candidates, *route)
         return _best_of(self.points, asking, candidates, self.k)
 
     def _try_rounding(self, sample: np.ndarray, truth: np.ndarray, reaches: np.ndarray) -> bool:

@@ -1,7 +1,7 @@
 """Comparing queries with lists of points, in compiled loops that keep the nearest as they go.
 
-A candidate is one integer, its float32 distance's bits above its row number. Positive floats sort as their
-bits do, so plain integer comparisons order candidates and settle ties.
+A candidate is one integer, its float32 distance's bits above its row's rank among ties. Positive floats sort
+as their bits do, so plain integer comparisons order candidates.
 """
 
 from dataclasses import dataclass
@@ -13,11 +13,12 @@ from .._compiled import compiled, inlined
 from .._compiled.elementary import highest_bit
 from .._compiled.lanes import WIDTH, Value, at_most, store
 from .measures import Measure, four_distances
+from .queries import Askers, rows_at
 
 PANEL = 2 * WIDTH  # points; against four queries at a time, that fills the processor's registers
 
 _PANEL_ROW = np.dtype([("values", np.float32, (PANEL,))], align=True)
-_NO_CANDIDATE = np.array(np.inf, np.float32).view(np.int32).astype(np.int64) << 32 | 0xFFFFFFFF
+_NO_CANDIDATE = np.array(np.inf, np.float32).view(np.int32).astype(np.int64) << 32
 
 
 class Lists(NamedTuple):
@@ -34,8 +35,9 @@ class _Nearest(NamedTuple):
 
     candidates: np.ndarray
     counts: np.ndarray
-    bounds: np.ndarray  # nothing farther can be among the k nearest
+    limits: np.ndarray  # no larger candidate can be among the k nearest
     groups: np.ndarray
+    salts: np.ndarray
     k: int
     tile: np.ndarray  # scratch for one panel's distances
 
@@ -64,7 +66,7 @@ class Scanner:
     def nearest(
         self,
         queries: np.ndarray,
-        groups: np.ndarray,
+        askers: Askers,
         lists: Lists,
         k: int,
         visits: np.ndarray | None = None,
@@ -78,18 +80,19 @@ class Scanner:
         visits = np.arange(len(lists.starts) - 1) if visits is None else visits
         probes = np.ones((len(visits), len(queries)), bool) if probes is None else probes
         found = _Nearest(
-            candidates=np.full((len(queries), 2 * k + PANEL), _NO_CANDIDATE),
+            candidates=np.full((len(queries), 2 * k + PANEL + 1), _NO_CANDIDATE),
             counts=np.zeros(len(queries), np.int64),
-            bounds=np.full(len(queries), np.finfo(np.float32).max),
-            groups=groups.astype(np.int32),
+            limits=np.full(len(queries), _NO_CANDIDATE - 1),
+            groups=askers.groups,
+            salts=askers.salts,
             k=k,
             tile=np.empty(1, _PANEL_ROW),
         )
-        askers = np.empty(len(queries) + 4, np.int64)
-        _scan(queries, lists, visits, probes, int(self.measure), askers, found)
+        _scan(queries, lists, visits, probes, int(self.measure), np.empty(len(queries) + 4, np.int64), found)
         found.candidates.sort(axis=1)
         best = found.candidates[:, :k]
-        return best.astype(np.int32), (best >> 32).astype(np.int32).view(np.float32)
+        rows = rows_at(best.astype(np.uint32), askers.salts[:, None])
+        return rows, (best >> 32).astype(np.int32).view(np.float32)
 
     def distances(self, queries: np.ndarray, lists: Lists) -> np.ndarray:
         """Return the distance from each query to each place in the lists."""
@@ -142,8 +145,9 @@ def _keep_smallest(keys: Value, count: int, k: int) -> None:
 
 @inlined
 def _offer(found: Value, query: int, distances: Value, lists: Value, panel: int) -> None:
-    """Note the panel's points that are within the query's bound, and tighten it once enough are noted."""
-    within = at_most(distances, found.bounds[query])
+    """Note the panel's points that are within the query's limit, and tighten it once enough are noted."""
+    limit = found.limits[query]
+    within = at_most(distances, np.int32(limit >> 32).view(np.float32))
     if within == 0:
         return
     candidates, count, tile = found.candidates[query], found.counts[query], found.tile[0].values
@@ -152,14 +156,14 @@ def _offer(found: Value, query: int, distances: Value, lists: Value, panel: int)
         lane = highest_bit(within)
         within ^= 1 << lane
         place = np.uintp(panel * PANEL + lane)
-        if lists.groups[place] != found.groups[query]:
-            candidates[count] = np.int64(np.float32(tile[lane]).view(np.int32)) << 32 | lists.rows[place]
-            count += 1
+        rank = (lists.rows[place] + 1) * np.int64(found.salts[query]) & 0xFFFFFFFF
+        candidates[count] = np.int64(np.float32(tile[lane]).view(np.int32)) << 32 | rank
+        count += (candidates[count] < limit) & (lists.groups[place] != found.groups[query])
+    candidates[count] = _NO_CANDIDATE  # over one that was turned down
     if count >= 2 * found.k:
         _keep_smallest(candidates, count, found.k)
         count = found.k
-        # The next float below the kth distance, or thousands of duplicates would all be noted.
-        found.bounds[query] = np.int32((candidates[count - 1] >> 32) - 1).view(np.float32)
+        found.limits[query] = candidates[count - 1]
     found.counts[query] = count
 
 
