@@ -1,4 +1,4 @@
-"""Print how well each method removes a known factor (mixing) and keeps the other structure (purity)."""
+"""Print how well each method removes a known factor (mixing, match) and keeps the rest (kept, purity)."""
 
 import argparse
 import warnings
@@ -13,41 +13,52 @@ import pandas as pd
 from tqdm import tqdm
 
 import torchctsne as ct
+from experiments.methods.harmony import harmony
 from experiments.publish import markdown
 from experiments.reading import scores
 from experiments.removal_sets import FAMILY, LabelledSet, generate
 from experiments.study import Settings
+from torchctsne.metrics import label_match, neighbours_kept
 
 Method = Callable[[np.ndarray, np.ndarray, Settings], np.ndarray]
 
-HARMONY = "Harmony, then t-SNE"
-_QUICK_ROWS = 200
+HARMONY = "Harmony"
+_CELL = "{mixing:.2f} / {match:.3f} / {kept:.2f} / {purity:.3f}"
+_ROWS, _QUICK_ROWS = 6000, 200
 
 
 def plain(X: np.ndarray, prior: np.ndarray, settings: Settings) -> np.ndarray:
     return ct.ConditionalTSNE(**settings.fit).fit_transform(X)
 
 
-def after_harmony(X: np.ndarray, prior: np.ndarray, settings: Settings) -> np.ndarray:
-    import harmonypy
+def centred(X: np.ndarray, prior: np.ndarray, settings: Settings) -> np.ndarray:
+    return plain(X - pd.DataFrame(X).groupby(prior).transform("mean").to_numpy(), prior, settings)
 
-    batches = pd.DataFrame({"batch": prior.astype(str)})
-    fit = harmonypy.run_harmony(X.astype(float), batches, "batch", random_state=settings.seed, verbose=False)
-    corrected = np.asarray(fit.Z_corr)  # older releases return one column per point
-    return plain(corrected if len(corrected) == len(X) else corrected.T, prior, settings)
+
+def z_scored(X: np.ndarray, prior: np.ndarray, settings: Settings) -> np.ndarray:
+    """Give every label the same mean, and in each column the same spread: the usual one within labels."""
+    by_label = pd.DataFrame(X).groupby(prior)
+    spreads = by_label.transform("std", ddof=0).to_numpy()
+    deviations = (X - by_label.transform("mean").to_numpy()) / np.where(spreads > 0, spreads, 1)
+    return plain(deviations * np.sqrt(np.square(spreads).mean(axis=0)), prior, settings)
+
+
+def after_harmony(X: np.ndarray, prior: np.ndarray, settings: Settings) -> np.ndarray:
+    return plain(harmony(X, prior, settings.seed), prior, settings)
 
 
 def conditioned(X: np.ndarray, prior: np.ndarray, settings: Settings, **options: Any) -> np.ndarray:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*Try align=True")  # the table shows what it warns of
+        warnings.simplefilter("ignore", UserWarning)  # the table shows what it warns of
         return ct.ConditionalTSNE(**options, **settings.fit).fit_transform(X, prior)
 
 
 METHODS: dict[str, Method] = {
     "t-SNE": plain,
+    "Centred": centred,
+    "Z-scored": z_scored,
     HARMONY: after_harmony,
     "ct-SNE": conditioned,
-    "Revised ct-SNE": partial(conditioned, same_label_weight=1e-4, beta=1),
     "`align=True`": partial(conditioned, align=True),
 }
 
@@ -96,11 +107,14 @@ def measure(
 ) -> Iterator[dict[str, Any]]:
     """Fit and score each set with each method and seed. No method sees the target."""
     for name, data in sets.items():
-        X, prior, target = (array[:: 1 + len(array) // _QUICK_ROWS if quick else 1] for array in data)
+        rows = np.sort(np.random.default_rng(0).permutation(len(data.X))[: _QUICK_ROWS if quick else _ROWS])
+        X, prior, target = (array[rows] for array in data)
         for title, method in methods.items():
             for seed in range(n_seeds):
                 Y = method(X, prior, Settings(quick, seed))
-                yield {"set": name, "method": title} | scores(Y, prior, target)
+                kept = neighbours_kept(X, Y, prior) if pd.Series(prior).value_counts().max() > 30 else np.nan
+                overlay = {"match": label_match(Y, prior, target), "kept": kept}
+                yield {"set": name, "method": title} | scores(Y, prior, target) | overlay
 
 
 def summarise(runs: pd.DataFrame) -> pd.DataFrame:
@@ -108,7 +122,7 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     by_set = runs.groupby(["set", "method"], sort=False).mean()
     means = by_set.clip(upper=1).groupby("method", sort=False).mean()
     table = pd.concat([by_set, pd.concat({"**mean**": means}, names=["set"])])
-    cells = table["mixing"].map("{:.2f}".format) + " / " + table["purity"].map("{:.3f}".format)
+    cells = table.apply(lambda row: _CELL.format(**row), axis=1)
     return cells.unstack().loc[table.index.unique("set"), means.index].reset_index(names="Set")
 
 

@@ -12,8 +12,8 @@ import torchctsne as ct
 from experiments.data.census import load_adult, standardise
 from experiments.removal_sets import Distortion, generate, make_clusters
 from torchctsne._compiled import using_threads
-from torchctsne.alignment import anchors
-from torchctsne.metrics import label_mixing, label_purity
+from torchctsne.alignment import steps
+from torchctsne.metrics import label_match, label_mixing, label_purity
 
 
 def clusters(counts, n_features=10, **distortion):
@@ -43,6 +43,7 @@ def small():
     [
         ("far shifts", 0.99),
         ("rotations", 0.99),
+        ("scalings", 0.99),
         ("cluster offsets", 0.99),
         ("20 uneven labels", 0.99),
         ("close clusters", 0.93),
@@ -83,13 +84,27 @@ def test_labels_of_one_cluster_each_are_overlaid():
     assert label_mixing(aligned(X, prior), prior) > 0.95
 
 
+def test_labels_with_one_row_of_each_kind_do_as_well_as_centring():
+    """No clusters of many rows, as with each face once under each light: the vote has nothing to go on."""
+    rng = np.random.default_rng(0)
+    prior, target = np.divmod(np.arange(20 * 30), 30)
+    X = rng.normal(size=(30, 20))[target] + rng.normal(0, 2, (20, 20))[prior] + rng.normal(0, 0.7, (600, 20))
+    centred = X - X.reshape(20, 30, 20).mean(axis=1)[prior]
+    assert label_match(aligned(X, prior), prior, target) > label_match(centred, prior, target) - 0.02
+
+
+def test_wide_rows_are_aligned_too():
+    X, prior, target = clusters([[80, 40, 60], [40, 80, 60]], n_features=150, offset=0.3, scaling=0.1)
+    assert min(scores(aligned(X, prior), prior, target)) > 0.9
+
+
 def test_mixed_labels_are_left_alone():
     X, prior, _ = generate("already mixed")
     assert np.std(aligned(X, prior) - X) < 0.1  # of the noise within a cluster
 
 
 def test_rows_beyond_the_sample_follow_it(monkeypatch):
-    monkeypatch.setattr(anchors, "_ANCHORS", 600)
+    monkeypatch.setattr(steps, "_SAMPLE", 600)
     X, prior, target = clusters([[900, 900, 300], [600, 300, 900], [20, 20, 20]], offset=0.3)
     mixing, purity = scores(aligned(X, prior), prior, target)
     assert mixing > 0.9 and purity > 0.99
@@ -97,7 +112,7 @@ def test_rows_beyond_the_sample_follow_it(monkeypatch):
 
 def test_memory_is_a_few_copies_of_the_data(monkeypatch, small):
     aligned(*small[:2])  # compiling takes memory too
-    monkeypatch.setattr(anchors, "_ANCHORS", 1000)
+    monkeypatch.setattr(steps, "_SAMPLE", 1000)
     X, prior, _ = clusters(np.full((2, 3), 4000), n_features=50)
     tracemalloc.start()
     aligned(X, prior)

@@ -77,9 +77,9 @@ def test_truncated_and_damaged_files_are_refused(saved):
 
 def test_foreign_and_newer_archives_are_refused(saved):
     arrays = dict(np.load(saved))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 99}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(ValueError, match=r"version 2, which is newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99, which is newer.*Upgrade"):
         ct.load(saved)
     for foreign in ({"X": X}, {"header": np.array([{}], dtype=object)}):
         np.savez(saved, **foreign)

@@ -7,7 +7,6 @@ import torchctsne as ct
 from torchctsne.datasets import make_synthetic
 from torchctsne.metrics import label_mixing, label_purity
 
-pytestmark = pytest.mark.filterwarnings("ignore:Only .* of the affinities")
 both_estimators = pytest.mark.parametrize("kind", [ct.ConditionalLargeVis, ct.ConditionalUMAP])
 X, FIVE, FOUR = make_synthetic(200, random_state=0)
 

@@ -12,9 +12,11 @@ from sklearn import manifold
 from torchctsne.datasets import make_synthetic
 from torchctsne.metrics import (
     continuity,
+    label_match,
     label_mixing,
     label_purity,
     laplacian_score,
+    neighbours_kept,
     rank_features,
     trustworthiness,
 )
@@ -258,3 +260,31 @@ def test_inputs_and_global_random_state_are_left_alone(X, Y, labels):
         score(X, Y, max_samples=20)
     rank_features(X, labels == 0, max_samples=20)
     assert state() == before
+
+
+class TestOverlay:
+    def test_match_follows_its_definition(self, Y, labels, rng):
+        classes = np.where(np.arange(200) < 8, 9, Y[:, 1] > 0)
+        distances = np.where(labels[:, None] == labels, np.inf, cdist(Y, Y))
+        counted = ((classes[:, None] == classes) & (labels[:, None] != labels)).sum(axis=1) >= 10
+        expected = (classes[distances.argsort(axis=1)[:, :10]] == classes[:, None])[counted].mean()
+        assert not counted.all()
+        assert label_match(Y, labels, classes) == pytest.approx(expected)
+
+    def test_kept_follows_its_definition(self, X, Y, labels):
+        labels = np.where(np.arange(200) < 20, 7, labels)
+        barred = np.where((labels[:, None] == labels) & ~np.eye(200, dtype=bool), 0, np.inf)
+        before, after = ((cdist(Z, Z) + barred).argsort(axis=1)[:, :10] for Z in (X, Y))
+        counted = np.bincount(labels)[labels] > 30
+        expected = np.mean(
+            [np.isin(*pair).mean() for pair in zip(before[counted], after[counted], strict=True)]
+        )
+        assert not counted.all()
+        assert neighbours_kept(X, Y, labels) == pytest.approx(expected)
+        assert neighbours_kept(cdist(X, X), Y, labels, metric="precomputed") == pytest.approx(expected)
+
+    def test_undefined_scores_are_refused(self, X, Y, labels):
+        with pytest.raises(ValueError, match="no class has 10 rows"):
+            label_match(Y, labels, labels)
+        with pytest.raises(ValueError, match="no label has more than 30"):
+            neighbours_kept(X, Y, np.arange(200) // 2)

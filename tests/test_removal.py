@@ -28,7 +28,11 @@ def test_the_command_prints_a_cell_for_each_set_and_method(folder, capsys):
     header, _, *rows = printed_table(capsys)
     assert header == ["Set", *removal.METHODS]
     assert [row[0] for row in rows] == ["cells", "**mean**"]
-    assert all(re.fullmatch(r"\d\.\d\d / \d\.\d\d\d", cell) for row in rows for cell in row[1:])
+    assert all(
+        re.fullmatch(r"\d\.\d\d / \d\.\d\d\d / \d\.\d\d / \d\.\d\d\d", cell)
+        for row in rows
+        for cell in row[1:]
+    )
     assert float(rows[0][-1][:4]) > float(rows[0][1][:4]) + 0.5
 
 
@@ -38,16 +42,18 @@ def test_without_a_folder_or_harmony_the_rest_runs_on_generated_sets(monkeypatch
     with pytest.warns(UserWarning, match="pip install harmonypy"):
         removal.main(["--quick", "--seeds", "1"])
     header, _, *rows = printed_table(capsys)
-    assert len(header) == 5 and removal.HARMONY not in header
+    assert len(header) == 6 and removal.HARMONY not in header
     assert rows[0][0] == "chain"
 
 
 def test_the_mean_caps_each_set_after_averaging_its_seeds():
-    runs = pd.DataFrame({"set": list("bbaa"), "method": "m", "mixing": [0.9, 1.5, 0.4, 0.6], "purity": 0.5})
+    runs = pd.DataFrame(
+        {"set": list("bbaa"), "method": "m", "mixing": [0.9, 1.5, 0.4, 0.6], "purity": 0.5}
+    ).assign(match=0.25, kept=0.75)
     assert removal.summarise(runs).to_numpy().tolist() == [
-        ["b", "1.20 / 0.500"],
-        ["a", "0.50 / 0.500"],
-        ["**mean**", "0.75 / 0.500"],
+        ["b", "1.20 / 0.250 / 0.75 / 0.500"],
+        ["a", "0.50 / 0.250 / 0.75 / 0.500"],
+        ["**mean**", "0.75 / 0.250 / 0.75 / 0.500"],
     ]
 
 

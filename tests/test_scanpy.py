@@ -48,6 +48,10 @@ def test_scanpy_can_plot_and_save_the_result(adata, tmp_path):
     assert label_mixing(Y, adata.obs["batch"]) > 0.8
     assert label_purity(Y, adata.obs["kind"]) > 0.95
 
+    sc.pp.neighbors(adata, use_rep="X_ctsne_aligned")
+    i, j = adata.obsp["distances"].nonzero()
+    assert (adata.obs["batch"].to_numpy()[i] != adata.obs["batch"].to_numpy()[j]).mean() > 0.4
+
     plt.switch_backend("agg")
     ax = sc.pl.embedding(adata, "ctsne", color="kind", show=False)
     np.testing.assert_allclose(np.sort(ax.collections[0].get_offsets(), axis=0), np.sort(Y, axis=0))

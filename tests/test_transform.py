@@ -129,3 +129,20 @@ def test_refusals():
         model.transform(ROWS * np.nan)
     with pytest.raises(ValueError, match="299 labels for 300 rows"):
         model.transform(ROWS, BATCH[1:])
+
+
+@pytest.mark.parametrize("fitted_with", [{"align": True}, {}], ids=str)
+def test_each_new_batch_is_moved_on_its_own(fitted_with):
+    model = ct.ConditionalTSNE(max_iter=150, random_state=0, **fitted_with).fit(ROWS[OLD], BATCH[OLD])
+    rng = np.random.default_rng(0)
+    rows = np.vstack([ROWS[NEW] + rng.normal(0, 30, 5), ROWS[NEW] + rng.normal(0, 30, 5), ROWS[NEW]])
+    labels, classes = np.r_[["c"] * 60, ["d"] * 60, BATCH[NEW]], np.tile(BLOB[NEW], 3)
+    places, unmoved = model.transform(rows, labels, align=True), model.transform(rows, labels)
+    assert (
+        placed_purity(model, places, BLOB[OLD], classes)
+        > 0.97
+        > 0.7
+        > placed_purity(model, unmoved, BLOB[OLD], classes)
+    )
+    np.testing.assert_array_equal(places[120:], unmoved[120:])
+    np.testing.assert_array_equal(places[:60], model.transform(rows[:60], align=True))

@@ -34,6 +34,15 @@ def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray
     return codes, columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
 
+def encode_columns(labels: Labels) -> dict[str, np.ndarray]:
+    """The codes of each column on its own. One without a name is called "labels", or by its number."""
+    table, columns = _as_table(labels), dict[str, np.ndarray]()
+    for number, (name, column) in enumerate(table.items()):
+        name = "labels" if name == 0 and table.shape[1] == 1 else str(name)
+        columns[f"{name} ({number})" if name in columns else name] = encode_labels(column)[0]
+    return columns
+
+
 def members_of(codes: np.ndarray) -> list[np.ndarray]:
     """The rows of each code."""
     return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])

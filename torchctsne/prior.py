@@ -43,7 +43,7 @@ class LabelPrior(nn.Module):
             raise ValueError(f"A prior needs the labels of at least 2 rows, not {len(codes)}.")
         device = labels.device if isinstance(labels, Tensor) else None
         self.register_buffer("codes", torch.tensor(codes, device=device))
-        self.alpha, self.beta = _solve_weights(_same_label_share(codes), alpha, beta)
+        self.alpha, self.beta = _solve_weights(same_label_share(codes), alpha, beta)
 
     def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
@@ -64,7 +64,7 @@ class LabelPrior(nn.Module):
         return f"n_labels={int(self.codes.max()) + 1}, alpha={self.alpha:.4g}, beta={self.beta:.4g}"
 
 
-def _same_label_share(codes: np.ndarray) -> float:
+def same_label_share(codes: np.ndarray) -> float:
     """ρ: the share of all pairs whose labels are equal."""
     counts = np.bincount(codes)
     return int((counts * (counts - 1)).sum()) / (len(codes) * (len(codes) - 1))

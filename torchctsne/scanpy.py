@@ -34,7 +34,8 @@ def ctsne(
     """Embed the cells with known labels factored out.
 
     The map goes to ``adata.obsm["X_ctsne"]``, where ``sc.pl.embedding(adata, "ctsne")`` finds it, and the
-    settings go to ``adata.uns["ctsne"]["params"]``.
+    settings go to ``adata.uns["ctsne"]["params"]``. With ``align=True`` the aligned rows go to
+    ``adata.obsm["X_ctsne_aligned"]``, for ``sc.pp.neighbors(adata, use_rep="X_ctsne_aligned")``.
 
     Parameters
     ----------
@@ -52,7 +53,7 @@ def ctsne(
     random_state : int or None, default 0
         The seed.
     key_added : str, optional
-        Write to ``obsm[key_added]`` and ``uns[key_added]`` instead.
+        Write to ``obsm[key_added]``, ``obsm[key_added + "_aligned"]`` and ``uns[key_added]`` instead.
     copy : bool, default False
         Whether to return a changed copy and leave `adata` alone.
     **options
@@ -80,6 +81,10 @@ def ctsne(
         adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     adata.obsm[key_added or "X_ctsne"] = np.asarray(Y)
     adata.uns[key_added or "ctsne"] = {"params": _storable(settings)}
+    if estimator.align and (aligned := estimator.aligned_) is not None:
+        adata.obsm[f"{key_added or 'X_ctsne'}_aligned"] = aligned
+    if (verdict := getattr(estimator, "verdict_", None)) is not None:
+        adata.uns[key_added or "ctsne"]["verdict"] = verdict
     return adata if copy else None
 
 

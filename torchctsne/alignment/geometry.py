@@ -1,19 +1,28 @@
-"""Small tools for groups of rows, and the distances and links between them."""
+"""Small tools for groups of rows, and the distances between them."""
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import for_blocks
 
-def membership(codes: np.ndarray) -> sp.csr_array:
-    """The matrix that sums rows by code."""
-    return sp.csr_array((np.ones(len(codes), np.float32), (codes, np.arange(len(codes)))))
+NEIGHBOURS = 6  # of a site, which bend with it; and of a row, which tell whether it is mixed
+_LLOYD_ROUNDS = 4
+_FARTHEST = 1e6  # in typical distances from the centre; squares of more could overflow
 
 
-def sparse_rows(indices: np.ndarray, values: np.ndarray, n_columns: int) -> sp.csr_array:
-    """The matrix with each row's values at its indices, leaving out zeros and the index −1."""
-    kept = (indices >= 0) & (values != 0)
-    starts = np.concatenate([[0], kept.sum(axis=1).cumsum()])
-    return sp.csr_array((values[kept], indices[kept], starts), shape=(len(indices), n_columns))
+def standardise(X: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return X in float32, with its typical row about 1 from the origin, and that unit of length."""
+    centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
+    size = 2**16 // X.shape[1] + 1
+    extents = np.concatenate(for_blocks(lambda rows: abs(X[rows] - centre).max(axis=1), len(X), size))
+    unit = float(np.median(extents[extents > 0]))
+    standard = np.empty(X.shape, np.float32)
+
+    def rescale(rows: slice) -> None:
+        standard[rows] = ((X[rows] - centre) / unit).clip(-_FARTHEST, _FARTHEST)
+
+    for_blocks(rescale, len(X), size)
+    return standard, unit
 
 
 def squared_lengths(vectors: np.ndarray) -> np.ndarray:
@@ -21,9 +30,44 @@ def squared_lengths(vectors: np.ndarray) -> np.ndarray:
 
 
 def squared_distances(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    return np.maximum(squared_lengths(A)[:, None] + squared_lengths(B) - 2 * A @ B.T, 0)
+    """From each row of A to each of B, or the same for each pair of matrices in two stacks."""
+    squares = (-2 * A) @ B.swapaxes(-1, -2)
+    squares += squared_lengths(A)[..., None]
+    squares += squared_lengths(B)[..., None, :]
+    return np.maximum(squares, 0, out=squares)
 
 
 def closeness(squared_distance: np.ndarray, reach: float) -> np.ndarray:
     """Tukey's weight: 1 at no distance, and exactly 0 once the squared distance is `reach`."""
     return np.square(1 - np.minimum(squared_distance, reach) / reach)
+
+
+def robust_variance(X: np.ndarray) -> float:
+    """The total variance of the rows, without those far outside the rest."""
+    squares = squared_lengths(X - np.median(X, axis=0))
+    bound = 25 * np.sort(squares)[int(0.9 * (len(X) - 1))]
+    return float((X[squares <= bound] if len(X) > 2 and bound else X).var(axis=0, dtype=np.float64).sum())
+
+
+def means_by(codes: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """The mean row of each code."""
+    sums = sp.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ X
+    return (sums / np.bincount(codes)[:, None]).astype(X.dtype)
+
+
+def k_means(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return each row's cell, of `count` or fewer. Seeds tend to lie apart, so a rare cluster gets one."""
+    if count >= len(X):
+        return np.arange(len(X))
+    X = X - np.median(X, axis=0).astype(np.float64)
+    seeds, gaps, lengths = [0], np.full(len(X), np.inf), squared_lengths(X)
+    for luck in rng.random((count - 1, len(X))) ** 3:
+        gaps = np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]))
+        seeds.append(int(np.argmax(gaps * luck)))
+    centres = X[seeds]
+    for _ in range(_LLOYD_ROUNDS):
+        cells = np.unique((squared_lengths(centres) / 2 - X @ centres.T).argmin(axis=1), return_inverse=True)[
+            1
+        ]
+        centres = means_by(cells, X)
+    return cells

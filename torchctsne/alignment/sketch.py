@@ -6,11 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from .geometry import closeness, squared_distances, squared_lengths
+from .geometry import closeness, k_means, means_by, squared_distances
 
 _SITES = 16  # of one label
-_MERGED_SITES = 48
-_LLOYD_ROUNDS = 5
+_MERGED_SITES = 3 * _SITES
 
 
 @dataclass(frozen=True)
@@ -20,18 +19,8 @@ class Sketch:
 
     @classmethod
     def of(cls, X: np.ndarray, rng: np.random.Generator) -> Self:
-        """Run k-means from seeds that lie far apart, so that a rare cluster gets a site too."""
-        X = X.astype(np.float64)
-        seeds, gaps = [0], squared_lengths(X - X[0])
-        while len(seeds) < min(_SITES, math.ceil(1.5 * math.sqrt(len(X))), len(X)):
-            seeds.append(int(np.argmax(gaps * np.sqrt(rng.random(len(X))))))
-            gaps = np.minimum(gaps, squared_lengths(X - X[seeds[-1]]))
-        sites = X[seeds]
-        for _ in range(_LLOYD_ROUNDS):
-            belongs = squared_distances(sites, X).argmin(axis=0) == np.arange(len(sites))[:, None]
-            belongs = belongs[belongs.any(axis=1)]
-            sites = belongs @ X / belongs.sum(axis=1, keepdims=True)
-        return cls(sites, belongs.sum(axis=1))
+        cells = k_means(X, min(_SITES, math.ceil(1.5 * math.sqrt(len(X)))), rng)
+        return cls(means_by(cells, X.astype(np.float64)), np.bincount(cells))
 
     def moved(self, shift: np.ndarray) -> Self:
         return type(self)(self.sites + shift, self.counts)

@@ -39,9 +39,10 @@ def run(args: Namespace) -> None:
     def fit(title: str, prior: pd.DataFrame | None) -> dict[str, np.ndarray]:
         tell(f"Fitting {title} on {X.shape[0]:,} rows by {X.shape[1]:,} ...")
         start = time.perf_counter()
-        Y = np.asarray(_estimator(args, conditioned=prior is not None).fit_transform(X, prior))
+        estimator = _estimator(args, conditioned=prior is not None)
+        Y = np.asarray(estimator.fit_transform(X, prior))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
-        for line in () if args.quiet else _scores(Y, data):
+        for line in () if args.quiet else _scores(Y, data, getattr(estimator, "verdict_", None)):
             tell(f"  {line}")
         return {title: Y}
 
@@ -108,13 +109,13 @@ def _estimator(args: Namespace, conditioned: bool) -> Any:
     return estimator(**{name: value for name, value in options.items() if value is not None})
 
 
-def _scores(Y: np.ndarray, data: Dataset) -> Iterator[str]:
-    from torchctsne.metrics import label_mixing, label_purity
+def _scores(Y: np.ndarray, data: Dataset, verdict: pd.DataFrame | None) -> Iterator[str]:
+    from torchctsne.metrics import label_purity
 
     k = min(_SCORED_NEIGHBOURS, max(1, len(Y) // 4))
-    for name, labels in data.priors.items():
-        if labels.nunique() > 1:
-            yield f"mixing of {name}: {label_mixing(Y, labels, k=k):.2f} (0 is separated, 1 is mixed)"
+    for name, before, after, outcome in () if verdict is None else verdict.itertuples():
+        scores = f"{after:.2f}, from {before:.2f} in the data (0 is separated, 1 is mixed)"
+        yield f"mixing of {name}: {scores}: {outcome}"
     for name, column in data.colors.items():
         if name not in data.priors and holds_labels(column):
             purity = label_purity(Y, pd.factorize(column)[0], k=k)

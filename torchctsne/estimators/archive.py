@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from .._inputs import warn
 from .placement import Reference
 
 FORMAT = "torchctsne model"
-VERSION = 1
+VERSION = 2
 
 _ESTIMATORS = {"ConditionalTSNE": "tsne", "ConditionalLargeVis": "largevis", "ConditionalUMAP": "umap"}
 _OF_ONE_RUN = ("callbacks", "process_group")  # settings that mean nothing in another process
@@ -97,6 +98,7 @@ def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
     )
     module = import_module(f".{_ESTIMATORS[header['estimator']]}", __package__)
     model = getattr(module, header["estimator"])(**settings)
+    model.verdict_ = None  # version 1 has none
     vars(model).update({name: value for name, value in fitted.items() if name.endswith("_")})
     model._reference = Reference(**reference)
     return model
@@ -134,6 +136,8 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         return {"tensor": _encode(value.detach().cpu().numpy(), arrays)}
     if isinstance(value, sp.csr_array):
         return {"sparse": _encode([value.data, value.indices, value.indptr, value.shape], arrays)}
+    if isinstance(value, pd.DataFrame):
+        return {"table": value.to_dict("split")}
     if type(value) in _parts().values():
         return {
             "part": [
@@ -164,6 +168,8 @@ def _decode(value: Any, arrays: Arrays) -> Any:
             matrix = sp.csr_array(tuple(entries), shape)
             matrix.check_format(full_check=True)
             return matrix
+        case {"table": parts}:
+            return pd.DataFrame(**parts)
         case {"part": [name, fields]}:
             return _parts()[name](**fields)
         case {"objects": items}:

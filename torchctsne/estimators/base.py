@@ -1,32 +1,49 @@
 """What the three estimators share: checks, restarts, `transform` and `save`."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import torch
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from .._compiled import using_threads
-from .._inputs import Matrix, MatrixLike, as_generator, as_matrix, as_points, device_of, float_type, warn
-from .._labels import Labels, column_names, encode_labels
+from .._inputs import (
+    Matrix,
+    MatrixLike,
+    as_generator,
+    as_matrix,
+    as_points,
+    device_of,
+    float_type,
+    on_host,
+    warn,
+)
+from .._labels import Labels, column_names, encode_columns, encode_labels
 from .._ranks import ALONE, Ranks
 from ..affinity.graph import Affinities, summarise
 from ..affinity.initial import initial_embedding
-from ..alignment import ALIGNED_BETA, align_labels
+from ..alignment import align_labels
 from ..neighbours import unit_rows
-from ..prior import DEFAULT_BETA, LabelPrior
+from ..prior import DEFAULT_BETA, LabelPrior, same_label_share
 from .archive import save_model
 from .monitor import Monitor
 from .placement import Reference, dense_rows, host_copy, label_name
+from .repeats import deal_places
 from .settings import Settings, check_data, check_settings, given_start, resolve_device
+from .verdict import UNPAIRED, advice, judge
 
-_TOO_FEW_ACROSS = 0.02  # of P; with less on pairs of different labels, clusters are overlaid at random
+# After alignment the prior has little left to explain, and a stronger one overlays unrelated clusters.
+_ALIGNED_BETA = 1 / 3
+_ALIGNED_ALPHA = 12  # at most; with many labels, a larger one would tear each of them apart
+_FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 
 
 class _Run(NamedTuple):
@@ -88,7 +105,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             points = as_points(X)
             codes, levels = (None, []) if y is None else encode_labels(y, points.shape[0])
             check_data(self, X, points, codes, self._ranks())
-            embedding, aligned = self._fit(points, codes)
+            embedding, aligned = self._fit(points, codes, y)
+            self.verdict_ = self._judge(points, embedding, codes, y)
             embedding = embedding.to(device_of(points), float_type(points))
             self._reference = Reference(
                 metric=self.metric,
@@ -108,7 +126,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         embedding = self.fit(X, y).embedding_
         return embedding.clone() if isinstance(embedding, Tensor) else embedding.copy()
 
-    def transform(self, X: MatrixLike, y: Labels = None) -> Any:
+    def transform(self, X: MatrixLike, y: Labels = None, *, align: bool = False) -> Any:
         """Place new rows in the fitted map, which stays as it is.
 
         A row settles among the places of its nearest fitted rows, whatever else is in the call. A row of the
@@ -122,12 +140,15 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         y : sequence or table, optional
             The rows' labels. They choose among duplicates, and after `align=True` a row is moved like the
             nearby rows of its label. Without one, or with a new one, it is moved like its nearest rows.
+        align : bool
+            First move the rows of each label that the fit did not see onto the fitted rows, as `align_labels`
+            would. A row then depends on the others of its label. Without labels, all rows are one new batch.
         """
         check_is_fitted(self)
         with using_threads(self.n_jobs):
             points = as_matrix(X)
             validate_data(self, X, reset=False, skip_check_array=True)
-            places = torch.from_numpy(self._reference.place(points, y)).to(
+            places = torch.from_numpy(self._reference.place(points, y, align)).to(
                 device_of(points), float_type(points)
             )
         return places if isinstance(X, Tensor) else places.numpy()
@@ -137,23 +158,52 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         save_model(self, path)
 
-    def _fit(self, X: Matrix, codes: np.ndarray | None) -> tuple[Tensor, Tensor | None]:
+    @property
+    def aligned_(self) -> np.ndarray | None:
+        """A copy of the rows after alignment, or None if there was none."""
+        check_is_fitted(self)
+        return None if self._reference.aligned is None else self._reference.aligned.copy()
+
+    def _judge(self, X: Matrix, y: Tensor, codes: np.ndarray | None, labels: Labels) -> pd.DataFrame | None:
+        if codes is None or not 0 < codes.max() < len(codes) - 1:
+            return None
+        finished = self.n_iter_ >= max(self.max_iter, _FINISHED)
+        verdict = judge(
+            X,
+            y.cpu().numpy(),
+            self.metric,
+            encode_columns(labels),
+            codes,
+            paired=self._has_remedy(),
+            plain_map=self._plain_map if finished else None,
+        )
+        said = verdict if finished else verdict[verdict["outcome"] == UNPAIRED]
+        if (self.beta_ < 1 or self._has_remedy()) and (
+            message := advice(said, can_align=not self.align and self.metric != "precomputed")
+        ):
+            warn(message)
+        return verdict
+
+    def _plain_map(self, X: Matrix) -> np.ndarray:
+        alone = {"process_group": None} if "process_group" in self.get_params() else {}
+        quick = {"init": "pca", "n_init": 1, "callbacks": None, "random_state": 0, "verbose": False}
+        with warnings.catch_warnings(action="ignore"):
+            return clone(self).set_params(**alone, **quick).fit_transform(on_host(X))
+
+    def _fit(self, X: Matrix, codes: np.ndarray | None, labels: Labels) -> tuple[Tensor, Tensor | None]:
         """Return the map, and the aligned rows if there are any."""
         ranks, device = self._ranks(), resolve_device(self.device, X)
         self._check(torch.empty((), device=device).expand(X.shape[0], self.n_components))
         monitor, start = Monitor(self.callbacks, self.verbose, ranks), given_start(self, X.shape[0])
         rng = ranks.from_first(as_generator(self.random_state))
-        beta = self.beta if self.beta != "auto" else ALIGNED_BETA if self.align else DEFAULT_BETA
-        prior = None if codes is None else self._prior(codes, float(beta))
+        prior = None if codes is None else self._prior(codes, _resolve_beta(self, codes))
         informative = codes is not None and 0 < codes.max() < len(codes) - 1
 
         X = X.to(device) if isinstance(X, Tensor) else X
-        aligned = align_labels(dense_rows(X, self.metric), codes) if self.align and informative else None
+        aligned = _align(X, labels, self.metric) if self.align and informative else None
         X = X if aligned is None else aligned
         P = self._affinities(X, prior if informative else None).to(device, torch.float32)
         across = None if prior is None else 1 - summarise(P, prior.codes).same_label_share
-        if informative and beta != 1 and not self._has_remedy():
-            _warn_if_unpaired(across)
         start = ranks.from_first(self._first_start(X, P, rng) if start is None else start)
         loss = self._loss(P, prior, rng)
         del P  # the loss has a copy
@@ -166,6 +216,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             start = torch.from_numpy(self._initial_scale() * rng.standard_normal(start.shape))
         best = min(runs, key=lambda run: run.objective)
 
+        if informative:
+            best = best._replace(embedding=deal_places(best.embedding, X))
         self._record(loss, best.embedding, best.objective)
         self.alpha_, self.beta_ = (1.0, 1.0) if prior is None else (prior.alpha, prior.beta)
         self.cross_label_share_, self.n_iter_ = across, best.n_steps
@@ -197,9 +249,18 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         return tags
 
 
-def _warn_if_unpaired(cross_label_share: float | None) -> None:
-    if cross_label_share is not None and cross_label_share < _TOO_FEW_ACROSS:
-        warn(
-            f"Only {cross_label_share:.1%} of the affinities join rows with different labels, so matching "
-            "clusters cannot be paired and may be overlaid at random. Try align=True."
+def _resolve_beta(settings: Settings, codes: np.ndarray) -> float:
+    if settings.beta != "auto":
+        return float(settings.beta)
+    rho = min(same_label_share(codes), 1 / _ALIGNED_ALPHA)
+    return max(_ALIGNED_BETA, (1 - _ALIGNED_ALPHA * rho) / (1 - rho)) if settings.align else DEFAULT_BETA
+
+
+def _align(X: Matrix, labels: Labels, metric: str) -> Tensor:
+    aligned = align_labels(dense_rows(X, metric), labels)
+    if (aligned == aligned[0]).all():
+        raise ValueError(
+            "After alignment all rows are equal: X holds nothing but the labels. Add other columns, or leave "
+            "align=True out."
         )
+    return aligned

@@ -68,8 +68,13 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         The loss of the map, averaged over a few samples of negatives.
     alpha_, beta_ : float
         The prior's weights; both 1 without labels.
+    verdict_ : DataFrame or None
+        For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
+        `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
+    aligned_ : array or None
+        The rows after `align`.
     cross_label_share_ : float or None
-        The share of P on pairs with different labels. Under 2%, little ties matching clusters together.
+        The share of P on pairs with different labels.
     n_iter_ : int
         The number of steps taken.
     """

@@ -1,9 +1,8 @@
-"""Placing new rows in a finished map, each on its own."""
+"""Placing new rows in a finished map, each on its own unless asked otherwise."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
-from .._inputs import Matrix, warn
-from .._labels import Labels, encode_labels, in_columns
+from .._inputs import Matrix, Rows, on_host, warn
+from .._labels import Labels, encode_labels, in_columns, members_of
 from ..affinity.bandwidth import conditional_probabilities
+from ..alignment import align_labels
 from ..neighbours import Neighbours, nearest_to_new_rows, unit_rows
 
 UNKNOWN = -1  # the code of a label that is not given, or that the fit did not see
@@ -22,8 +22,6 @@ _NEIGHBOURS = 30
 _PERPLEXITY = 10.0
 _ROUNDS = 20
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
-
-Rows: TypeAlias = np.ndarray | sp.csr_array
 
 
 @dataclass(frozen=True)
@@ -44,13 +42,17 @@ class Reference:
             if table is not None and table.shape[0] != len(self.embedding):
                 raise ValueError("its arrays differ in length")
 
-    def place(self, X: Matrix, labels: Labels) -> np.ndarray:
+    def place(self, X: Matrix, labels: Labels, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
         X, codes = _as_matrix(host_copy(X)), self._codes_of(labels, X.shape[0])
         neighbours = self._nearest(self.rows, X)
         twins = self._twins(X, codes, neighbours)
         if self.aligned is not None:
             neighbours = self._nearest(self.aligned, self._align(X, codes, neighbours))
+        if align:
+            for batch in self._new_batches(labels, codes):
+                neighbours.indices[batch], neighbours.distances[batch] = self._nearest_once_aligned(X[batch])
+                twins[batch] = -1
         weights = _weights(neighbours)
         if not weights.any(axis=1).all():
             raise ValueError(f"Row {weights.any(axis=1).argmin()} of X holds no distance to any fitted row.")
@@ -75,6 +77,20 @@ class Reference:
                 "or the reverse. Give labels of the same type."
             )
         return np.array([known.get(label_name(level), UNKNOWN) for level in levels])[codes]
+
+    def _new_batches(self, labels: Labels, codes: np.ndarray) -> list[np.ndarray]:
+        """The rows of each label that the fit did not see."""
+        if self.metric == "precomputed":
+            raise ValueError("align=True moves the new rows, so it needs them rather than their distances.")
+        own = np.zeros_like(codes) if labels is None else encode_labels(labels, len(codes))[0]
+        return [rows for rows in members_of(own) if codes[rows[0]] == UNKNOWN]
+
+    def _nearest_once_aligned(self, X: Matrix) -> Neighbours:
+        """Align a new batch along with the fitted rows, as a fit of all of them would, and search there."""
+        fitted, new = (dense_rows(rows, self.metric) for rows in (_as_matrix(self.rows), X))
+        known = np.zeros(len(fitted), int) if self.aligned is None or self.codes is None else self.codes
+        both = align_labels(torch.cat([fitted, new]), np.concatenate([known, np.full(len(new), UNKNOWN)]))
+        return self._nearest(both[: len(fitted)].numpy(), both[len(fitted) :])
 
     def _nearest(self, rows: Rows, X: Matrix) -> Neighbours:
         return nearest_to_new_rows(_as_matrix(rows), X, min(_NEIGHBOURS, len(self.embedding)), self.metric)
@@ -133,7 +149,7 @@ def dense_rows(X: Matrix, metric: str) -> Tensor:
 
 
 def host_copy(X: Matrix) -> Rows:
-    return X.cpu().numpy().copy() if isinstance(X, Tensor) else X.copy()
+    return on_host(X).copy()
 
 
 def _as_matrix(rows: Rows) -> Matrix:

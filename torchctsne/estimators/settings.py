@@ -20,10 +20,9 @@ from .._inputs import (
     require_count,
     require_number,
 )
-from .._memory import require_memory
 from .._ranks import Ranks
 from ..affinity.initial import METHODS
-from ..alignment import PEAK_COPIES
+from ..alignment import require_room_to_align
 from ..neighbours import check_metric
 from .monitor import Callback
 
@@ -66,11 +65,7 @@ def check_data(
     validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
     check_metric(X, settings.metric)
     if settings.align and codes is not None:
-        require_memory(
-            PEAK_COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
-            f"Aligning {X.shape[0]:,} rows of {X.shape[1]:,} columns",
-            "Reduce the columns with PCA first.",
-        )
+        require_room_to_align(X)
     if ranks.count > 1:
         values = X.cpu().numpy() if isinstance(X, Tensor) else X.data
         ranks.require_same("data. Pass the whole of X and y on every rank", values, codes)

@@ -90,8 +90,13 @@ class ConditionalTSNE(ConditionalEmbedding):
         KL(p‖r) of the map, without exaggeration.
     alpha_, beta_ : float
         The prior's weights; both 1 without labels.
+    verdict_ : DataFrame or None
+        For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
+        `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
+    aligned_ : array or None
+        The rows after `align`.
     cross_label_share_ : float or None
-        The share of P on pairs with different labels. Under 2%, little ties matching clusters together.
+        The share of P on pairs with different labels.
     backend_ : Backend
         The back end that ran.
     n_iter_ : int

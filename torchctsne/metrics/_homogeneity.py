@@ -36,7 +36,7 @@ def label_purity(Y: Any, labels: Any, k: int = 30, *, max_samples: int | None = 
     points = as_map(Y)
     codes, _ = encode_labels(labels, len(points))
     rows = sample(np.arange(len(points)), max_samples)
-    return _same_label_share(points, codes, rows, k)
+    return float(np.mean(codes[map_neighbours(points, rows, k)] == codes[rows, None]))
 
 
 def label_mixing(
@@ -74,13 +74,13 @@ def label_mixing(
     classes = np.zeros(n, dtype=np.int64) if within is None else encode_labels(within, n)[0]
     rows = sample(np.arange(n), max_samples)
 
-    by_chance = _other_label_chance(codes, classes)[rows].mean()
-    if by_chance == 0:
+    mixing = mixing_among(map_neighbours(points, rows, k), rows, codes, classes)
+    if np.isnan(mixing):
         raise ValueError(
             "Mixing is undefined, because there is only one label"
             + (". Give two or more." if within is None else " in each class of `within`. Leave `within` out.")
         )
-    return float((1 - _same_label_share(points, codes, rows, k)) / by_chance)
+    return mixing
 
 
 @overload
@@ -121,15 +121,14 @@ def laplacian_score(Y: Any, labels: Any, k: int | Iterable[int] = 30) -> float |
     return np.array(scores) if isinstance(k, Iterable) else scores[0]
 
 
-def _same_label_share(points: NDArray, codes: NDArray, rows: NDArray, k: int) -> float:
-    return float(np.mean(codes[map_neighbours(points, rows, k)] == codes[rows, None]))
-
-
-def _other_label_chance(codes: NDArray, classes: NDArray) -> NDArray[np.float64]:
-    """For each point, the chance that another point of its class has another label."""
+def mixing_among(neighbours: NDArray, rows: NDArray, codes: NDArray, classes: NDArray | None = None) -> float:
+    """The mixing of these rows with these neighbours, of which −1 is none. NaN if chance gives none."""
+    classes = np.zeros_like(codes) if classes is None else classes
     in_class = group_sizes(classes)
-    in_class_and_label = group_sizes(classes, codes)
-    return (in_class - in_class_and_label) / np.maximum(in_class - 1, 1)
+    by_chance = ((in_class - group_sizes(classes, codes)) / np.maximum(in_class - 1, 1))[rows].mean()
+    return float(
+        np.mean(codes[neighbours] != codes[rows, None], where=neighbours >= 0) / (by_chance or np.nan)
+    )
 
 
 def _laplacian_form(neighbours: NDArray, codes: NDArray) -> float:

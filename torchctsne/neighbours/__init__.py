@@ -61,7 +61,7 @@ def nearest_within(
     distances = np.full(indices.shape, np.inf, np.float64 if float_type(X) == torch.float64 else np.float32)
     for members, places in zip(members_of(groups), members_of(groups[asking]), strict=False):
         if len(places) > 0 and (size := min(k, len(members) - 1)) > 0:
-            part = X[members][:, members] if metric == "precomputed" else X[members]
+            part = rows_among(X, members, metric)
             found = nearest_neighbours(
                 part, size, metric, rows=members.searchsorted(asking[places]), exact=exact
             )
@@ -79,6 +79,11 @@ def nearest_to_new_rows(X: Matrix, queries: Matrix, k: int, metric: str = "eucli
     if queries.shape[1] != n_columns:
         raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
     return _search(X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, True)
+
+
+def rows_among(X: Matrix, rows: np.ndarray, metric: str) -> Matrix:
+    """What X says of these rows alone."""
+    return X[rows][:, rows] if metric == "precomputed" else X[rows]
 
 
 def check_metric(X: Matrix, metric: str) -> None:

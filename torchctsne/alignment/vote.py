@@ -7,7 +7,6 @@ several clusters coincide at once, whatever their sizes. Labels join an atlas on
 
 import numpy as np
 
-from .._labels import members_of
 from .geometry import closeness, squared_distances, squared_lengths
 from .sketch import Sketch
 
@@ -16,27 +15,21 @@ _MOST = 0.6  # of a sketch's votes
 _TWO_PLACES = 0.15  # of the reach: the variance of matched sites that one cluster cannot account for
 
 
-def measure_reach(X: np.ndarray, codes: np.ndarray) -> float:
-    """The squared distance beyond which two places are different clusters: the variance within a label.
+def find_shifts(samples: list[np.ndarray], reach: float, rng: np.random.Generator) -> np.ndarray:
+    """Return the shift of each label. One that matches nothing gets the mean shift of those that do.
 
-    The upper quartile passes over labels that hold one cluster, and so say nothing of how far apart two are.
+    `reach` is the squared distance beyond which two places are different clusters.
     """
-    variances = [_variance(X[members]) for members in members_of(codes)]
-    return max(float(np.quantile(np.repeat(variances, np.bincount(codes)), 0.75)), 1e-12)
-
-
-def find_shifts(X: np.ndarray, codes: np.ndarray, reach: float, rng: np.random.Generator) -> np.ndarray:
-    """Return the shift of each label. One that matches nothing gets the mean shift of those that do."""
-    sketches, sizes = [Sketch.of(X[members], rng) for members in members_of(codes)], np.bincount(codes)
+    sketches, sizes = [Sketch.of(rows, rng) for rows in samples], np.array(list(map(len, samples)))
     richness = np.log1p(sizes) * [sketch.votes(reach).sum() for sketch in sketches]
     first, *waiting = np.argsort(-richness, kind="stable")
     atlas, n_placed = sketches[first], sizes[first]
-    shifts, usual = np.zeros((len(sizes), X.shape[1]), np.float32), np.zeros(X.shape[1])
+    shifts, usual = np.zeros((len(sizes), atlas.sites.shape[1]), np.float32), np.zeros(atlas.sites.shape[1])
     # A label waits while its evidence is weak, since a later one may bring the clusters that it shares.
     for lenient in (False, False, True, True):
         queue, waiting = waiting, []
         for label in queue:
-            shift = _vote(sketches[label].moved(usual), atlas, reach, lenient)
+            shift = _vote(sketches[label].moved(usual), atlas, reach, lenient, len(sizes) == 2)
             if shift is None:
                 waiting.append(label)
                 continue
@@ -47,14 +40,7 @@ def find_shifts(X: np.ndarray, codes: np.ndarray, reach: float, rng: np.random.G
     return shifts
 
 
-def _variance(X: np.ndarray) -> float:
-    """The total variance of the rows, without those far outside the rest."""
-    squares = squared_lengths(X - np.median(X, axis=0))
-    bound = 25 * np.sort(squares)[int(0.9 * (len(X) - 1))]
-    return float((X[squares <= bound] if len(X) > 2 and bound else X).var(axis=0, dtype=np.float64).sum())
-
-
-def _vote(sketch: Sketch, atlas: Sketch, reach: float, lenient: bool) -> np.ndarray | None:
+def _vote(sketch: Sketch, atlas: Sketch, reach: float, lenient: bool, one_of_two: bool) -> np.ndarray | None:
     """The shortest of the shifts that lay about the most of the sketch on the atlas, if it is credible."""
     votes, places = sketch.votes(reach), sketch.places(reach)
     shifts, support = _candidates(places, atlas.places(reach), votes, reach)
@@ -64,9 +50,10 @@ def _vote(sketch: Sketch, atlas: Sketch, reach: float, lenient: bool) -> np.ndar
     if matched @ squared_lengths(places - matched @ places) > _TWO_PLACES * reach:
         return shifts[best]
     # Any cluster can be laid on any other. That counts only if there is no other, or if it is near already.
+    # Or if it is all that sets two labels apart, as a lassoed cluster is: then the user wants it gone.
     if not lenient:
         return None
-    if scores[best] > _MOST * max(votes.sum(), atlas.votes(reach).sum()):
+    if scores[best] > _MOST * (min if one_of_two else max)(votes.sum(), atlas.votes(reach).sum()):
         return shifts[best]
     nearest = lengths[1:].argmin() + 1
     return shifts[nearest] if lengths[nearest] < reach else None

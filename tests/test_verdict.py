@@ -1,0 +1,80 @@
+"""What a fit says of each column of its prior, and labels that say nothing."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from reference import blobs
+
+import torchctsne as ct
+from torchctsne.metrics import label_mixing, label_purity
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+ESTIMATORS = [ct.ConditionalTSNE, ct.ConditionalLargeVis, ct.ConditionalUMAP]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_fit_that_succeeds_is_silent(estimator):
+    X, known, _ = ct.datasets.make_synthetic(random_state=0)
+    model = estimator(random_state=0).fit(X, known)
+    expected = [label_mixing(X, known), label_mixing(model.embedding_, known), "discounted"]
+    assert model.verdict_.loc["labels"].tolist() == pytest.approx(expected)
+
+
+def test_a_plain_fit_has_no_verdict():
+    model = ct.ConditionalTSNE(max_iter=2).fit(blobs(100)[0])
+    assert model.verdict_ is None and model.aligned_ is None
+
+
+def test_a_lassoed_cluster_is_discounted_or_named():
+    X, blob = blobs(400, 10, n_blobs=4)
+    prior = pd.DataFrame({"batch": np.arange(400) % 2, "selection": blob == 0})
+    X = X + prior[["batch"]].to_numpy()
+    with pytest.warns(UserWarning, match="'selection'.*align=True") as caught:
+        model = ct.ConditionalTSNE(random_state=0).fit(X, prior)
+    assert len(caught) == 1 and "batch" not in str(caught[0].message)
+    assert model.verdict_["outcome"].tolist() == ["discounted", "unpaired"]
+    model = ct.ConditionalTSNE(align=True, random_state=0).fit(X, prior)
+    assert (model.verdict_["mixing_after"] > 0.5).all()
+
+
+def test_a_column_that_stays_visible_is_named():
+    X, blob = blobs(300, 30, n_blobs=4)
+    with pytest.warns(UserWarning, match="still shows 'labels'.*different clusters"):
+        ct.ConditionalTSNE(align=True, beta=0.9, random_state=0).fit(X, blob % 2)
+
+
+def test_lost_detail_is_named():
+    rng = np.random.default_rng(0)
+    labels = np.arange(400) % 2
+    X = rng.normal(size=(400, 4)) * [1, 1, 1, 0] + np.outer(labels, [0, 0, 0, 1])
+    with pytest.warns(UserWarning, match="detail within each label. Raise beta"):
+        ct.ConditionalUMAP(alpha=1e5, random_state=0).fit(X, labels)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("kind", ["counts", "one-hot", "three bits"])
+def test_noise_labels_leave_repeated_rows_mixed(estimator, kind):
+    rng = np.random.default_rng(0)
+    X = {
+        "counts": rng.poisson(0.2, (600, 6)),
+        "one-hot": np.eye(8)[rng.integers(8, size=600)],
+        "three bits": rng.integers(2, size=(900, 3)),
+    }[kind].astype(float)
+    labels = rng.integers(2, size=len(X))
+    model = estimator(align=True, random_state=0).fit(X, labels)
+    np.testing.assert_array_equal(model.aligned_, X)
+    assert label_mixing(model.embedding_, labels, k=15) > 0.95
+    assert label_purity(model.embedding_, np.arange(len(X)) * 3 // len(X), k=15) < 0.38
+
+
+def test_a_column_that_holds_the_labels_goes_without_parting_the_ties():
+    rng = np.random.default_rng(0)
+    answers, labels = rng.integers(3, size=(600, 2)), rng.integers(3, size=600)
+    aligned = ct.align_labels(np.c_[answers, 0.7 * labels], labels).numpy()
+    assert len(np.unique(aligned, axis=0)) == 9
+
+
+def test_rows_that_hold_nothing_but_the_labels_are_refused():
+    labels = np.arange(100) % 2
+    with pytest.raises(ValueError, match="After alignment all rows are equal"):
+        ct.ConditionalTSNE(align=True).fit(np.c_[labels, labels], labels)

@@ -1,0 +1,33 @@
+"""Rows that repeat."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compiled import for_blocks
+from .._inputs import Matrix, on_host
+
+
+def deal_places(y: Tensor, X: Matrix) -> Tensor:
+    """Share out by lot the places of rows that are equal.
+
+    Such rows are interchangeable, but under a prior they feel other forces if their labels differ. Where
+    they have drawn together, that alone would sort them by label.
+    """
+    rows, rng = on_host(X), np.random.default_rng(0)
+    weights = rng.random(rows.shape[1])
+    prints = np.concatenate(
+        for_blocks(
+            lambda block: (rows[block] * weights).sum(axis=1), rows.shape[0], 2**16 // rows.shape[1] + 64
+        )
+    )
+    in_order, lot = prints.argsort(kind="stable"), rng.permutation(len(prints))
+    by_lot = lot[prints[lot].argsort(kind="stable")]
+    # Equal sums can come of unequal rows, when one column is so large that the others round away.
+    moving = in_order != by_lot
+    if moving.any():
+        differ = (rows[in_order[moving]] != rows[by_lot[moving]]).sum(axis=1) > 0
+        moving &= ~np.isin(prints[in_order], prints[in_order[moving][differ]])
+    source = np.arange(len(prints))
+    source[in_order[moving]] = by_lot[moving]
+    return y[torch.from_numpy(source)]

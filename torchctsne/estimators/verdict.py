@@ -1,0 +1,97 @@
+"""Whether a fit discounted each column of its prior, and what to do if it did not."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+
+from .._inputs import Matrix
+from .._labels import members_of
+from ..metrics import neighbours_kept
+from ..metrics._homogeneity import mixing_among
+from ..metrics._points import sample
+from ..neighbours import nearest_neighbours, rows_among
+
+DISCOUNTED, UNPAIRED, VISIBLE, DETAIL_LOST = "discounted", "unpaired", "still visible", "detail lost"
+
+_NEIGHBOURS = 30
+_ROWS = 1000  # that are scored, at least; smaller sets are scored whole
+_TOO_FEW_ACROSS = 0.02  # with less mixing in X, nothing but chance pairs the clusters
+_MIXED = 0.5  # labels that hold different clusters can reach no more
+_PROGRESS = 0.2  # of the way from the mixing in X to 1
+_SUSPECT = 0.35  # with fewer neighbours kept, a plain map is made for comparison
+_LOST = 0.6  # of what that map keeps
+
+
+def judge(
+    X: Matrix,
+    Y: np.ndarray,
+    metric: str,
+    columns: dict[str, np.ndarray],
+    codes: np.ndarray,
+    *,
+    paired: bool,
+    plain_map: Callable[[Matrix], np.ndarray] | None,
+) -> pd.DataFrame:
+    """One row for each column: its mixing in X and in the map, and the outcome in a word or two.
+
+    `paired` says that something besides X's own neighbours ties the labels' clusters together.
+    """
+    rows, k = (
+        sample(np.arange(len(Y)), max(_ROWS, 40_000_000 // len(Y))),
+        min(_NEIGHBOURS, max(1, len(Y) // 4)),
+    )
+    in_data = nearest_neighbours(X, k, metric, rows=rows, exact=True).indices
+    in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
+    lost = plain_map is not None and _lost_detail(X, Y, metric, codes, plain_map)
+    verdicts = {}
+    for name, column in columns.items():
+        before, after = (mixing_among(neighbours, rows, column) for neighbours in (in_data, in_map))
+        if np.isnan(before):  # the column has one label
+            continue
+        if before < _TOO_FEW_ACROSS and not paired:
+            outcome = UNPAIRED
+        elif after < min(_MIXED, before + _PROGRESS * (1 - before)):
+            outcome = VISIBLE
+        else:
+            outcome = DETAIL_LOST if lost else DISCOUNTED
+        verdicts[name] = before, after, outcome
+    return pd.DataFrame(list(verdicts.values()), list(verdicts), ["mixing_before", "mixing_after", "outcome"])
+
+
+def advice(verdict: pd.DataFrame, can_align: bool) -> str:
+    """One message for all that went wrong, or an empty one."""
+
+    def named(outcome: str) -> str:
+        failed = verdict[verdict["outcome"] == outcome]
+        return ", ".join(
+            f"{name!r} (mixing {a:.2f} before, {b:.2f} now)" for name, a, b, _ in failed.itertuples()
+        )
+
+    otherwise = "The labels may hold different clusters. If not, lower beta or take more neighbours."
+    remedy = "Try align=True." if can_align else otherwise
+    problems = {
+        UNPAIRED: "Next to no neighbours join the labels of {}, so matching clusters cannot be paired. They "
+        f"stay apart or are overlaid at random. {remedy}",
+        VISIBLE: f"The map still shows {{}}. {remedy}",
+        DETAIL_LOST: "Discounting {} has cost much of the detail within each label. Raise beta"
+        + (", and try align=True." if can_align else "."),
+    }
+    return " ".join(text.format(named(outcome)) for outcome, text in problems.items() if named(outcome))
+
+
+def _lost_detail(
+    X: Matrix, Y: np.ndarray, metric: str, codes: np.ndarray, plain_map: Callable[[Matrix], np.ndarray]
+) -> bool:
+    """Whether the map keeps far fewer of the largest labels' neighbours than a plain map of them does."""
+    largest = sorted(members_of(codes), key=len, reverse=True)[:10]
+    rows = sample(np.sort(np.concatenate(largest)), _ROWS)
+    if np.bincount(codes[rows]).max() <= _NEIGHBOURS or (metric == "precomputed" and sp.issparse(X)):
+        return False
+    part = rows_among(X, rows, metric)
+    kept = neighbours_kept(part, Y[rows], codes[rows], metric=metric)
+    return kept < _SUSPECT and kept < _LOST * neighbours_kept(
+        part, plain_map(part), codes[rows], metric=metric
+    )
