@@ -18,7 +18,7 @@ _MOST_SITES = 256  # of one label
 _AXES = 64  # wider rows are turned and bent in their principal components
 _ROUNDS = 3  # of linking and moving
 _NO_OVERLAP = 1e-3
-_CLEAR_GAIN = 1.02  # a start must beat each more modest one by this factor
+_CLEAR_GAIN = 1.02  # a shift must beat each more modest one by this factor
 
 
 def aligned_rows(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ def _best_start(sites: Sites, starts: list[np.ndarray]) -> np.ndarray | None:
     if best is None:
         return None
     refined = _apply(_settle(sites, sites.places + best[sites.labels], shift), best, np.arange(len(best)))
-    return refined if overlap(sites, sites.places + refined[sites.labels]) > score else best
+    return refined if overlap(sites, sites.places + refined[sites.labels]) > _CLEAR_GAIN * score else best
 
 
 def _leading_axes(places: np.ndarray) -> np.ndarray:
