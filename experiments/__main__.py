@@ -5,7 +5,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments import (
+from experiments.publish import markdown, publish
+from experiments.studies import (
     adult,
     baselines,
     beta_sweep,
@@ -16,7 +17,6 @@ from experiments import (
     synthetic,
     tree_sne,
 )
-from experiments.publish import markdown, publish
 from experiments.study import Settings
 
 STUDIES = {

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .losses.largevis import LargeVisLoss
     from .losses.sne import SNELoss
     from .losses.umap import UMAPLoss
-    from .prior import LabelPrior
+    from .priors.labels import LabelPrior
 
 __version__ = "0.1.0"
 
@@ -50,7 +50,7 @@ _HOMES = {
     "ConditionalTSNE": "estimators.tsne",
     "ConditionalUMAP": "estimators.umap",
     "Gaussian": "kernels",
-    "LabelPrior": "prior",
+    "LabelPrior": "priors.labels",
     "LargeVisLoss": "losses.largevis",
     "SNELoss": "losses.sne",
     "StudentT": "kernels",

@@ -32,7 +32,7 @@ from ..affinity.graph import Affinities, summarise
 from ..affinity.initial import initial_embedding
 from ..alignment import align_labels
 from ..neighbours import unit_rows
-from ..prior import DEFAULT_BETA, LabelPrior, same_label_share
+from ..priors.labels import DEFAULT_BETA, LabelPrior, same_label_share
 from .archive import save_model
 from .monitor import Monitor
 from .placement import Reference, dense_rows, host_copy, label_name

@@ -10,7 +10,7 @@ from .._inputs import Matrix, Seed
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..losses.largevis import LargeVisLoss
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .contrastive import ContrastiveEmbedding
 from .monitor import Callback
 

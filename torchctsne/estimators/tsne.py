@@ -16,7 +16,7 @@ from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel, student_tail
 from ..losses.ctsne import CTSNELoss
 from ..optim import GainsSGD
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .base import ConditionalEmbedding
 from .monitor import Callback, take_step
 

@@ -12,7 +12,7 @@ from ..affinity.fuzzy import fuzzy_affinities
 from ..affinity.graph import Affinities
 from ..losses.contrastive import ContrastiveLoss
 from ..losses.umap import UMAPLoss, fit_kernel
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .contrastive import ContrastiveEmbedding
 from .monitor import Callback
 

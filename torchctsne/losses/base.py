@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._inputs import require_finite
 from ..affinity.graph import Affinities
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 
 
 class ConditionedLoss(nn.Module):

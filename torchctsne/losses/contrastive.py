@@ -11,7 +11,7 @@ from ..affinity.graph import Affinities, as_affinities
 from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .base import ConditionedLoss, checked_map
 from .edges import Edges
 from .log_cost import LogCost

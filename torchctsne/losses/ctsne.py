@@ -12,7 +12,7 @@ from ..affinity.graph import Affinities, as_affinities, summarise
 from ..backends import Backend
 from ..backends._choice import BackendLike, as_backend, fastest_backend, share_of_sums
 from ..kernels import Kernel, as_kernel
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .base import ConditionedLoss, checked_map
 from .edges import Edges
 

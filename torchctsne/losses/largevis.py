@@ -3,7 +3,7 @@
 from .._inputs import MatrixLike, Seed
 from ..affinity.graph import Affinities
 from ..backends import Backend
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .contrastive import ContrastiveLoss
 from .log_cost import LogCost
 

@@ -14,7 +14,7 @@ from ..backends import Backend, Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..kernels import Gaussian, Kernel, as_kernel, log_kernel
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .base import ConditionedLoss, checked_map
 from .edges import Edges
 

@@ -6,7 +6,7 @@ from scipy.optimize import curve_fit
 from .._inputs import MatrixLike, Seed, require_number
 from ..affinity.graph import Affinities
 from ..backends import Backend
-from ..prior import LabelPrior
+from ..priors.labels import LabelPrior
 from .contrastive import ContrastiveLoss
 from .log_cost import LogCost
 

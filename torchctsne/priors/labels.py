@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._inputs import require_number, warn
-from ._labels import Labels, encode_labels
+from .._inputs import require_number, warn
+from .._labels import Labels, encode_labels
 
 DEFAULT_BETA = 0.01
 

@@ -11,7 +11,7 @@ from reference import blobs
 
 import torchctsne as ct
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 X, BLOB = blobs(120)
 LABELS = pd.DataFrame({"site": np.array(["x", "y"])[np.arange(120) % 2], "day": pd.Timestamp("2020-01-01")})
 

@@ -22,7 +22,7 @@ from experiments.publish import publish
 from torchctsne.datasets import make_synthetic
 from torchctsne.metrics import label_mixing, label_purity
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "reproduction.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "reproduction.md"
 
 
 @pytest.fixture(autouse=True)

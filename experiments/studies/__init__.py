@@ -1,0 +1,1 @@
+"""One module for each study, with `run(settings) -> Report`."""

@@ -1,0 +1,1 @@
+"""What the reader already knows. Its public names are exported by `torchctsne` itself."""
