@@ -2,22 +2,30 @@ import os
 import shutil
 from pathlib import Path
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # threads that spin would starve the other worker
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
 import pytest
+import simulated_device  # which must be set up before the first backward pass
 import torch
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
+DEVICES = ["cpu", simulated_device.SIM] + ["cuda"] * torch.cuda.is_available()
 
-if "CXX" not in os.environ and shutil.which("g++"):
+COMPILER = str(Path(__file__).with_name("quick-compiler"))
+if os.environ.get("CXX", COMPILER) == COMPILER and shutil.which("g++"):
     # The unoptimised formulas get a cache of their own, so that no real fit ever loads them.
-    KEOPS_CACHE = Path(__file__).resolve().parents[1] / ".pytest_cache" / "keops"
-    KEOPS_CACHE.mkdir(parents=True, exist_ok=True)
-    os.environ.update(
-        CXX=str(Path(__file__).with_name("quick-compiler")), KEOPS_CACHE_FOLDER=str(KEOPS_CACHE)
+    KEOPS_CACHE = (
+        Path(__file__).resolve().parents[1]
+        / ".pytest_cache"
+        / f"keops{os.environ.get('PYTEST_XDIST_WORKER', '')}"
     )
+    KEOPS_CACHE.mkdir(parents=True, exist_ok=True)
+    os.environ.update(CXX=COMPILER, KEOPS_CACHE_FOLDER=str(KEOPS_CACHE))
 
 
-@pytest.fixture(params=DEVICES)
+@pytest.fixture(params=DEVICES, ids=str)
 def device(request):
     return torch.device(request.param)
 

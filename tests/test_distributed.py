@@ -73,6 +73,17 @@ def test_one_ranks_callback_stops_both_and_mistakes_are_named(run):
         assert "only one rank's rows" in results["forgot the group"]
 
 
+def test_ranks_with_different_rows_are_refused(run):
+    for results in run[0]:
+        assert all("ranks were given different" in message for message in results["different rows"])
+
+
+def test_a_model_that_holds_its_loss_survives_ddp(run):
+    (first, rows, gradient), (second, other_rows, other_gradient) = (results["ddp"] for results in run[0])
+    assert first[0] == first[1] != second[0] == second[1]
+    assert rows != other_rows and gradient == other_gradient
+
+
 def test_when_one_rank_dies_the_other_ends_with_an_error(run):
     _, exit_codes, errors = run
     assert exit_codes[1] == 9

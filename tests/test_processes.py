@@ -2,8 +2,11 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ import pytest
 from reference import blobs
 
 import torchctsne as ct
+from torchctsne._compiled import in_parallel, using_threads
 
 ROOT = Path(ct.__file__).parents[1]
 
@@ -74,6 +78,42 @@ here = fit()
 print(np.array_equal(before_import, here), np.array_equal(in_child(), here))
 """
     assert run(code, tmp_path).split() == ["True", "True"]
+
+
+def test_a_cached_loop_goes_stale_with_its_helpers(tmp_path):
+    package = tmp_path / "copy"
+    (package / "_compiled").mkdir(parents=True)
+    shutil.copy(ROOT / "torchctsne" / "_compiled" / "jit.py", package / "_compiled")
+    (package / "loop.py").write_text(
+        "from _compiled.jit import compiled\nfrom helper import number\n@compiled\ndef loop(): return number()"
+    )
+    for number in (1, 22):
+        (package / "helper.py").write_text(
+            f"from _compiled.jit import inlined\n@inlined\ndef number(): return {number}"
+        )
+        assert run("from loop import loop; print(loop())", package) == f"{number}\n"
+    assert list(package.rglob("*.nbi"))
+
+
+class Dropped:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_ctrl_c_stops_a_fit_even_where_python_drops_it():
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread gets signals")
+    steps, usual = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ct.ConditionalTSNE(callbacks=lambda step, *_: steps.append(bool(Dropped()))).fit(blobs(100)[0])
+        with pytest.raises(KeyboardInterrupt), using_threads(2):
+            in_parallel([lambda: bool(Dropped())] * 2 + [lambda: time.sleep(0.01)] * 9)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert len(steps) == 1
 
 
 def test_it_runs_with_no_writable_cache(tmp_path):

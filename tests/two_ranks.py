@@ -7,6 +7,7 @@ from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 from reference import blobs
@@ -24,6 +25,7 @@ CASES = {
         {"labels": BATCH, "same_label_weight": 0.1},
         ct.backends.BarnesHut(0.5, "histogram"),
     ),
+    "any prior": ({}, "barnes_hut"),
     "undivided back end": ({}, ct.backends.Dense().__call__),
 }
 
@@ -32,11 +34,31 @@ def evaluate(case, group=None, share_p=True, X=X):
     options, backend = CASES[case]
     P = ct.perplexity_affinities(X, process_group=group if share_p else None, **options)
     y = torch.tensor(X[:, :2], requires_grad=True)
-    value = ct.CTSNELoss(P, ct.LabelPrior(np.arange(len(X)) % 3), backend=backend, process_group=group)(
-        y, 2.0
-    )
+    prior = ct.LabelPrior(np.arange(len(X)) % 3)
+    prior = prior + ct.ContinuousPrior(X[:, 2]) if case == "any prior" else prior
+    value = ct.CTSNELoss(P, prior, backend=backend, process_group=group)(y, 2.0)
     value.backward()
     return value.item(), y.grad.numpy(), P.to_scipy()
+
+
+class Model(torch.nn.Module):
+    def __init__(self, rows):
+        super().__init__()
+        torch.manual_seed(0)
+        self.rows, self.network = torch.tensor(rows).float(), torch.nn.Linear(5, 2)
+        self.loss = ct.CTSNELoss(ct.perplexity_affinities(rows), ct.LabelPrior(np.arange(len(rows)) % 3))
+
+    def forward(self, batch=None):
+        return self.loss(self.network(self.rows if batch is None else self.rows[batch.rows]), batch=batch)
+
+
+def under_ddp(rank):
+    """A loss of each rank's own rows, and then the same loss with other batches on each."""
+    own, shared = Model(X[: 150 + 50 * rank]), Model(X)
+    values = own().item(), torch.nn.parallel.DistributedDataParallel(own)(None).item()
+    batch = next(iter(shared.loss.batches(32)))
+    torch.nn.parallel.DistributedDataParallel(shared)(batch).backward()
+    return values, batch.rows.tolist(), shared.network.weight.grad.tolist()
 
 
 def message_of(call):
@@ -65,6 +87,18 @@ def main(rank, folder):
     results["other state"] = message_of(
         lambda: ct.CTSNELoss(1 - np.eye(9)).load_state_dict(loss.state_dict())
     )
+    own_rows, one_hot = X + np.arange(5) * rank, sp.csr_array(np.eye(9)[(np.arange(40) + rank) % 9])
+    results["different rows"] = [
+        message_of(lambda: ct.perplexity_affinities(own_rows, process_group="world")),
+        message_of(lambda: model.fit(one_hot)),
+        message_of(lambda: ct.CTSNELoss(1 + rank * np.eye(9, k=1), process_group="world")),
+        message_of(
+            lambda: ct.CTSNELoss(
+                1 - np.eye(9), ct.LabelPrior(np.arange(9) % (2 + rank)), process_group="world"
+            )
+        ),
+    ]
+    results["ddp"] = under_ddp(rank)
     learnable = torch.nn.PReLU()
     results["learnable"] = message_of(
         lambda: ct.CTSNELoss(1 - np.eye(9), kernel=learnable, process_group="world")

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .losses.largevis import LargeVisLoss
     from .losses.sne import SNELoss
     from .losses.umap import UMAPLoss
+    from .priors.base import MembershipPrior, Prior
+    from .priors.continuous import ContinuousPrior
     from .priors.labels import LabelPrior
 
 __version__ = "0.1.0"
@@ -29,9 +31,12 @@ __all__ = [
     "ConditionalLargeVis",
     "ConditionalTSNE",
     "ConditionalUMAP",
+    "ContinuousPrior",
     "Gaussian",
     "LabelPrior",
     "LargeVisLoss",
+    "MembershipPrior",
+    "Prior",
     "SNELoss",
     "StudentT",
     "UMAPLoss",
@@ -49,9 +54,12 @@ _HOMES = {
     "ConditionalLargeVis": "estimators.largevis",
     "ConditionalTSNE": "estimators.tsne",
     "ConditionalUMAP": "estimators.umap",
+    "ContinuousPrior": "priors.continuous",
     "Gaussian": "kernels",
     "LabelPrior": "priors.labels",
     "LargeVisLoss": "losses.largevis",
+    "MembershipPrior": "priors.base",
+    "Prior": "priors.base",
     "SNELoss": "losses.sne",
     "StudentT": "kernels",
     "UMAPLoss": "losses.umap",

@@ -1,5 +1,6 @@
 """Joining autograd with sums whose gradient is found along with their value."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,31 +9,67 @@ from torch import Tensor
 
 Formula = Callable[[Tensor], Tensor]
 
+_FIRST_ORDER = "This back end has no second derivative. Use backend='dense' or 'keops'."
 
-def with_gradient(
-    y: Tensor, value: float | Tensor, gradient: Tensor, formula: Formula | None = None
-) -> Tensor:
+
+def with_gradient(y: Tensor, value: Tensor, gradient: Tensor, formula: Formula | None = None) -> Tensor:
     """Return `value` as a scalar function of `y` whose derivative is `gradient`.
 
     Higher derivatives go the long way, through `formula`, and are refused without one.
     """
+    if torch.compiler.is_compiling():  # a compiled graph has no second derivative of any kind
+        return value + ((y - y.detach()) * gradient).sum()
     return _KnownGradient.apply(y, value, gradient, formula)
 
 
 class _KnownGradient(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(
-        ctx: Any, y: Tensor, value: float | Tensor, gradient: Tensor, formula: Formula | None
-    ) -> Tensor:
+    def forward(y: Tensor, value: Tensor, gradient: Tensor, formula: Formula | None) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        y, _, gradient, ctx.formula = inputs
+        ctx.is_eager = not torch._C._are_functorch_transforms_active()
         ctx.save_for_backward(y, gradient)
-        ctx.formula = formula
-        return y.new_full((), value) if isinstance(value, float) else value.to(y, copy=True)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
         y, gradient = ctx.saved_tensors
-        if torch.is_grad_enabled():  # create_graph=True, where the known gradient would pass for a constant
-            if ctx.formula is None:
-                raise RuntimeError("This back end has no second derivative. Use backend='dense' or 'keops'.")
-            (gradient,) = torch.autograd.grad(ctx.formula(y), y, create_graph=True)
+        if torch.is_grad_enabled():  # the known gradient must not pass for a constant
+            # `torch.func` builds a graph whether or not it is wanted. Otherwise it was asked for.
+            if (
+                ctx.formula is None
+                and ctx.is_eager
+                and not torch._C._functorch.is_functorch_wrapped_tensor(y)
+            ):
+                raise RuntimeError(_FIRST_ORDER)
+            gradient = _Gradient.apply(y, gradient, ctx.formula)
         return upstream * gradient, None, None, None
+
+
+class _Gradient(torch.autograd.Function):
+    """The known gradient as a function of y. Its own derivative is only worked out if it is needed."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(y: Tensor, gradient: Tensor, formula: Formula | None) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        y, _, ctx.formula = inputs
+        ctx.save_for_backward(y)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        if ctx.formula is None:
+            raise RuntimeError(_FIRST_ORDER)
+        return torch.func.vjp(torch.func.grad(ctx.formula), *ctx.saved_tensors)[1](upstream)[0], None, None
+
+
+# `apply` looks the signature up at every call, which would tell on small maps.
+_KnownGradient.forward.__signature__ = inspect.signature(_KnownGradient.forward)  # type: ignore[attr-defined]

@@ -35,7 +35,7 @@ def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
                 f"not a {X.dtype} tensor of shape {tuple(X.shape)}."
             )
         is_wide = X.dtype in (torch.float64, torch.int32, torch.int64)  # float32 would round these
-        matrix = X.detach().to(torch.float64 if is_wide else torch.float32)
+        matrix = X.detach().to(widest_float(X.device) if is_wide else torch.float32)
     else:
         X = X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X
         floats = [np.float64, np.float32]
@@ -100,6 +100,22 @@ def widest_float(device: torch.device) -> torch.dtype:
         return torch.empty(1, dtype=torch.float64, device=device).dtype
     except (TypeError, RuntimeError):
         return torch.float32
+
+
+def to_device(matrix: Matrix, device: torch.device) -> Matrix:
+    """Move dense rows, in the widest float that the device has. Sparse ones stay on the host."""
+    if not isinstance(matrix, Tensor) or matrix.device == device:
+        return matrix
+    if matrix.dtype == torch.float64 != widest_float(device):
+        matrix = matrix.float()
+    return matrix.to(device)
+
+
+def in_form_of(matrix: Matrix, result: Tensor) -> Tensor:
+    """Give a result the matrix's device and float type. Apple's devices cannot widen as they copy."""
+    if result.dtype == torch.float64:
+        return result.to(float_type(matrix)).to(device_of(matrix))
+    return result.to(device_of(matrix)).to(float_type(matrix))
 
 
 def as_generator(seed: Seed) -> np.random.Generator:

@@ -1,6 +1,7 @@
 """Turning labels of any type into integer codes."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,11 +37,47 @@ def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray
 
 def encode_columns(labels: Labels) -> dict[str, np.ndarray]:
     """The codes of each column on its own. One without a name is called "labels", or by its number."""
-    table, columns = _as_table(labels), dict[str, np.ndarray]()
-    for number, (name, column) in enumerate(table.items()):
-        name = "labels" if name == 0 and table.shape[1] == 1 else str(name)
-        columns[f"{name} ({number})" if name in columns else name] = encode_labels(column)[0]
+    return {name: encode_labels(column)[0] for name, column in _named_columns(labels, "labels").items()}
+
+
+def as_numbers(values: Any) -> dict[str, np.ndarray]:
+    """Finite columns of numbers by name. One without a name is called "covariate", or by its number."""
+    columns = {}
+    for name, column in _named_columns(values, "covariate").items():
+        if column.dtype.kind in "mM":  # dates and durations
+            column = (column - column.min()).dt.total_seconds()
+        column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        if not np.isfinite(numbers).all():
+            row = np.isfinite(numbers).argmin()
+            raise ValueError(
+                f"The covariate {name!r} holds {column.iloc[row]} in row {row}, where a finite number "
+                "is needed. Drop or fill in such rows. For categories, use labels."
+            )
+        columns[name] = numbers
+    if not columns or len(numbers) == 0:
+        raise ValueError("The covariate is empty. Give one number per row.")
     return columns
+
+
+def _named_columns(values: Any, default: str) -> dict[str, pd.Series]:
+    table, columns = _as_table(values), dict[str, pd.Series]()
+    for number, (name, column) in enumerate(table.items()):
+        name = default if name == 0 and table.shape[1] == 1 else str(name)
+        columns[f"{name} ({number})" if name in columns else name] = column
+    return columns
+
+
+def label_name(label: Hashable) -> str:
+    """A text that stands for the label in a saved model. Equal labels, such as 1 and 1.0, share it."""
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_ | np.bytes_) else label
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_name, label))})"
+    if isinstance(label, frozenset):
+        return f"{{{', '.join(sorted(map(label_name, label)))}}}"
+    if isinstance(label, Real) and label % 1 == 0:
+        return repr(int(label))  # type: ignore[call-overload]
+    return label.isoformat() if hasattr(label, "isoformat") else repr(label)
 
 
 def members_of(codes: np.ndarray) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -39,8 +40,7 @@ class Ranks:
         return n_items * np.arange(self.count + 1) // self.count
 
     def share(self, n_items: int) -> slice:
-        start, stop = self.bounds(n_items)[self.rank : self.rank + 2].tolist()
-        return slice(start, stop)
+        return slice(n_items * self.rank // self.count, n_items * (self.rank + 1) // self.count)
 
     def sum(self, partial: Tensor) -> Tensor:
         """Add up the ranks' parts. Each part gets the whole gradient of the sum."""
@@ -64,13 +64,12 @@ class Ranks:
             dist.broadcast_object_list(values, dist.get_global_rank(self.group, 0), self.group)
         return values[0]
 
-    def require_same(self, what: str, *arrays: np.ndarray | None) -> None:
-        """Raise on every rank unless all of them hold the same arrays."""
-        if self.count == 1:
-            return
-        prints = [(a.shape, zlib.crc32(np.ascontiguousarray(a).data)) for a in arrays if a is not None]
-        if self.sum_numbers(prints != self.from_first(prints))[0] > 0:
-            raise ValueError(f"The ranks were given different {what}.")
+    def require_same(self, what: str, *values: Any) -> None:
+        """Raise on every rank unless all of them hold the same arrays, matrices and plain values."""
+        if self.count > 1:
+            prints = _fingerprint(values)
+            if self.sum_numbers(prints != self.from_first(prints))[0] > 0:
+                raise ValueError(f"The ranks were given different {what}.")
 
     def __deepcopy__(self, _: Any) -> "Ranks":
         return self  # a group cannot be copied
@@ -89,16 +88,45 @@ class Ranks:
 
     @property
     def _device(self) -> str:
-        """Where a message must lie for the group to carry it."""
-        return "cuda" if self.count > 1 and dist.get_backend(self.group) == "nccl" else "cpu"
+        """Where a message must lie for the group to carry it. NCCL takes the current CUDA device only."""
+        return "cuda" if self.count > 1 and dist.get_backend(self.group) in ("nccl", "cuda:nccl") else "cpu"
 
     def _all_reduce(self, partial: Tensor) -> Tensor:
-        total = partial.clone(memory_format=torch.contiguous_format)
+        total = partial.to(self._device, copy=True, memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=self.group)
-        return total
+        return total.to(partial.device)
 
 
 ALONE = Ranks()
+
+
+class SharedMap:
+    """Marks a map that all ranks hold, after making sure once that they do."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks, self.is_checked = ranks, ranks.count == 1
+
+    def __call__(self, y: Tensor) -> Tensor:
+        if not self.is_checked:
+            self.ranks.require_same("maps. Seed the first map, or the network, alike on every rank", y)
+            self.is_checked = True
+        return self.ranks.replicated(y)
+
+
+def _fingerprint(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_fingerprint(item) for item in value]
+    if sp.issparse(value):
+        return _fingerprint(
+            [value.shape, value.data, value.indices.astype(np.int64), value.indptr.astype(np.int64)]
+        )
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().numpy()
+    return (
+        (value.shape, zlib.crc32(np.ascontiguousarray(value).data))
+        if isinstance(value, np.ndarray)
+        else value
+    )
 
 
 class _SumForward(torch.autograd.Function):

@@ -5,7 +5,7 @@ from reference import blobs, pair_weights, random_affinities, relative_error, re
 
 import torchctsne as ct
 from torchctsne._compiled import using_threads
-from torchctsne.backends import BarnesHut, Dense, KeOps
+from torchctsne.backends import BarnesHut, Dense, KeOps, _keops
 
 CAUCHY = ct.StudentT()
 
@@ -64,6 +64,23 @@ def test_awkward_maps_are_summed_exactly_at_theta_zero(seed):
     for summary in ("per_label", "histogram"):
         sums = BarnesHut(0, summary)(torch.tensor(y), torch.tensor(codes), CAUCHY)
         np.testing.assert_allclose(sums, [k.sum(), k[codes[:, None] == codes].sum()], rtol=1e-10)
+
+
+def test_a_map_that_is_a_few_roundings_wide():
+    steps = np.random.default_rng(0).integers(4, size=(400, 2))
+    y = (np.array([-713, 20]) + steps * 6.1e-5).astype(np.float32)
+    assert relative_error(found_repulsion(BarnesHut(), y), repulsion(y.astype(float))) < 0.02
+
+
+def test_auto_goes_on_without_a_broken_keops(monkeypatch):
+    def fail():
+        raise OSError("libnvrtc.so is missing")
+
+    monkeypatch.setattr(_keops, "_lazy_tensor_class", fail)
+    monkeypatch.setattr(_keops, "_trial_run", _keops._trial_run.__wrapped__)
+    assert ct.CTSNELoss(random_affinities(9)).backend_for(torch.empty(9000, 5)) == Dense()
+    with pytest.raises(RuntimeError, match=r"does not run.*libnvrtc"):
+        KeOps()(torch.eye(3), None, CAUCHY)
 
 
 def test_an_outlier_costs_no_accuracy():

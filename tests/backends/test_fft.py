@@ -111,6 +111,7 @@ def test_refusals():
         ((10**6, 2), ct.StudentT(0.5), True, FFT),
         ((10**6, 1), ct.StudentT(), True, FFT),
         ((10**6, 3), ct.StudentT(), True, KeOps),
+        ((10**6, 3), ct.StudentT(), False, ct.backends.BarnesHut),
         ((10**6, 2), ct.Gaussian(), True, KeOps),
     ],
 )

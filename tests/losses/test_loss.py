@@ -254,7 +254,6 @@ def test_any_optimiser_trains_it(optimiser):
         (lambda: ct.CTSNELoss(P)(random_map()), TypeError, "float tensor"),
         (lambda: ct.CTSNELoss(P)(torch.eye(N, 2).log()), ValueError, "infinity in row 0, column 1"),
         (lambda: ct.CTSNELoss(P)(1e20 * torch.eye(N, 2)), ValueError, "wide"),
-        (lambda: ct.CTSNELoss(P).half()(torch.eye(N, 2)), TypeError, "float32 or float64"),
         (lambda: ct.CTSNELoss(P, kernel=ct.Gaussian())(100 * torch.eye(N)), ValueError, "too far apart"),
     ],
 )

@@ -1,6 +1,15 @@
 """What every compiled loop shares: the compiler's settings, SIMD values and threads."""
 
 from .jit import compiled, inlined
-from .threads import for_blocks, for_ranges, in_parallel, serial_blas, using_threads
+from .threads import for_blocks, for_ranges, in_parallel, noting_interrupts, serial_blas, using_threads
 
-__all__ = ["compiled", "for_blocks", "for_ranges", "in_parallel", "inlined", "serial_blas", "using_threads"]
+__all__ = [
+    "compiled",
+    "for_blocks",
+    "for_ranges",
+    "in_parallel",
+    "inlined",
+    "noting_interrupts",
+    "serial_blas",
+    "using_threads",
+]

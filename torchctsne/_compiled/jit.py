@@ -1,6 +1,9 @@
 """The two decorators that compile a loop with numba."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,9 +16,21 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop that Python calls. It runs without the interpreter's lock and is cached on disk."""
     try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        loop = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return numba.njit(function, nogil=True, **_OPTIONS)
+    # numba stamps a cached loop with its own file alone, and would go on running the old code of its helpers.
+    if index := getattr(getattr(loop, "_cache", None), "_cache_file", None):
+        index._source_stamp = (index._source_stamp, _checksum_of_sources())
+    return loop
+
+
+@cache
+def _checksum_of_sources() -> int:
+    """Of every file that compiled code can come from."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    marks = (b"@compiled", b"@inlined", b"@intrinsic")
+    return zlib.crc32(b"".join(source for source in sources if any(mark in source for mark in marks)))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,8 +5,10 @@ on torch's OpenMP team: those threads spin for milliseconds after any torch oper
 cores from a pool of ours. numba's own threading is avoided, as it survives neither forks nor two callers.
 """
 
+import _signal  # type: ignore[import-not-found]
 import ctypes
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -61,6 +63,29 @@ def serial_blas() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def noting_interrupts(errors: list[BaseException], *, raising: bool) -> Iterator[None]:
+    """Add what Ctrl-C raises to `errors`, since Python drops it inside a callback from C or a destructor."""
+    usual = _signal.getsignal(signal.SIGINT)  # `signal`'s own wrappers take longer than a small step's loops
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def note(*details: Any) -> None:
+        try:
+            usual(*details)
+        except BaseException as error:
+            errors.append(error)
+            if raising:
+                raise
+
+    _signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        _signal.signal(signal.SIGINT, usual)
+
+
 def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Run the tasks, each on whichever thread is free, and return their results in order."""
     count = thread_count()
@@ -76,14 +101,16 @@ def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
                 if errors:
                     return
                 results[index] = tasks[index]()
-        except BaseException as error:  # Ctrl-C too: nothing can be raised through OpenMP
+        except BaseException as error:  # nothing can be raised through OpenMP
             errors.append(error)
 
     run_on_team = _openmp_team(os.getpid())
     if run_on_team is None:
         _run_on_new_threads(work, min(count, len(tasks)))
     else:
-        run_on_team(_TeamTask(work), None, count, 0)
+        # An exception on the way into or out of `work` would be printed and dropped.
+        with noting_interrupts(errors, raising=False):
+            run_on_team(_TeamTask(work), None, count, 0)
     if errors:
         raise errors[0]
     return results

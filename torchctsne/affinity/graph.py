@@ -1,7 +1,6 @@
 """The sparse matrix P of who should be near whom."""
 
 import copy
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._compiled import for_blocks
-from .._inputs import MatrixLike, as_matrix, require_float_type
+from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest_float
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
+
+
+class EdgeList(NamedTuple):
+    i: Tensor
+    j: Tensor
+    p: Tensor
 
 
 class Affinities:
@@ -29,6 +33,8 @@ class Affinities:
     ----------
     shape, dtype, device
         As for a tensor.
+    symmetric : bool
+        Whether P equals its transpose.
     """
 
     def __init__(self, matrix: MatrixLike) -> None:
@@ -37,7 +43,7 @@ class Affinities:
         checked = as_matrix(matrix, "P")
         if checked.shape[0] != checked.shape[1]:
             raise ValueError(f"P must be square, not {tuple(checked.shape)}. See perplexity_affinities(X).")
-        weights = sp.csr_array(checked.cpu().numpy() if isinstance(checked, Tensor) else checked)
+        weights = sp.csr_array(on_host(checked))
         if weights.min() < 0:
             raise ValueError("P holds a negative entry. Affinities are weights, so they must be 0 or more.")
         weights = weights - sp.diags_array(weights.diagonal(), format="csr")
@@ -67,11 +73,22 @@ class Affinities:
             raise ValueError(
                 "P holds only one rank's rows, which suit only a CTSNELoss with the same process_group."
             )
+        ranks.require_same("affinities. Pass the whole of P on every rank", self._weights)
         own = np.zeros(self.shape[0], self._weights.dtype)
         own[ranks.share(len(own))] = 1
         return self._of(
             sp.diags_array(own, format="csr") @ self._weights, self._symmetric, self.device, ranks
         )
+
+    def _symmetrised(self) -> sp.csr_array:
+        """This rank's rows of (P + Pᵀ)/2."""
+        return (
+            self._weights if self._symmetric else (self._weights + transposed(self._weights, self._ranks)) / 2
+        )
+
+    @property
+    def symmetric(self) -> bool:
+        return self._symmetric
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,14 +104,20 @@ class Affinities:
 
     def to(self, *args: object, **kwargs: object) -> "Affinities":
         """Return these affinities on another device or in another float type, as `Tensor.to` does."""
-        like = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)  # type: ignore[call-overload]
-        require_float_type(like.dtype)
+        like = torch.empty(0, dtype=torch.bool, device=self.device).to(*args, **kwargs)  # type: ignore[call-overload]
+        dtype = like.dtype if like.dtype != torch.bool else self.dtype
+        require_float_type(dtype)
+        is_wide = dtype == widest_float(like.device) == torch.float64
         moved = copy.copy(self)
-        moved._weights, moved._device = (
-            self._weights.astype(like.cpu().numpy().dtype, copy=False),
-            like.device,
-        )
+        moved._weights = self._weights.astype(np.float64 if is_wide else np.float32, copy=False)
+        moved._device = like.device
         return moved
+
+    def edges(self) -> EdgeList:
+        """Return the stored entries as three tensors on P's device: rows `i`, columns `j` and weights `p`."""
+        entries = self._weights.tocoo()
+        arrays = (entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data.copy())
+        return EdgeList(*(torch.from_numpy(array).to(self.device) for array in arrays))
 
     def to_dense(self) -> Tensor:
         """Return the whole n × n matrix."""
@@ -102,9 +125,9 @@ class Affinities:
         require_memory(n_bytes, f"A dense P of {self.shape[0]:,} points", "Use to_scipy().")
         return torch.from_numpy(self._weights.toarray()).to(self.device)
 
-    def to_scipy(self) -> sp.csr_array:
-        """Return a copy as a SciPy sparse array."""
-        return self._weights.copy()
+    def to_scipy(self, copy: bool = True) -> sp.csr_array:
+        """Return P as a SciPy sparse array. Without `copy` it is P's own, and must not be written to."""
+        return self._weights.copy() if copy else self._weights
 
     def __repr__(self) -> str:
         share = f", the rows of rank {self._ranks.rank}" if self._ranks.count > 1 else ""
@@ -115,29 +138,6 @@ class Affinities:
 
 def as_affinities(P: Affinities | MatrixLike) -> Affinities:
     return P if isinstance(P, Affinities) else Affinities(P)
-
-
-class Summary(NamedTuple):
-    total: float
-    entropy: float  # of P / total
-    same_label_share: float
-
-
-def summarise(P: Affinities, codes: Tensor | None) -> Summary:
-    """Sum over the entries of all ranks, a block of rows at a time."""
-    matrix, labels = P._weights, None if codes is None else codes.cpu().numpy()
-
-    def sum_rows(rows: slice) -> list[float]:
-        entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-        p, same_label = matrix.data[entries], 0.0
-        if labels is not None:
-            own = np.repeat(labels[rows], np.diff(matrix.indptr[rows.start : rows.stop + 1]))
-            same_label = (p * (labels[matrix.indices[entries]] == own)).sum(dtype=float)
-        return [p.sum(dtype=float), (p * np.log(p.clip(np.finfo(p.dtype).tiny))).sum(dtype=float), same_label]
-
-    sums = np.sum(for_blocks(sum_rows, P.shape[0], size=1024), axis=0)
-    total, p_log_p, same_label = P._ranks.sum_numbers(*sums)
-    return Summary(total, math.log(total) - p_log_p / total, same_label / total)
 
 
 def neighbour_matrix(

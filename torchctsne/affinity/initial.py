@@ -17,8 +17,8 @@ from .._inputs import (
     Seed,
     as_generator,
     as_points,
-    device_of,
-    float_type,
+    in_form_of,
+    on_host,
     require_choice,
     require_count,
     require_number,
@@ -80,11 +80,11 @@ def initial_embedding(
         y *= _JITTER
         y[:, : axes.shape[1]] += _standardise(axes)
     y -= y.mean(axis=0)
-    return torch.from_numpy(y * (scale / y[:, 0].std())).to(device_of(X), float_type(X))
+    return in_form_of(X, torch.from_numpy(y * (scale / y[:, 0].std())))
 
 
 def _principal_components(X: Matrix, n_components: int, rng: np.random.Generator) -> np.ndarray:
-    rows: Any = X.cpu().numpy() if isinstance(X, Tensor) else X
+    rows: Any = on_host(X)
     if sp.issparse(rows) and min(rows.shape) <= n_components + 1:
         rows = rows.toarray()
     size = max(_PCA_ENTRIES // rows.shape[1], 2000, 2 * n_components)
@@ -101,8 +101,8 @@ def _principal_components(X: Matrix, n_components: int, rng: np.random.Generator
 
 def _eigenmap(P: Affinities, guess: np.ndarray) -> np.ndarray:
     """The leading eigenvectors of the random walk on P, after the constant one."""
-    weights = P._weights.astype(np.float64)
-    weights = weights if P._symmetric else weights + weights.T
+    weights = P.to_scipy(copy=False).astype(np.float64)
+    weights = weights if P.symmetric else weights + weights.T
     root_degree = np.sqrt(weights.sum(axis=1).clip(1e-300))[:, None]
     normalised = sp.csr_array(weights / root_degree / root_degree.T)
     if len(guess) <= max(500, 10 * guess.shape[1]):

@@ -77,6 +77,16 @@ def perplexity_affinities(
     require_float_type(dtype)
     codes = _codes_to_discount(labels, same_label_weight, n_points)
     perplexities, k = _resolve_scales(X, metric, perplexity, n_neighbors)
+    ranks.require_same(
+        "data or settings. Pass the whole of X on every rank",
+        X,
+        codes,
+        perplexities,
+        k,
+        metric,
+        same_label_weight,
+        symmetric,
+    )
     value_type = np.dtype(np.float64 if (dtype or float_type(X)) == torch.float64 else np.float32)
     require_memory(
         5 * n_points * k * (4 + value_type.itemsize) / ranks.count,

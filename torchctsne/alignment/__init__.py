@@ -10,8 +10,12 @@ from torch import Tensor
 
 from .._compiled import serial_blas, using_threads
 from .._inputs import Matrix, MatrixLike, as_points, device_of
-from .._labels import Labels, encode_columns, encode_labels
+from .._labels import Labels
 from .._memory import require_memory
+from ..neighbours import nearest_to_new_rows
+from ..priors.base import Prior
+from ..priors.factors import LABELS, Factor
+from .additive import fit_effects
 from .geometry import standardise
 from .steps import aligned_rows
 
@@ -19,7 +23,7 @@ _PEAK_COPIES = 8  # of X, dense
 
 
 @using_threads()
-def align_labels(X: MatrixLike, labels: Labels) -> Tensor:
+def align_labels(X: MatrixLike, labels: Labels | Prior) -> Tensor:
     """Move the rows of each label onto the matching rows of the others.
 
     Each label is shifted, and then turned, scaled and bent as far as the evidence supports. Labels may differ
@@ -31,9 +35,10 @@ def align_labels(X: MatrixLike, labels: Labels) -> Tensor:
     X : array, tensor, data frame or sparse matrix
         One row per point, compared by Euclidean distance. Time grows with the number of columns, so reduce
         wide data to its principal components first.
-    labels : sequence or table
+    labels : sequence, table or Prior
         One hashable label per row. Several columns stand for their combinations; a column that is still
-        apart after those is then aligned on its own.
+        apart after those is then aligned on its own. The numbers and memberships of a prior are first
+        regressed out; its parts are then aligned in turn, each row by its strongest group.
 
     Returns
     -------
@@ -42,15 +47,12 @@ def align_labels(X: MatrixLike, labels: Labels) -> Tensor:
         labels alone, and carry no gradient. They equal X if the labels are mixed already.
     """
     matrix = as_points(X)
-    codes, columns = encode_labels(labels, matrix.shape[0])[0], list(encode_columns(labels).values())
+    factors = _factors_of(labels, matrix.shape[0])
     require_room_to_align(matrix)
     rows = matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix.toarray()
     standard, unit = standardise(rows)
-    moved = standard
     with serial_blas():
-        for factor in [codes, *columns] if len(columns) > 1 else [codes]:
-            if 0 < factor.max() < len(factor) - 1:
-                moved = aligned_rows(moved, factor)
+        moved = _without(factors, standard)
     aligned = (moved - standard).astype(rows.dtype, copy=False)
     aligned -= aligned.mean(axis=0, dtype=np.float64)
     aligned *= unit
@@ -59,6 +61,43 @@ def align_labels(X: MatrixLike, labels: Labels) -> Tensor:
     emptied = np.ptp(aligned, axis=0) < 1e-5 * np.ptp(rows, axis=0)
     aligned[:, emptied] = aligned[0, emptied]
     return torch.from_numpy(aligned).to(device_of(matrix))
+
+
+def _factors_of(labels: Labels | Prior, n_rows: int) -> list[Factor]:
+    if not isinstance(labels, Prior):
+        return [Factor.of_labels(labels, n_rows)]
+    if labels.n_rows != n_rows:
+        raise ValueError(
+            f"The prior has {labels.n_rows} rows and X has {n_rows}. Build it from the same rows."
+        )
+    return labels._factors
+
+
+def _without(factors: list[Factor], X: np.ndarray) -> np.ndarray:
+    # Hard groups would leave the trend within each, so a gradual factor is regressed out first.
+    if gradual := [factor.matrix for factor in factors if factor.is_gradual]:
+        X = X - fit_effects(X - X.mean(axis=0), gradual)[1]
+    # While one factor is aligned the others blur its evidence, so all but the last get a second turn.
+    for factor in [*factors, *factors[:-1]]:
+        several = factor.kind == LABELS and len(factor.columns) > 1
+        for codes in [factor.codes, *(factor.columns.values() if several else [])]:
+            X = _by_codes(X, codes)
+    return X
+
+
+def _by_codes(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Align the rows whose group is known. The others move like the nearest of those."""
+    is_known = codes >= 0
+    groups = np.unique(codes[is_known], return_inverse=True)[1]
+    if not 0 < groups.max() < len(groups) - 1:
+        return X
+    if is_known.all():
+        return aligned_rows(X, groups)
+    known, moves = X[is_known], np.empty_like(X)
+    moves[is_known] = aligned_rows(known, groups) - known
+    nearest = nearest_to_new_rows(torch.from_numpy(known), torch.from_numpy(X[~is_known]), 1).indices
+    moves[~is_known] = moves[is_known][nearest[:, 0]]
+    return X + moves
 
 
 def require_room_to_align(X: Matrix) -> None:

@@ -14,9 +14,10 @@ _FOLDS = 4
 
 
 def overlap(sites: Sites, places: np.ndarray) -> float:
-    """How close the sites lie to their nearest in each other label, from 0 to 1. Beyond reach, nearer is no better.
+    """How close the sites lie to their nearest in each other label, from 0 to 1.
 
-    Two labels score only as far as some of their sites coincide, and most are at least close.
+    Two labels score only as far as some of their sites coincide, and most are at least close. Beyond that,
+    nearer is no better.
     """
 
     def of_pairs(gaps: Gaps) -> tuple[float, float]:

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from .._ranks import ALONE, Ranks
 from ..kernels import Kernel
+from ..priors.memberships import Memberships
 
 
 class Backend(ABC):
@@ -43,23 +45,37 @@ class Backend(ABC):
         """
 
 
-class DivisibleBackend(Backend):
-    """A back end whose work can be shared among processes."""
+class BuiltIn(Backend):
+    """A back end of this package. It serves every prior, and its work can be shared among processes."""
 
     def __call__(self, y: Tensor, codes: Tensor | None, kernel: Kernel) -> tuple[Tensor, Tensor]:
-        return self._share(y, codes, kernel, ALONE)
+        if codes is not None and (codes.shape != y.shape[:1] or codes.is_floating_point()):
+            raise ValueError(
+                f"codes must be {len(y)} integers, one per point. Pass LabelPrior(labels).codes."
+            )
+        return self._share(y, None if codes is None else Memberships(codes.to(y.device)), kernel, ALONE)
 
     @abstractmethod
-    def _share(self, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks) -> tuple[Tensor, Tensor]:
-        """Return this rank's terms. Over all ranks, they and their gradients add up to the whole."""
+    def _share(
+        self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
+    ) -> tuple[Tensor, Tensor]:
+        """Return this rank's terms of S_all and of S_same = Σ s_ij k_ij.
+
+        Over all ranks, they and their gradients add up to the whole.
+        """
 
 
-def require_codes(y: Tensor, codes: Tensor | None) -> None:
+def sums_and_gradients(y: Tensor, groups: Tensor | None, *_: object) -> tuple[Tensor, Tensor]:
+    """The shapes of what an approximate back end's operator returns: for S_all, then for S_same if any."""
+    count = 1 if groups is None else 2
+    return y.new_empty(count), y.new_empty(count, *y.shape)
+
+
+def at_least_single(y: Tensor) -> Tensor:
+    return y if y.dtype == torch.float64 else y.float()
+
+
+def require_groups(lowest: int, highest: int, n_entries: int) -> None:
     """Compiled code trusts its indices, so a direct caller's labels are checked before it sees them."""
-    if codes is None:
-        return
-    if codes.shape != y.shape[:1] or codes.is_floating_point():
-        raise ValueError(f"codes must be {len(y)} integers, one per point. Pass LabelPrior(labels).codes.")
-    lowest, highest = codes.aminmax()
-    if int(lowest) < 0 or int(highest) >= len(y):
-        raise ValueError(f"codes must lie between 0 and {len(y) - 1}. Pass LabelPrior(labels).codes.")
+    if lowest < 0 or highest >= n_entries:
+        raise ValueError(f"codes must lie between 0 and {n_entries - 1}. Pass LabelPrior(labels).codes.")

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._inputs import require_choice
 from .._ranks import Ranks
 from ..kernels import Kernel, student_tail
+from ..priors.base import Prior
 from ._barnes_hut import MAX_DIMENSIONS, BarnesHut
-from ._base import Backend, DivisibleBackend
+from ._base import Backend, BuiltIn
 from ._dense import Dense
 from ._fft import FFT, GRID_DIMENSIONS
 from ._keops import KeOps, keops_problem
@@ -18,6 +20,8 @@ Sums = Callable[[Tensor, Tensor | None, Kernel], tuple[Tensor, Tensor]]
 BackendLike = str | Backend | Sums
 
 _BY_NAME: dict[str, type[Backend]] = {"dense": Dense, "keops": KeOps, "barnes_hut": BarnesHut, "fft": FFT}
+
+_EXACT_TREES, _TREES, _GRIDS, _DENSE, _KEOPS = BarnesHut(theta=0.0), BarnesHut(), FFT(), Dense(), KeOps()
 
 _EXACT_UP_TO = 300  # points; on a CPU, the trees save nothing below this
 _DENSE_UP_TO = 2e7  # n² × dimensions; below this, KeOps does not win back the time that it takes to compile
@@ -47,16 +51,19 @@ def fastest_backend(y: Tensor, kernel: Kernel) -> Backend:
     """The choice of "auto" for a map of this shape on this device."""
     n_points, n_axes = y.shape
     if y.is_cpu and n_axes <= MAX_DIMENSIONS and student_tail(kernel) is not None:
-        return BarnesHut(theta=0.0) if n_points <= _EXACT_UP_TO else BarnesHut()
+        return _EXACT_TREES if n_points <= _EXACT_UP_TO else _TREES
     exact = exact_backend(y)
-    if n_axes <= GRID_DIMENSIONS and student_tail(kernel) is not None:
-        too_large = n_points > _KEOPS_UP_TO if isinstance(exact, KeOps) else not _is_small(y)
-        return FFT() if too_large else exact
-    return exact
+    too_large = n_points > _KEOPS_UP_TO if isinstance(exact, KeOps) else not _is_small(y)
+    if not too_large or student_tail(kernel) is None:
+        return exact
+    if n_axes <= GRID_DIMENSIONS:
+        return _GRIDS
+    # A copy to the host at each step is slow, but an n² matrix would not fit.
+    return _TREES if n_axes <= MAX_DIMENSIONS and isinstance(exact, Dense) else exact
 
 
 def exact_backend(y: Tensor) -> Dense | KeOps:
-    return Dense() if _is_small(y) or keops_problem(y) else KeOps()
+    return _DENSE if _is_small(y) or keops_problem(y) else _KEOPS
 
 
 def _is_small(y: Tensor) -> bool:
@@ -64,16 +71,22 @@ def _is_small(y: Tensor) -> bool:
     return n_points**2 * n_axes <= _DENSE_UP_TO
 
 
-def share_of_sums(
-    backend: Backend, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks
+def pair_sums(
+    backend: Backend, y: Tensor, prior: Prior | None, kernel: Kernel, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
-    """This rank's part of S_all and S_same. A back end that cannot be divided runs whole on every rank."""
-    if ranks.count == 1:
-        return backend(y, codes, kernel)
-    if isinstance(backend, DivisibleBackend):
-        return backend._share(y, codes, kernel, ranks)
-    all_pairs, same_label = backend(y, codes, kernel)
-    return all_pairs / ranks.count, same_label / ranks.count
+    """This rank's part of S_all and S_same. A user's back end runs whole on every rank, label by label."""
+    if isinstance(backend, BuiltIn) and type(backend).__call__ is BuiltIn.__call__:
+        return backend._share(y, None if prior is None else prior._memberships, kernel, ranks)
+    terms = [(1.0, None)] if prior is None else prior._label_terms()
+    if terms is None:
+        raise ValueError(
+            f"The back end {backend!r} takes the codes of labels, and this prior has other memberships. "
+            "Use one of the built-in back ends."
+        )
+    sums = [(weight, *backend(y, codes, kernel)) for weight, codes in terms]
+    return sums[0][1] / ranks.count, torch.stack(
+        [weight * same for weight, _, same in sums]
+    ).sum() / ranks.count
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,20 @@ from torch import Tensor
 from .._memory import require_memory
 from .._ranks import Ranks
 from ..kernels import Kernel
-from ._base import DivisibleBackend
+from ..priors.memberships import Memberships
+from ._base import BuiltIn
 
 
 @dataclass(frozen=True)
-class Dense(DivisibleBackend):
+class Dense(BuiltIn):
     """Exact sums from the n × n kernel matrix.
 
     Any kernel, dimension, device and order of derivative. Time and memory grow as n².
     """
 
     def check(self, y: Tensor, kernel: Kernel) -> None:
+        if torch.compiler.is_compiling():  # which cannot read the machine's limits
+            return
         n_points, n_axes = y.shape
         matrices = 3 * n_axes + 6  # the differences and what autograd keeps, forward and backward
         require_memory(
@@ -28,7 +31,9 @@ class Dense(DivisibleBackend):
             torch.cuda.get_device_properties(y.device).total_memory if y.is_cuda else None,
         )
 
-    def _share(self, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    def _share(
+        self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
+    ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
         rows = ranks.share(len(y))
         index = torch.arange(len(y), device=y.device)
@@ -37,6 +42,6 @@ class Dense(DivisibleBackend):
         # The diagonal gets a harmless distance: a user's kernel need not be smooth at 0.
         k = kernel(squared_distance.masked_fill(is_self, 1)).masked_fill(is_self, 0)
         all_pairs = k.sum(dim=1).sum()  # row by row, the rounding does not depend on the threads
-        if codes is None:
+        if members is None:
             return all_pairs, all_pairs
-        return all_pairs, (k * (codes[rows, None] == codes)).sum(dim=1).sum()
+        return all_pairs, (k * members.overlap(index[rows, None], index, k.dtype)).sum(dim=1).sum()

@@ -1,5 +1,6 @@
 """Approximate sums in time linear in n, by interpolation on a grid, as in FIt-SNE."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,8 +9,11 @@ from torch import Tensor
 
 from .._autograd import with_gradient
 from .._inputs import require_count, require_finite, require_number
+from .._operators import operator
+from .._ranks import Ranks
 from ..kernels import Kernel, student_tail
-from ._base import Backend, require_codes
+from ..priors.memberships import Memberships
+from ._base import BuiltIn, at_least_single, require_groups, sums_and_gradients
 from ._fft_grid import Box, Grid, pair_field
 
 GRID_DIMENSIONS = 2
@@ -19,7 +23,7 @@ _BATCH = 256  # points; labels up to this size are summed directly, several at a
 
 
 @dataclass(frozen=True)
-class FFT(Backend):
+class FFT(BuiltIn):
     """Sums by spline interpolation on a grid and fast Fourier transforms, in plain torch on any device.
 
     It serves `StudentT` kernels in 1 or 2 dimensions, and first derivatives. Time grows with the number of
@@ -56,19 +60,45 @@ class FFT(Backend):
                 f"The FFT back end serves StudentT kernels, not {kernel!r}. Use backend='keops' or 'dense'."
             )
 
-    def __call__(self, y: Tensor, codes: Tensor | None, kernel: Kernel) -> tuple[Tensor, Tensor]:
+    def _share(
+        self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
+    ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
-        require_codes(y, codes)
-        points = y.detach().to(torch.promote_types(y.dtype, torch.float32))
-        require_finite(points, "The map")
-        summer = _Summer(student_tail(kernel) or 1.0, self.spacing, self.max_nodes)
-        with torch.autocast(y.device.type, enabled=False):
-            fields = [summer.within(points)]
-            if codes is not None:
-                fields.append(summer.within_labels(points, codes.to(y.device)))
-        # Each pair is counted from both ends, so the gradient is twice what a point feels.
-        sums = [with_gradient(y, field[:, 0].sum(), 2 * field[:, 1:].to(y.dtype)) for field in fields]
+        y, (groups, rows, weights) = (
+            at_least_single(y),
+            (None, None, None) if members is None else members[:3],
+        )
+        settings = (student_tail(kernel) or 1.0, float(self.spacing), int(self.max_nodes))
+        values, gradients = _grid_sums(y.detach(), groups, rows, weights, *settings)
+        # The grids are not divided: every rank sums all of them.
+        sums = [with_gradient(y, values[at], gradients[at]) / ranks.count for at in range(len(values))]
         return sums[0], sums[-1]
+
+
+@operator(sums_and_gradients)
+def _grid_sums(
+    y: Tensor,
+    groups: Tensor | None,
+    rows: Tensor | None,
+    weights: Tensor | None,
+    tail: float,
+    spacing: float,
+    max_nodes: int,
+) -> tuple[Tensor, Tensor]:
+    summer, box = _Summer(tail, spacing, max_nodes), Box.around(y, y.new_ones(len(y)))
+    if not all(map(math.isfinite, box.widths)):
+        require_finite(y, "The map")
+    with torch.autocast(y.device.type, enabled=False):
+        fields = [summer.within(box)]
+        if groups is not None and (rows is None or weights is None):
+            fields.append(summer.within_groups(y, box.masses, groups.long()))
+        elif groups is not None and rows is not None and weights is not None:
+            masses = weights.to(y.dtype)
+            of_members = masses[:, None] * summer.within_groups(y[rows], masses, groups)
+            fields.append(torch.zeros_like(fields[0]).index_add_(0, rows, of_members))
+    both = torch.stack(fields)
+    # Each pair is counted from both ends, so the gradient is twice what a point feels.
+    return both[:, :, 0].sum(dim=1), (2 * both[:, :, 1:]).contiguous()
 
 
 @dataclass(frozen=True)
@@ -79,23 +109,25 @@ class _Summer:
     spacing: float
     max_nodes: int
 
-    def within_labels(self, points: Tensor, codes: Tensor) -> Tensor:
-        """The field at each point of the others with its label."""
-        field = _empty_field(points)
-        for members, is_one_label in _batches(codes):
-            part = points[members]
-            field[members] = self.within(part) if is_one_label else self._direct(part, part, codes[members])
-        return field
+    def within_groups(self, points: Tensor, masses: Tensor, groups: Tensor) -> Tensor:
+        """The field at each point of the others in its group."""
+        groups, order = groups.sort(stable=True)
+        points, masses, field = points[order], masses[order], _empty_field(points)
+        for run, bounds in _batches(points, groups):
+            if bounds is None:
+                field[run] = self._direct(part := points[run], part, masses[run], groups[run])
+            else:
+                field[run] = self.within(Box(points[run], masses[run], *bounds))
+        return field[order.argsort()]
 
-    def within(self, points: Tensor) -> Tensor:
+    def within(self, box: Box) -> Tensor:
         """The field at each point of all the others."""
-        box = Box.around(points)
         if (field := self._at_once(box, box)) is not None:
             return field
-        field, is_low = _empty_field(points), _halves(box)
+        field, is_low = _empty_field(box.points), _halves(box)
         for half in (is_low, ~is_low):
-            own, other = points[half], points[~half]
-            field[half] = self.within(own) + self._between(Box.around(own), Box.around(other))
+            own = box.part(half)
+            field[half] = self.within(own) + self._between(own, box.part(~half))
         return field
 
     def _between(self, targets: Box, sources: Box) -> Tensor:
@@ -105,21 +137,23 @@ class _Summer:
         if max(targets.widths) > max(sources.widths):
             is_low = _halves(targets)
             for half in (is_low, ~is_low):
-                field[half] = self._between(Box.around(targets.points[half]), sources)
+                field[half] = self._between(targets.part(half), sources)
         else:
             is_low = _halves(sources)
             for half in (is_low, ~is_low):
-                field += self._between(targets, Box.around(sources.points[half]))
+                field += self._between(targets, sources.part(half))
         return field
 
     def _at_once(self, targets: Box, sources: Box) -> Tensor | None:
         """The field, or None if the pairs are too many to sum and the boxes too wide for one grid."""
         grid = Grid(targets, sources, self.tail, self.spacing)
         if len(targets.points) * len(sources.points) <= _PAIRS_PER_NODE * min(grid.n_nodes, self.max_nodes):
-            return self._direct(targets.points, sources.points)
+            return self._direct(targets.points, sources.points, sources.masses)
         return grid.field() if grid.n_nodes <= self.max_nodes else None
 
-    def _direct(self, targets: Tensor, sources: Tensor, codes: Tensor | None = None) -> Tensor:
+    def _direct(
+        self, targets: Tensor, sources: Tensor, masses: Tensor, codes: Tensor | None = None
+    ) -> Tensor:
         """Sum exactly, a block of targets at a time. With `codes`, only over equal ones."""
         field, n_rows = _empty_field(targets), max(1, self.max_nodes // 4 // len(sources))
         for start in range(0, len(targets), n_rows):
@@ -130,7 +164,7 @@ class _Summer:
                     terms.diagonal(start).zero_()
                 if codes is not None:
                     terms *= codes[rows, None] == codes
-                field[rows, column] = terms.sum(dim=1)
+                field[rows, column] = (terms * masses).sum(dim=1)
         return field
 
 
@@ -145,16 +179,26 @@ def _halves(box: Box) -> Tensor:
     return box.points[:, axis] - box.low[axis] <= width / 2
 
 
-def _batches(codes: Tensor) -> Iterator[tuple[Tensor, bool]]:
-    """Yield the members of each large label, and of several small ones together, and which case it is."""
-    order, start, stop = codes.argsort(stable=True), 0, 0
-    for size in codes.bincount().tolist():
-        if stop > start and stop - start + size > _BATCH:
-            yield order[start:stop], False
+def _batches(
+    points: Tensor, groups: Tensor
+) -> Iterator[tuple[slice, tuple[list[float], list[float]] | None]]:
+    """Yield the run of each large group with its bounds, and runs of several small ones. Groups are sorted.
+
+    A GPU stalls whenever the host reads from it, so all sizes and bounds are read at once.
+    """
+    lowest, highest = torch.stack([groups[0], groups[-1]]).tolist()
+    require_groups(lowest, highest, len(groups))
+    stops = torch.searchsorted(groups, torch.arange(highest + 1, device=groups.device), right=True)
+    table, places = points.new_zeros(highest + 1, points.shape[1]), groups[:, None].expand_as(points)
+    bounds = [table.scatter_reduce(0, places, points, way, include_self=False) for way in ("amin", "amax")]
+    start = stop = 0
+    for end, box in zip(stops.tolist(), torch.stack(bounds, dim=1).tolist(), strict=True):
+        if stop > start and end - start > _BATCH:
+            yield slice(start, stop), None
             start = stop
-        stop += size
+        stop = end
         if stop - start > _BATCH:
-            yield order[start:stop], True
+            yield slice(start, stop), box
             start = stop
     if stop > start:
-        yield order[start:stop], False
+        yield slice(start, stop), None

@@ -1,6 +1,6 @@
 """The field of some points at others, by interpolation on a grid, where it is a convolution.
 
-A field has one row per target: Σ_j k_ij over the sources j, then that sum's gradient in the target.
+A field has one row per target: Σ_j m_j k_ij over the sources j, then that sum's gradient in the target.
 """
 
 import math
@@ -16,15 +16,19 @@ _MIN_CELLS = 16  # across a small map, such as the first one, whose forces would
 
 
 class Box(NamedTuple):
-    """Some points, and their bounds along each axis."""
+    """Some points with their masses, and their bounds along each axis."""
 
     points: Tensor
+    masses: Tensor
     low: list[float]
     high: list[float]
 
     @classmethod
-    def around(cls, points: Tensor) -> "Box":
-        return cls(points, *torch.stack(points.aminmax(dim=0)).tolist())
+    def around(cls, points: Tensor, masses: Tensor) -> "Box":
+        return cls(points, masses, *torch.stack(points.aminmax(dim=0)).tolist())
+
+    def part(self, chosen: Tensor) -> "Box":
+        return Box.around(self.points[chosen], self.masses[chosen])
 
     @property
     def widths(self) -> list[float]:
@@ -63,7 +67,8 @@ class Grid:
         """Spread the sources onto the nodes, convolve with the kernel, and interpolate at the targets."""
         shape = [next_fast_len(size, real=True) for size in self.least_shape]
         nodes, weights = self._stencils(self.sources, shape)
-        charges = weights.new_zeros(math.prod(shape)).index_add_(0, nodes.flatten(), weights.flatten())
+        spread = weights * self.sources.masses[:, None]
+        charges = weights.new_zeros(math.prod(shape)).index_add_(0, nodes.flatten(), spread.flatten())
         charge_spectrum = torch.fft.rfftn(charges.view(shape))
         if self.targets is not self.sources:
             nodes, weights = self._stencils(self.targets, shape)
@@ -74,7 +79,7 @@ class Grid:
             spectrum = torch.fft.rfftn(kernel).div_(blur)
             at_nodes = torch.fft.irfftn(spectrum * charge_spectrum, shape).flatten()[nodes]
             if self.targets is self.sources and not columns:  # a point's force on itself cancels unaided
-                at_nodes -= weights @ _within_stencil(torch.fft.irfftn(spectrum, shape))
+                at_nodes -= spread @ _within_stencil(torch.fft.irfftn(spectrum, shape))
             columns.append((at_nodes * weights).sum(dim=1))
         return torch.stack(columns, dim=1)
 
@@ -90,10 +95,10 @@ class Grid:
 
     def _stencils(self, box: Box, shape: list[int]) -> tuple[Tensor, Tensor]:
         """Each point's nodes, as flat indices, and its weights on them."""
-        position = (box.points - box.points.new_tensor(box.low)) / self.step
-        steps = torch.arange(_STENCIL, device=position.device)
-        nodes, weights = steps.new_zeros(len(position), 1), position.new_ones(len(position), 1)
-        for along, size in zip(position.T, shape, strict=True):
+        position = [(along - low) / self.step for along, low in zip(box.points.T, box.low, strict=True)]
+        steps = torch.arange(_STENCIL, device=box.points.device)
+        nodes, weights = steps.new_zeros(len(box.points), 1), box.points.new_ones(len(box.points), 1)
+        for along, size in zip(position, shape, strict=True):
             nodes = (size * nodes[:, :, None] + (along.long()[:, None] + steps)[:, None]).flatten(1)
             weights = (weights[:, :, None] * _cubic_spline(along.frac())[:, None]).flatten(1)
         return nodes, weights

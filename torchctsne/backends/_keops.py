@@ -2,17 +2,21 @@
 
 import os
 import shutil
+import sys
 import threading
 from dataclasses import dataclass
+from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._operators import is_transformed
 from .._ranks import Ranks
 from ..kernels import Kernel
-from ._base import DivisibleBackend
+from ..priors.memberships import Memberships
+from ._base import BuiltIn
 
 LazyTensor = Any
 
@@ -22,7 +26,7 @@ _compiling = threading.Lock()  # KeOps has no lock of its own on its cache
 
 
 @dataclass(frozen=True)
-class KeOps(DivisibleBackend):
+class KeOps(BuiltIn):
     """Exact sums from `LazyTensor` reductions, which never hold the n × n matrix.
 
     Any kernel, dimension and order of derivative, on a CPU or a CUDA device. Time grows as n² and memory as
@@ -32,13 +36,15 @@ class KeOps(DivisibleBackend):
     def check(self, y: Tensor, kernel: Kernel) -> None:
         require_keops(y)
 
-    def _share(self, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    def _share(
+        self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
+    ) -> tuple[Tensor, Tensor]:
         pairs = LazyPairs(y, ranks.share(len(y)))
         k: LazyTensor = kernel(pairs.squared_distance)
-        if codes is None:
+        if members is None:
             all_pairs = pairs.sum_rows(k).sum()
             return all_pairs, all_pairs
-        all_pairs, same_label = pairs.sum_rows(k.concat(k * pairs.equal(codes))).sum(dim=0)
+        all_pairs, same_label = pairs.sum_rows(k.concat(k * pairs.overlap(members))).sum(dim=0)
         return all_pairs, same_label
 
 
@@ -65,6 +71,23 @@ class LazyPairs:
         i, j = self.variables(torch.stack([integers // 2**20, integers % 2**20], dim=1).to(self.y.dtype))
         return (0.5 - (i - j).abs().sum(-1)).step()
 
+    def overlap(self, members: Memberships) -> LazyTensor:
+        """s_ij. The formula depends on the most memberships that a row has, and so is compiled for each."""
+        if members.rows is None:
+            return self.equal(members.groups)
+        groups, weights = members.padded()
+        weights, n_groups = weights.to(self.y.dtype), int(groups.max()) + 1
+        if n_groups <= members.width**2:
+            i, j = self.variables(weights.new_zeros(len(weights), n_groups).scatter_add(1, groups, weights))
+            return (i * j).sum(-1)
+        if n_groups > 2 / torch.finfo(self.y.dtype).eps:
+            raise ValueError(f"KeOps cannot tell {n_groups:,} groups apart in float32. Use float64.")
+        (ours, theirs), (our_weights, their_weights) = map(self.variables, (groups.to(self.y.dtype), weights))
+        return sum(
+            our_weights[at] * (their_weights * (0.5 - (ours[at] - theirs).abs()).step()).sum(-1)
+            for at in range(members.width)
+        )
+
     def sum_rows(self, values: LazyTensor) -> Tensor:
         """Sum over j ≠ i, into a matrix with one row for each i."""
         with _compiling:
@@ -80,12 +103,30 @@ def keops_problem(y: Tensor) -> str | None:
     """Say why KeOps cannot run on this map, or return None if it can."""
     if y.device.type not in ("cpu", "cuda"):
         return f"KeOps runs on a CPU or a CUDA device, not on {y.device.type}. Choose another back end."
+    if is_transformed():
+        return "KeOps cannot run under torch.compile or torch.func. Use backend='dense', or call it eagerly."
     if find_spec("pykeops") is None:
         return "KeOps is not installed. Run `pip install pykeops` (Linux and macOS only)."
     if shutil.which(os.environ.get("CXX", "g++")) is None:
         return (
             "KeOps needs a C++ compiler, and none was found. Install g++ (`apt install g++`, or "
             "`xcode-select --install` on macOS), or name one in the CXX environment variable."
+        )
+    return _trial_run(y.device.type)
+
+
+@cache
+def _trial_run(device_type: str) -> str | None:
+    """KeOps can be installed and yet fail to load or compile, or lack the CUDA that torch has."""
+    try:
+        lazy, ones = _lazy_tensor_class(), torch.ones(2, 1, 1, device=device_type)
+        if device_type == "cuda" and not sys.modules["pykeops"].config.gpu_available:
+            return "KeOps was set up without CUDA, so it cannot reach this device. Install the CUDA toolkit."
+        with _compiling:
+            (lazy(ones) + lazy(ones.view(1, 2, 1))).sum(1, backend="GPU" if device_type == "cuda" else "CPU")
+    except Exception as error:  # its failures come as every kind
+        return (
+            f"KeOps is installed but does not run ({type(error).__name__}: {error}). Choose another back end."
         )
     return None
 

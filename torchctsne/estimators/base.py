@@ -1,10 +1,9 @@
-"""What the three estimators share: checks, restarts, `transform` and `save`."""
+"""What the three estimators share: the course of a fit, `transform` and `save`."""
 
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,121 +11,91 @@ import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._compiled import using_threads
+from .._compiled import noting_interrupts, using_threads
 from .._inputs import (
     Matrix,
     MatrixLike,
     as_generator,
     as_matrix,
     as_points,
-    device_of,
-    float_type,
+    in_form_of,
     on_host,
+    to_device,
     warn,
 )
-from .._labels import Labels, column_names, encode_columns, encode_labels
-from .._ranks import ALONE, Ranks
-from ..affinity.graph import Affinities, summarise
-from ..affinity.initial import initial_embedding
-from ..alignment import align_labels
-from ..neighbours import unit_rows
-from ..priors.labels import DEFAULT_BETA, LabelPrior, same_label_share
+from .._labels import Labels
+from .._ranks import Ranks
+from ..affinity.graph import Affinities
+from ..priors.base import Prior
+from ..priors.labels import LabelPrior
 from .archive import save_model
+from .conditioning import aligned_rows, resolve_prior
+from .descent import Descent, best_run, first_map
 from .monitor import Monitor
-from .placement import Reference, dense_rows, host_copy, label_name
+from .placement import Reference
 from .repeats import deal_places
 from .settings import Settings, check_data, check_settings, given_start, resolve_device
 from .verdict import UNPAIRED, advice, judge
 
-# After alignment the prior has little left to explain, and a stronger one overlays unrelated clusters.
-_ALIGNED_BETA = 1 / 3
-_ALIGNED_ALPHA = 12  # at most; with many labels, a larger one would tear each of them apart
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 
 
-class _Run(NamedTuple):
-    objective: float
-    embedding: Tensor
-    n_steps: int
-
-
 class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
-    """A neighbour embedding that discounts known labels. A subclass names its affinities, loss and steps."""
-
-    @abstractmethod
-    def _initial_scale(self) -> float:
-        """The spread of the first map."""
+    """A neighbour embedding that discounts a prior. A subclass names its affinities and its descent."""
 
     @abstractmethod
     def _check(self, like: Tensor) -> None:
         """Refuse bad settings of the subclass's own, given an empty map of the right shape and device."""
 
     @abstractmethod
-    def _affinities(self, X: Matrix, prior: LabelPrior | None) -> Affinities: ...
+    def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities: ...
 
     @abstractmethod
-    def _loss(self, P: Affinities, prior: LabelPrior | None, rng: np.random.Generator) -> nn.Module: ...
+    def _descent(self, P: Affinities, prior: Prior | None) -> Descent: ...
 
-    @abstractmethod
-    def _steps(self, loss: Any, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        """Move `y` downhill `max_iter` times, and yield the loss each time."""
-
-    def _objective(self, loss: Any, y: Tensor) -> float:
-        """The value by which restarts are compared."""
-        return loss(y).item()
-
-    def _record(self, loss: Any, y: Tensor, objective: float) -> None:
-        """Set the fitted attributes of the subclass's own."""
-
-    def _prior(self, codes: np.ndarray, beta: float) -> LabelPrior:
-        return LabelPrior(codes, beta=beta)
-
-    def _has_remedy(self) -> bool:
-        """Whether something ties matching clusters of different labels together."""
-        return bool(self.align)
-
-    def _ranks(self) -> Ranks:
-        return ALONE
-
-    def fit(self, X: MatrixLike, y: Labels = None) -> Self:
-        """Map the rows of X, discounting the labels `y`.
+    def fit(self, X: MatrixLike, y: Labels | Prior = None) -> Self:
+        """Map the rows of X, discounting `y`.
 
         Parameters
         ----------
         X : array, tensor, data frame or sparse matrix
             One row per point.
-        y : sequence or table, optional
-            The labels to factor out. Several columns stand for their combinations. None is the plain method.
+        y : sequence, table or Prior, optional
+            What to factor out: labels, of which several columns stand for their combinations, or a prior. One
+            that was built without weights takes `beta`. None is the plain method.
         """
         check_settings(self)
-        with using_threads(self.n_jobs), torch.inference_mode(False), torch.enable_grad():
+        ranks, interrupts = Ranks.of(self.process_group), list[BaseException]()
+        with noting_interrupts(interrupts, raising=True), using_threads(self.n_jobs):
             points = as_points(X)
-            codes, levels = (None, []) if y is None else encode_labels(y, points.shape[0])
-            check_data(self, X, points, codes, self._ranks())
-            embedding, aligned = self._fit(points, codes, y)
-            self.verdict_ = self._judge(points, embedding, codes, y)
-            embedding = embedding.to(device_of(points), float_type(points))
-            self._reference = Reference(
-                metric=self.metric,
-                embedding=host_copy(embedding),
-                rows=np.empty((len(embedding), 0)) if self.metric == "precomputed" else host_copy(points),
-                aligned=None if aligned is None else aligned.cpu().numpy(),
-                codes=codes,
-                label_names=[label_name(level) for level in levels],
-                label_columns=[] if y is None else column_names(y),
+            self._check(
+                torch.empty((), device=resolve_device(self.device, points)).expand(
+                    points.shape[0], self.n_components
+                )
             )
+            prior = resolve_prior(self, y, points.shape[0])
+            check_data(self, X, points, prior, ranks)
+            with torch.inference_mode(False), torch.enable_grad():
+                embedding, aligned, fitted = self._fit(
+                    points, prior, Monitor(self.callbacks, self.verbose, ranks, interrupts)
+                )
+            embedding = in_form_of(points, embedding)
+            fitted["verdict_"] = self._judge(points, embedding, prior, fitted["n_iter_"])
+            fitted["_reference"] = Reference.of(points, self.metric, embedding, aligned, prior)
+        if interrupts:
+            raise interrupts[0]
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
-        self.embedding_ = embedding if isinstance(X, Tensor) else embedding.numpy()
+        self.__dict__.update(fitted, embedding_=embedding if isinstance(X, Tensor) else embedding.numpy())
         return self
 
-    def fit_transform(self, X: MatrixLike, y: Labels = None) -> Any:
+    def fit_transform(self, X: MatrixLike, y: Labels | Prior = None) -> Any:
         """Fit, and return the map: a tensor if X is one, else an array."""
         embedding = self.fit(X, y).embedding_
         return embedding.clone() if isinstance(embedding, Tensor) else embedding.copy()
 
-    def transform(self, X: MatrixLike, y: Labels = None, *, align: bool = False) -> Any:
+    def transform(self, X: MatrixLike, y: Labels | Prior = None, *, align: bool = False) -> Any:
         """Place new rows in the fitted map, which stays as it is.
 
         A row settles among the places of its nearest fitted rows, whatever else is in the call. A row of the
@@ -137,9 +106,10 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         ----------
         X : array, tensor, data frame or sparse matrix
             With `metric="precomputed"`, the distances from each new row to the fitted ones.
-        y : sequence or table, optional
-            The rows' labels. They choose among duplicates, and after `align=True` a row is moved like the
-            nearby rows of its label. Without one, or with a new one, it is moved like its nearest rows.
+        y : sequence, table or Prior, optional
+            The rows' labels, or a prior of them that is built like the fit's. Labels choose among
+            duplicates. After `align=True` a row is moved like the nearby rows of its label or memberships.
+            Without any, or with a new label, it is moved like its nearest rows.
         align : bool
             First move the rows of each label that the fit did not see onto the fitted rows, as `align_labels`
             would. A row then depends on the others of its label. Without labels, all rows are one new batch.
@@ -148,9 +118,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         with using_threads(self.n_jobs):
             points = as_matrix(X)
             validate_data(self, X, reset=False, skip_check_array=True)
-            places = torch.from_numpy(self._reference.place(points, y, align)).to(
-                device_of(points), float_type(points)
-            )
+            places = in_form_of(points, torch.from_numpy(self._reference.place(points, y, align)))
         return places if isinstance(X, Tensor) else places.numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -164,78 +132,55 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         return None if self._reference.aligned is None else self._reference.aligned.copy()
 
-    def _judge(self, X: Matrix, y: Tensor, codes: np.ndarray | None, labels: Labels) -> pd.DataFrame | None:
-        if codes is None or not 0 < codes.max() < len(codes) - 1:
-            return None
-        finished = self.n_iter_ >= max(self.max_iter, _FINISHED)
-        verdict = judge(
-            X,
-            y.cpu().numpy(),
-            self.metric,
-            encode_columns(labels),
-            codes,
-            paired=self._has_remedy(),
-            plain_map=self._plain_map if finished else None,
+    def _fit(
+        self, X: Matrix, prior: Prior | None, monitor: Monitor
+    ) -> tuple[Tensor, Tensor | None, dict[str, Any]]:
+        """Return the map, the aligned rows if there are any, and the fitted attributes."""
+        ranks, device, start = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
+        rng = ranks.from_first(as_generator(self.random_state))
+        known = prior if prior is not None and prior._is_informative else None
+        aligned = aligned_rows(X, known, self.metric) if self.align and known else None
+        X = to_device(X if aligned is None else aligned, device)
+        P = self._affinities(X, known).to(device, torch.float32)
+        descent = self._descent(P, prior)
+        start = first_map(self, X, P, descent.scale, rng, ranks) if start is None else start
+        del P  # the loss has a copy
+
+        best = best_run(self, descent, ranks.from_first(start.cpu().float()).to(device), rng, monitor)
+        y = deal_places(best.embedding, X) if known else best.embedding
+        return (
+            y,
+            aligned,
+            descent.attributes(y, best.objective)
+            | {
+                "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
+                "beta_": 1.0 if prior is None else prior.beta,
+                "cross_label_share_": None if prior is None else 1 - descent.loss._share_within,
+                "n_iter_": best.n_steps,
+            },
         )
+
+    def _judge(self, X: Matrix, y: Tensor, prior: Prior | None, n_steps: int) -> pd.DataFrame | None:
+        """Return the verdict, and warn once of all that went wrong."""
+        if prior is None or not prior._is_informative:
+            return None
+        paired, finished = self.align or self.same_label_weight < 1, n_steps >= max(self.max_iter, _FINISHED)
+        plain_map = self._plain_map if finished else None
+        verdict = judge(X, y.cpu().numpy(), self.metric, prior._factors, paired=paired, plain_map=plain_map)
         said = verdict if finished else verdict[verdict["outcome"] == UNPAIRED]
-        if (self.beta_ < 1 or self._has_remedy()) and (
-            message := advice(said, can_align=not self.align and self.metric != "precomputed")
+        if (prior._gain or paired) and (
+            message := advice(said, not self.align and self.metric != "precomputed")
         ):
             warn(message)
         return verdict
 
     def _plain_map(self, X: Matrix) -> np.ndarray:
-        alone = {"process_group": None} if "process_group" in self.get_params() else {}
-        quick = {"init": "pca", "n_init": 1, "callbacks": None, "random_state": 0, "verbose": False}
-        with warnings.catch_warnings(action="ignore"):
-            return clone(self).set_params(**alone, **quick).fit_transform(on_host(X))
-
-    def _fit(self, X: Matrix, codes: np.ndarray | None, labels: Labels) -> tuple[Tensor, Tensor | None]:
-        """Return the map, and the aligned rows if there are any."""
-        ranks, device = self._ranks(), resolve_device(self.device, X)
-        self._check(torch.empty((), device=device).expand(X.shape[0], self.n_components))
-        monitor, start = Monitor(self.callbacks, self.verbose, ranks), given_start(self, X.shape[0])
-        rng = ranks.from_first(as_generator(self.random_state))
-        prior = None if codes is None else self._prior(codes, _resolve_beta(self, codes))
-        informative = codes is not None and 0 < codes.max() < len(codes) - 1
-
-        X = X.to(device) if isinstance(X, Tensor) else X
-        aligned = _align(X, labels, self.metric) if self.align and informative else None
-        X = X if aligned is None else aligned
-        P = self._affinities(X, prior if informative else None).to(device, torch.float32)
-        across = None if prior is None else 1 - summarise(P, prior.codes).same_label_share
-        start = ranks.from_first(self._first_start(X, P, rng) if start is None else start)
-        loss = self._loss(P, prior, rng)
-        del P  # the loss has a copy
-
-        runs = []
-        for _ in range(self.n_init):
-            runs.append(self._run(loss, start.to(device, torch.float32), rng, monitor))
-            if runs[-1].n_steps < self.max_iter:  # a callback has stopped the fit
-                break
-            start = torch.from_numpy(self._initial_scale() * rng.standard_normal(start.shape))
-        best = min(runs, key=lambda run: run.objective)
-
-        if informative:
-            best = best._replace(embedding=deal_places(best.embedding, X))
-        self._record(loss, best.embedding, best.objective)
-        self.alpha_, self.beta_ = (1.0, 1.0) if prior is None else (prior.alpha, prior.beta)
-        self.cross_label_share_, self.n_iter_ = across, best.n_steps
-        return best.embedding, aligned
-
-    def _first_start(self, X: Matrix, P: Affinities, rng: np.random.Generator) -> Tensor:
-        method = "spectral" if self.init == "pca" and self.metric == "precomputed" else self.init
-        method = "random" if method == "spectral" and self._ranks().count > 1 else method
-        X = unit_rows(X) if self.metric == "cosine" else X
-        return initial_embedding(
-            X, self.n_components, method=method, affinities=P, scale=self._initial_scale(), random_state=rng
+        plain = clone(self)
+        vars(plain).update(
+            init="pca", n_init=1, callbacks=None, process_group=None, random_state=0, verbose=False
         )
-
-    def _run(self, loss: nn.Module, start: Tensor, rng: np.random.Generator, monitor: Monitor) -> _Run:
-        y = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
-        n_steps = monitor.follow(self._steps(loss, y, rng), self.max_iter, y, type(self).__name__)
-        with torch.no_grad():
-            return _Run(self._objective(loss, y), y.detach(), n_steps)
+        with warnings.catch_warnings(action="ignore"):
+            return plain.fit_transform(on_host(X))
 
     @property
     def _n_features_out(self) -> int:
@@ -247,20 +192,3 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _resolve_beta(settings: Settings, codes: np.ndarray) -> float:
-    if settings.beta != "auto":
-        return float(settings.beta)
-    rho = min(same_label_share(codes), 1 / _ALIGNED_ALPHA)
-    return max(_ALIGNED_BETA, (1 - _ALIGNED_ALPHA * rho) / (1 - rho)) if settings.align else DEFAULT_BETA
-
-
-def _align(X: Matrix, labels: Labels, metric: str) -> Tensor:
-    aligned = align_labels(dense_rows(X, metric), labels)
-    if (aligned == aligned[0]).all():
-        raise ValueError(
-            "After alignment all rows are equal: X holds nothing but the labels. Add other columns, or leave "
-            "align=True out."
-        )
-    return aligned

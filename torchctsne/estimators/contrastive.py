@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from .._inputs import require_number
 from ..losses.contrastive import ContrastiveLoss, require_negatives
 from .base import ConditionalEmbedding
-from .monitor import take_step
+from .descent import Descent, take_step
 
 _EARLY_SHARE = 1 / 2
 _ADAM_DECAYS = (0.5, 0.8)  # short memories, or one close negative would slow its point for a hundred steps
@@ -18,7 +19,7 @@ _SAMPLES_PER_OBJECTIVE = 8
 
 
 class ContrastiveEmbedding(ConditionalEmbedding):
-    """Adam on a sampled loss, at a rate that falls to 0 so that the noise of the samples dies down."""
+    """An estimator with a sampled loss."""
 
     gamma: float
     n_negatives: int | str
@@ -32,35 +33,36 @@ class ContrastiveEmbedding(ConditionalEmbedding):
         if self.learning_rate != "auto":
             require_number("learning_rate, if not 'auto',", self.learning_rate)
 
-    def _initial_scale(self) -> float:
-        """The length in the map over which the kernel falls off."""
-        return 1.0
 
-    def _exaggerated(
-        self, loss: ContrastiveLoss, y: Tensor, factor: float, rng: np.random.Generator
-    ) -> Tensor:
-        return loss(y, factor, random_state=rng)
+class AdamDescent(Descent):
+    """Adam at a rate that falls to 0, so that the noise of the samples dies down.
 
-    def _steps(self, loss: ContrastiveLoss, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        rate = (
-            _auto_rate(len(y)) * self._initial_scale()
-            if self.learning_rate == "auto"
-            else float(self.learning_rate)
-        )
+    `scale` is the length in the map over which the kernel falls off. Edges across labels are exaggerated
+    twice over, up to `most_boost`.
+    """
+
+    def __init__(
+        self, model: ContrastiveEmbedding, loss: ContrastiveLoss, scale: float = 1.0, most_boost: float = 1.0
+    ) -> None:
+        self.model, self.loss, self.scale, self.most_boost = model, loss, scale, most_boost
+
+    def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
+        wanted, n_steps = self.model.learning_rate, self.model.max_iter
+        rate = _auto_rate(len(y)) * self.scale if wanted == "auto" else float(wanted)
         optimizer = torch.optim.Adam([y], rate, _ADAM_DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
-        for step in range(self.max_iter):
-            progress = step / self.max_iter
-            optimizer.param_groups[0]["lr"] = rate * (1 - progress)
-            exaggeration = self.early_exaggeration ** max(0, 1 - progress / _EARLY_SHARE)
-            yield take_step(optimizer, self._exaggerated(loss, y, exaggeration, rng))
+        for step in range(n_steps):
+            optimizer.param_groups[0]["lr"] = rate * (1 - step / n_steps)
+            factor = self.model.early_exaggeration ** max(0, 1 - step / n_steps / _EARLY_SHARE)
+            boost = min(max(factor, 1), self.most_boost)
+            yield take_step(optimizer, self.loss(y, factor, across_labels=boost, random_state=rng))
 
-    def _objective(self, loss: ContrastiveLoss, y: Tensor) -> float:
+    def objective(self, y: Tensor) -> float:
         """Every run is scored on the same samples, so that luck does not choose among them."""
-        n_samples = 1 if self.n_negatives == "all" else _SAMPLES_PER_OBJECTIVE
-        return fmean(loss(y, random_state=seed).item() for seed in range(n_samples))
+        n_samples = 1 if self.model.n_negatives == "all" else _SAMPLES_PER_OBJECTIVE
+        return fmean(self.loss(y, random_state=seed).item() for seed in range(n_samples))
 
-    def _record(self, loss: ContrastiveLoss, y: Tensor, objective: float) -> None:
-        self.loss_ = objective
+    def attributes(self, y: Tensor, objective: float) -> dict[str, Any]:
+        return {"loss_": objective}
 
 
 def _auto_rate(n_points: int) -> float:

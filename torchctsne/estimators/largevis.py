@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from .._inputs import Matrix, Seed
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..losses.largevis import LargeVisLoss
-from ..priors.labels import LabelPrior
-from .contrastive import ContrastiveEmbedding
+from ..priors.base import Prior
+from .contrastive import AdamDescent, ContrastiveEmbedding
 from .monitor import Callback
 
 
@@ -67,14 +66,14 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     loss_ : float
         The loss of the map, averaged over a few samples of negatives.
     alpha_, beta_ : float
-        The prior's weights; both 1 without labels.
+        The prior's weights; both 1 without one. `alpha_` is None unless it is one of labels.
     verdict_ : DataFrame or None
         For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
         `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
     aligned_ : array or None
         The rows after `align`.
     cross_label_share_ : float or None
-        The share of P on pairs with different labels.
+        The share of P on pairs that share no label or group.
     n_iter_ : int
         The number of steps taken.
     """
@@ -118,8 +117,8 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _affinities(self, X: Matrix, prior: LabelPrior | None) -> Affinities:
+    def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
         return perplexity_affinities(X, self.perplexity, metric=self.metric, dtype=torch.float32)
 
-    def _loss(self, P: Affinities, prior: LabelPrior | None, rng: np.random.Generator) -> LargeVisLoss:
-        return LargeVisLoss(P, prior, gamma=self.gamma, n_negatives=self.n_negatives, random_state=rng)
+    def _descent(self, P: Affinities, prior: Prior | None) -> AdamDescent:
+        return AdamDescent(self, LargeVisLoss(P, prior, gamma=self.gamma, n_negatives=self.n_negatives))

@@ -16,7 +16,11 @@ _QUIET_SECONDS = 2  # with verbose="auto", a shorter fit shows no bar
 
 class Monitor:
     def __init__(
-        self, callbacks: Callback | Sequence[Callback] | None, verbose: bool | str, ranks: Ranks
+        self,
+        callbacks: Callback | Sequence[Callback] | None,
+        verbose: bool | str,
+        ranks: Ranks,
+        interrupts: list[BaseException],
     ) -> None:
         given = [] if callbacks is None else callbacks
         self.callbacks = list(given) if isinstance(given, Sequence) else [given]
@@ -24,13 +28,15 @@ class Monitor:
             raise TypeError(f"callbacks must be functions of (step, loss, embedding), not {callbacks!r}.")
         if verbose != "auto" and not isinstance(verbose, int):
             raise ValueError(f"verbose must be True, False or 'auto', not {verbose!r}.")
-        self.verbose, self.ranks = verbose, ranks
+        self.verbose, self.ranks, self.interrupts = verbose, ranks, interrupts
         self.may_stop = ranks.sum_numbers(len(self.callbacks))[0] > 0  # one rank's callback stops them all
 
     def follow(self, steps: Iterator[Tensor], n_steps: int, y: Tensor, title: str) -> int:
         """Take the steps, each of which yields its loss and moves `y`. Return how many were taken."""
         taken = 0
         for taken, loss in enumerate(self._with_bar(steps, n_steps, title), start=1):
+            if self.interrupts:  # Ctrl-C, which something on the way has dropped
+                raise self.interrupts[0]
             if self.may_stop and self._asked_to_stop(taken, loss, y):
                 break
         return taken
@@ -56,11 +62,3 @@ def _is_true(answer: object) -> bool:
     return (isinstance(answer, bool | np.bool_) or getattr(answer, "dtype", None) is torch.bool) and bool(
         answer
     )
-
-
-def take_step(optimizer: torch.optim.Optimizer, loss: Tensor) -> Tensor:
-    for parameter in optimizer.param_groups[0]["params"]:
-        parameter.grad = None  # as `zero_grad` does, without its overhead, which tells on small maps
-    loss.backward()
-    optimizer.step()
-    return loss.detach()

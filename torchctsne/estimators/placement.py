@@ -1,8 +1,7 @@
 """Placing new rows in a finished map, each on its own unless asked otherwise."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +10,13 @@ from torch import Tensor
 
 from .._compiled import for_blocks
 from .._inputs import Matrix, Rows, on_host, warn
-from .._labels import Labels, encode_labels, in_columns, members_of
+from .._labels import Labels, encode_labels, in_columns, label_name, members_of
 from ..affinity.bandwidth import conditional_probabilities
 from ..alignment import align_labels
 from ..neighbours import Neighbours, nearest_to_new_rows, unit_rows
+from ..priors.base import Prior
+from ..priors.labels import LabelPrior
+from .effects import Effect, describe_moves, moves_for
 
 UNKNOWN = -1  # the code of a label that is not given, or that the fit did not see
 
@@ -35,20 +37,44 @@ class Reference:
     codes: np.ndarray | None
     label_names: list[str]
     label_columns: list[str]
+    # After aligning by a prior that is not one of labels: its effects, and their sum for each row.
+    effects: list[Effect] = field(default_factory=list)
+    explained: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, X: Matrix, metric: str, y: Tensor, aligned: Tensor | None, prior: Prior | None
+    ) -> "Reference":
+        rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
+        moved = None if aligned is None else aligned.cpu().numpy()
+        arrays = (metric, host_copy(y), rows, moved)
+        if isinstance(prior, LabelPrior):
+            (labels,) = prior._factors
+            return cls(*arrays, labels.codes, list(map(label_name, labels.key)), prior._column_names)
+        if prior is None or moved is None:
+            return cls(*arrays, None, [], [])
+        return cls(
+            *arrays,
+            None,
+            [],
+            [],
+            *describe_moves(prior, moved - dense_rows(_as_matrix(rows), metric).numpy()),
+        )
 
     def __post_init__(self) -> None:
         """Compiled loops will index these arrays, which may have come from a file."""
-        for table in (self.rows, self.aligned, self.codes):
+        for table in (self.rows, self.aligned, self.codes, self.explained):
             if table is not None and table.shape[0] != len(self.embedding):
                 raise ValueError("its arrays differ in length")
 
-    def place(self, X: Matrix, labels: Labels, align: bool = False) -> np.ndarray:
+    def place(self, X: Matrix, labels: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
+        prior, labels = self._prior_and_labels(labels)
         X, codes = _as_matrix(host_copy(X)), self._codes_of(labels, X.shape[0])
         neighbours = self._nearest(self.rows, X)
         twins = self._twins(X, codes, neighbours)
         if self.aligned is not None:
-            neighbours = self._nearest(self.aligned, self._align(X, codes, neighbours))
+            neighbours = self._nearest(self.aligned, self._align(X, codes, neighbours, prior))
         if align:
             for batch in self._new_batches(labels, codes):
                 neighbours.indices[batch], neighbours.distances[batch] = self._nearest_once_aligned(X[batch])
@@ -62,6 +88,18 @@ class Reference:
 
         places = np.concatenate(for_blocks(settle, len(weights), size=256))
         return np.where(twins[:, None] >= 0, self.embedding[twins], places)
+
+    def _prior_and_labels(self, y: Labels | Prior) -> tuple[Any, Labels]:
+        """y as whichever of the two the fit can use."""
+        if self.effects:
+            return y, None
+        if isinstance(y, Prior) and not isinstance(y, LabelPrior):
+            if self.codes is not None:
+                raise ValueError(
+                    "The fit's prior was of labels, and y is not. Pass the new rows' labels, or None."
+                )
+            return None, None
+        return None, y._labels() if isinstance(y, LabelPrior) else y
 
     def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:
         if labels is None or self.codes is None:
@@ -82,6 +120,10 @@ class Reference:
         """The rows of each label that the fit did not see."""
         if self.metric == "precomputed":
             raise ValueError("align=True moves the new rows, so it needs them rather than their distances.")
+        if self.effects:
+            raise ValueError(
+                "align=True places a new label, and the fit's prior was not one of labels. Leave it out."
+            )
         own = np.zeros_like(codes) if labels is None else encode_labels(labels, len(codes))[0]
         return [rows for rows in members_of(own) if codes[rows[0]] == UNKNOWN]
 
@@ -119,27 +161,24 @@ class Reference:
         )
         return np.where(own.distances[:, 0] <= rounding, own.indices[:, 0], twins)
 
-    def _align(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
+    def _align(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours, prior: Any) -> Tensor:
         """Move each row as alignment moved the fitted rows around it: those of its label, if known."""
         assert self.aligned is not None
-        neighbours = self._of_own_label(X, codes, neighbours)
-        moves = self.aligned - dense_rows(_as_matrix(self.rows), self.metric).numpy()
-        moved = dense_rows(X, self.metric).numpy().astype(moves.dtype)
+        fitted = dense_rows(_as_matrix(self.rows), self.metric).numpy()
+        moved = dense_rows(X, self.metric).numpy().astype(self.aligned.dtype)
+        if (
+            prior is not None and self.explained is not None
+        ):  # the effects come first, and neighbours do the rest
+            fitted, moved = (
+                fitted + self.explained,
+                moved + moves_for(self.effects, prior, len(moved)).astype(moved.dtype),
+            )
+            neighbours = self._nearest(fitted, torch.from_numpy(moved))
+        else:
+            neighbours = self._of_own_label(X, codes, neighbours)
         for nearby, weight in zip(neighbours.indices.T, _weights(neighbours).T, strict=True):
-            moved += weight[:, None] * moves[nearby]
+            moved += weight[:, None] * (self.aligned[nearby] - fitted[nearby])
         return torch.from_numpy(moved)
-
-
-def label_name(label: Hashable) -> str:
-    """A text that stands for the label in a saved model. Equal labels, such as 1 and 1.0, share it."""
-    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_ | np.bytes_) else label
-    if isinstance(label, tuple):
-        return f"({', '.join(map(label_name, label))})"
-    if isinstance(label, frozenset):
-        return f"{{{', '.join(sorted(map(label_name, label)))}}}"
-    if isinstance(label, Real) and label % 1 == 0:
-        return repr(int(label))  # type: ignore[call-overload]
-    return label.isoformat() if hasattr(label, "isoformat") else repr(label)
 
 
 def dense_rows(X: Matrix, metric: str) -> Tensor:

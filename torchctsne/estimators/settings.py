@@ -20,10 +20,12 @@ from .._inputs import (
     require_count,
     require_number,
 )
-from .._ranks import Ranks
+from .._ranks import ProcessGroup, Ranks
 from ..affinity.initial import METHODS
 from ..alignment import require_room_to_align
 from ..neighbours import check_metric
+from ..priors.base import Prior
+from ..priors.labels import LabelPrior
 from .monitor import Callback
 
 
@@ -40,6 +42,10 @@ class Settings:
     n_jobs: int | None
     random_state: Seed
     verbose: bool | str
+    # Only some estimators take these.
+    alpha: float | str = "auto"
+    same_label_weight: float = 1.0
+    process_group: ProcessGroup = None
 
 
 def check_settings(settings: Settings) -> None:
@@ -59,16 +65,16 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def check_data(
-    settings: Settings, given: MatrixLike, X: Matrix, codes: np.ndarray | None, ranks: Ranks
-) -> None:
+def check_data(settings: Settings, given: MatrixLike, X: Matrix, prior: Prior | None, ranks: Ranks) -> None:
     validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
     check_metric(X, settings.metric)
-    if settings.align and codes is not None:
+    if settings.align and prior is not None:
         require_room_to_align(X)
-    if ranks.count > 1:
-        values = X.cpu().numpy() if isinstance(X, Tensor) else X.data
-        ranks.require_same("data. Pass the whole of X and y on every rank", values, codes)
+    if settings.same_label_weight != 1 and not isinstance(prior, LabelPrior | None):
+        raise ValueError(
+            "same_label_weight needs labels, and this prior is not one of labels. Leave it at 1."
+        )
+    ranks.require_same("data. Pass the whole of X and y on every rank", X, prior and prior._memberships)
 
 
 def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device:

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import Matrix, Seed, require_count, require_number, warn
-from .._ranks import ProcessGroup, Ranks
+from .._ranks import ProcessGroup
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel, student_tail
 from ..losses.ctsne import CTSNELoss
 from ..optim import GainsSGD
+from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 from .base import ConditionalEmbedding
-from .monitor import Callback, take_step
+from .descent import Descent, take_step
+from .monitor import Callback
 
 _EARLY_SHARE = 0.4  # of all steps
 _HELD_SHARE = 1 / 6  # of the early steps
@@ -89,14 +91,14 @@ class ConditionalTSNE(ConditionalEmbedding):
     kl_divergence_ : float
         KL(p‖r) of the map, without exaggeration.
     alpha_, beta_ : float
-        The prior's weights; both 1 without labels.
+        The prior's weights; both 1 without one. `alpha_` is None unless it is one of labels.
     verdict_ : DataFrame or None
         For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
         `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
     aligned_ : array or None
         The rows after `align`.
     cross_label_share_ : float or None
-        The share of P on pairs with different labels.
+        The share of P on pairs that share no label or group.
     backend_ : Backend
         The back end that ran.
     n_iter_ : int
@@ -167,58 +169,66 @@ class ConditionalTSNE(ConditionalEmbedding):
         alone = copy.copy(self).set_params(process_group=None)
         return super(ConditionalTSNE, alone).__sklearn_clone__().set_params(process_group=self.process_group)
 
-    def _initial_scale(self) -> float:
-        return _SMALLEST
-
-    def _ranks(self) -> Ranks:
-        return Ranks.of(self.process_group)
-
-    def _has_remedy(self) -> bool:
-        return bool(self.align) or self.same_label_weight < 1
-
-    def _affinities(self, X: Matrix, prior: LabelPrior | None) -> Affinities:
+    def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
         return perplexity_affinities(
             X,
             self.perplexity,
             metric=self.metric,
-            labels=None if prior is None else prior.codes,
+            labels=prior.codes if isinstance(prior, LabelPrior) else None,
             same_label_weight=1.0 if prior is None else self.same_label_weight,
             dtype=torch.float32,
             process_group=self.process_group,
         )
 
-    def _loss(self, P: Affinities, prior: LabelPrior | None, rng: np.random.Generator) -> CTSNELoss:
-        return CTSNELoss(P, prior, kernel=self.kernel, backend=self.backend, process_group=self.process_group)
+    def _descent(self, P: Affinities, prior: Prior | None) -> Descent:
+        options: dict[str, Any] = {
+            "kernel": self.kernel,
+            "backend": self.backend,
+            "process_group": self.process_group,
+        }
+        return _GainsDescent(self, CTSNELoss(P, prior, **options))
 
-    def _steps(self, loss: CTSNELoss, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        n_early = int(_EARLY_SHARE * self.max_iter if self.early_iter == "auto" else self.early_iter)
+
+class _GainsDescent(Descent):
+    scale = _SMALLEST
+
+    def __init__(self, model: ConditionalTSNE, loss: CTSNELoss) -> None:
+        self.model, self.loss = model, loss
+
+    def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
+        n_early = int(
+            _EARLY_SHARE * self.model.max_iter if self.model.early_iter == "auto" else self.model.early_iter
+        )
         optimizer = GainsSGD([y], lr=1.0, momentum=_MOMENTUM)
-        for step in range(self.max_iter):
+        for step in range(self.model.max_iter):
             exaggeration = self._exaggeration_at(step, n_early)
             if exaggeration > 1 and step % _REOPEN_EVERY == 0 and step > 0:
                 _reopen(y, _SMALLEST, rng)
             rate = self._rate_at(step, len(y), exaggeration)
             optimizer.param_groups[0].update(lr=rate, zoom=0.0 if step < n_early else 2 * rate / len(y))
-            yield take_step(optimizer, loss(y, exaggeration))
+            yield take_step(optimizer, self.loss(y, exaggeration))
 
     def _exaggeration_at(self, step: int, n_early: int) -> float:
         """Hold it, then ease it off. Structure then forms coarse to fine, each scale as it turns unstable."""
         eased = 1.0 if step >= n_early else max(0.0, step / n_early - _HELD_SHARE) / (1 - _HELD_SHARE)
-        return self.early_exaggeration ** (1 - eased) * self.exaggeration**eased
+        return self.model.early_exaggeration ** (1 - eased) * self.model.exaggeration**eased
 
     def _rate_at(self, step: int, n_points: int, exaggeration: float) -> float:
         """The rate is near the edge of stability, which explores well but jitters, so it falls at last."""
-        if self.learning_rate != "auto":
-            return float(self.learning_rate)
+        if self.model.learning_rate != "auto":
+            return float(self.model.learning_rate)
         # A heavy tail's attraction softens with distance. A light one's does not, and needs shorter steps.
-        stiffness = min(max(student_tail(as_kernel(self.kernel)) or np.inf, 1), _MAX_STIFFNESS)
-        cooling = min(1.0, (1 - step / self.max_iter) / _COOLING_SHARE) ** 2
+        stiffness = min(max(student_tail(as_kernel(self.model.kernel)) or np.inf, 1), _MAX_STIFFNESS)
+        cooling = min(1.0, (1 - step / self.model.max_iter) / _COOLING_SHARE) ** 2
         return n_points / (4 * exaggeration * stiffness) * cooling
 
-    def _record(self, loss: CTSNELoss, y: Tensor, objective: float) -> None:
-        self.kl_divergence_, self.backend_ = objective, loss.backend_for(y)
-        if self.exaggeration > 1 and y.std(dim=0).max() < 10 * _SMALLEST:
-            warn(f"With exaggeration={self.exaggeration:g} the map has shrunk to a speck. Lower it.")
+    def objective(self, y: Tensor) -> float:
+        return self.loss(y).item()
+
+    def attributes(self, y: Tensor, objective: float) -> dict[str, Any]:
+        if self.model.exaggeration > 1 and y.std(dim=0).max() < 10 * _SMALLEST:
+            warn(f"With exaggeration={self.model.exaggeration:g} the map has shrunk to a speck. Lower it.")
+        return {"kl_divergence_": objective, "backend_": self.loss.backend_for(y)}
 
 
 @torch.no_grad()
@@ -228,4 +238,4 @@ def _reopen(y: nn.Parameter, spread: float, rng: np.random.Generator) -> None:
     if all(np.ptp(axis) < spread for axis in points.T):
         points = points - points.mean(axis=0, dtype=np.float64)
         points = points / (points.std() or 1.0) + 0.01 * rng.standard_normal(points.shape)
-        y.copy_(torch.from_numpy(spread * points))
+        y.copy_(torch.from_numpy(spread * points).float())

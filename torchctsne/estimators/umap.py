@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._inputs import Matrix, Seed, require_count, require_number
 from ..affinity.fuzzy import fuzzy_affinities
 from ..affinity.graph import Affinities
-from ..losses.contrastive import ContrastiveLoss
 from ..losses.umap import UMAPLoss, fit_kernel
-from ..priors.labels import LabelPrior
-from .contrastive import ContrastiveEmbedding
+from ..priors.base import Prior
+from .contrastive import AdamDescent, ContrastiveEmbedding
 from .monitor import Callback
 
 _EPS = 1e-3  # in squared spreads
@@ -76,14 +74,14 @@ class ConditionalUMAP(ContrastiveEmbedding):
     loss_ : float
         The loss of the map, averaged over a few samples of negatives.
     alpha_, beta_ : float
-        The prior's weights; both 1 without labels.
+        The prior's weights; both 1 without one. `alpha_` is None unless it is one of labels.
     verdict_ : DataFrame or None
         For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
         `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
     aligned_ : array or None
         The rows after `align`.
     cross_label_share_ : float or None
-        The share of P on pairs with different labels.
+        The share of P on pairs that share no label or group.
     n_iter_ : int
         The number of steps taken.
     """
@@ -140,14 +138,11 @@ class ConditionalUMAP(ContrastiveEmbedding):
         require_count("n_neighbors", self.n_neighbors, minimum=2)
         fit_kernel(self.min_dist, self.spread)
 
-    def _prior(self, codes: np.ndarray, beta: float) -> LabelPrior:
-        return LabelPrior(codes, beta=beta, alpha=None if self.alpha == "auto" else float(self.alpha))
-
-    def _affinities(self, X: Matrix, prior: LabelPrior | None) -> Affinities:
+    def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
         return fuzzy_affinities(X, self.n_neighbors, metric=self.metric, dtype=torch.float32)
 
-    def _loss(self, P: Affinities, prior: LabelPrior | None, rng: np.random.Generator) -> UMAPLoss:
-        return UMAPLoss(
+    def _descent(self, P: Affinities, prior: Prior | None) -> AdamDescent:
+        loss = UMAPLoss(
             P,
             prior,
             min_dist=self.min_dist,
@@ -155,19 +150,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
             gamma=self.gamma,
             n_negatives=self.n_negatives,
             eps=_EPS * self.spread**2,
-            random_state=rng,
         )
-
-    def _initial_scale(self) -> float:
-        return float(self.spread)
-
-    def _exaggerated(
-        self, loss: ContrastiveLoss, y: Tensor, factor: float, rng: np.random.Generator
-    ) -> Tensor:
-        """Exaggerate the edges across labels twice over.
-
-        They are few, and nothing else pairs up the labels' clusters before the layout sets. LargeVis needs no
-        such help, as its prior strengthens these edges.
-        """
-        boost = 1.0 if loss.prior is None else min(factor, loss.prior.alpha / loss.prior.beta)
-        return loss(y, factor, across_labels=boost, random_state=rng)
+        # Edges across labels are few, and nothing else pairs up the labels' clusters before the layout sets.
+        # LargeVis needs no such help, as its prior strengthens these edges.
+        most_boost = 1.0 if prior is None else 1 + max(prior._gain, (1 - prior.beta)) / prior.beta
+        return AdamDescent(self, loss, float(self.spread), most_boost)

@@ -1,18 +1,21 @@
 """Whether a fit discounted each column of its prior, and what to do if it did not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import torch
+from scipy.stats import rankdata
 
 from .._inputs import Matrix
-from .._labels import members_of
+from .._labels import encode_labels, members_of
 from ..metrics import neighbours_kept
-from ..metrics._homogeneity import mixing_among
+from ..metrics._homogeneity import mixing_among, spread_among
 from ..metrics._points import sample
 from ..neighbours import nearest_neighbours, rows_among
+from ..priors.factors import LABELS, MEMBERSHIPS, Factor
 
 DISCOUNTED, UNPAIRED, VISIBLE, DETAIL_LOST = "discounted", "unpaired", "still visible", "detail lost"
 
@@ -29,13 +32,12 @@ def judge(
     X: Matrix,
     Y: np.ndarray,
     metric: str,
-    columns: dict[str, np.ndarray],
-    codes: np.ndarray,
+    factors: list[Factor],
     *,
     paired: bool,
     plain_map: Callable[[Matrix], np.ndarray] | None,
 ) -> pd.DataFrame:
-    """One row for each column: its mixing in X and in the map, and the outcome in a word or two.
+    """One row for each column of the prior: its mixing in X and in the map, and the outcome in a word or two.
 
     `paired` says that something besides X's own neighbours ties the labels' clusters together.
     """
@@ -45,13 +47,15 @@ def judge(
     )
     in_data = nearest_neighbours(X, k, metric, rows=rows, exact=True).indices
     in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
-    lost = plain_map is not None and _lost_detail(X, Y, metric, codes, plain_map)
-    verdicts = {}
-    for name, column in columns.items():
-        before, after = (mixing_among(neighbours, rows, column) for neighbours in (in_data, in_map))
-        if np.isnan(before):  # the column has one label
+    lost = plain_map is not None and _lost_detail(X, Y, metric, _combined(factors), plain_map)
+    verdicts: dict[str, tuple[float, float, str]] = {}
+    for name, mixing in _scores(factors):
+        before, after = mixing(in_data, rows), mixing(in_map, rows)
+        if np.isnan(before):  # the column is constant
             continue
-        if before < _TOO_FEW_ACROSS and not paired:
+        name = f"{name} ({len(verdicts) + 1})" if name in verdicts else name
+        # Along a column of numbers, a chain of neighbours can pair the clusters.
+        if before < _TOO_FEW_ACROSS and not paired and (mixing.func is not spread_among or after < _MIXED):
             outcome = UNPAIRED
         elif after < min(_MIXED, before + _PROGRESS * (1 - before)):
             outcome = VISIBLE
@@ -59,6 +63,28 @@ def judge(
             outcome = DETAIL_LOST if lost else DISCOUNTED
         verdicts[name] = before, after, outcome
     return pd.DataFrame(list(verdicts.values()), list(verdicts), ["mixing_before", "mixing_after", "outcome"])
+
+
+def _scores(factors: list[Factor]) -> Iterator[tuple[str, partial[float]]]:
+    """The name of each column, and its mixing as a function of some rows' neighbours."""
+    for factor in factors:
+        if factor.kind == MEMBERSHIPS:
+            yield MEMBERSHIPS, partial(_mixing_of_known, factor.matrix)
+        for name, column in factor.columns.items():
+            if factor.kind == LABELS:
+                yield name, partial(mixing_among, codes=column)
+            else:
+                yield name, partial(spread_among, values=rankdata(column)[:, None])
+
+
+def _mixing_of_known(matrix: sp.csr_array, neighbours: np.ndarray, rows: np.ndarray) -> float:
+    is_known = np.diff(matrix.indptr) > 0
+    neighbours, rows = np.where(is_known[neighbours], neighbours, -1)[is_known[rows]], rows[is_known[rows]]
+    return spread_among(neighbours, rows, matrix, is_known.astype(int)) if (neighbours >= 0).any() else np.nan
+
+
+def _combined(factors: list[Factor]) -> np.ndarray:
+    return encode_labels(np.stack([factor.codes for factor in factors], axis=1))[0]
 
 
 def advice(verdict: pd.DataFrame, can_align: bool) -> str:

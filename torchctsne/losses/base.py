@@ -5,27 +5,32 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._holder import Holder
 from .._inputs import require_finite
+from .._operators import a_scalar, checked, operator
 from ..affinity.graph import Affinities
-from ..priors.labels import LabelPrior
+from ..priors.base import Prior
 
 
-class ConditionedLoss(nn.Module):
+class ConditionedLoss(Holder):
     """A loss with its own copy of the prior, so that moving or loading it touches no other loss."""
 
-    prior: LabelPrior | None
+    prior: Prior | None
 
-    def __init__(self, P: Affinities, prior: LabelPrior | None) -> None:
+    def __init__(self, P: Affinities, prior: Prior | None) -> None:
         super().__init__()
-        if prior is not None and not isinstance(prior, LabelPrior):
+        if prior is not None and not isinstance(prior, Prior):
+            raise TypeError(f"prior must be a Prior, not a {type(prior).__name__}. Use LabelPrior(labels).")
+        if prior is not None and type(prior).forward is not Prior.forward:
             raise TypeError(
-                f"prior must be a LabelPrior, not a {type(prior).__name__}. Use LabelPrior(labels)."
+                f"{type(prior).__name__} defines `forward`, but a loss sums over a prior's memberships and "
+                "would ignore it. Pass the memberships to Prior.__init__ instead."
             )
-        if prior is not None and len(prior.codes) != P.shape[0]:
+        if prior is not None and prior.n_rows != P.shape[0]:
             raise ValueError(
-                f"The prior has {len(prior.codes)} labels, but P has {P.shape[0]} rows. Give one per row."
+                f"The prior has {prior.n_rows} labels, but P has {P.shape[0]} rows. Give one per row."
             )
         self.prior = None if prior is None else copy.deepcopy(prior).to(P.device)
 
@@ -36,24 +41,31 @@ class ConditionedLoss(nn.Module):
             )
         super().__setattr__(name, value)
 
+    @property
+    def _active_prior(self) -> Prior | None:
+        """The prior, unless it weighs all pairs alike."""
+        return None if self.prior is None or not self.prior._gain else self.prior
 
-def checked_map(y: Tensor, n_points: int, buffer: Tensor, exaggeration: float = 1.0) -> Tensor:
-    """Return the map in float32 or float64, if it suits a loss with this many points and this buffer."""
+
+def checked_map(y: Tensor, n_points: int, device: torch.device, exaggeration: float, of: str = "P") -> Tensor:
+    """Return the map in float32 or float64, if it suits a loss with this many points on this device."""
     if not isinstance(y, Tensor) or not y.is_floating_point():
         kind = y.dtype if isinstance(y, Tensor) else type(y).__name__
         raise TypeError(f"The map must be a float tensor, not {kind}. See initial_embedding(X).")
     if y.ndim != 2 or len(y) != n_points or y.shape[1] == 0:
+        remedy = "all of them at once, or a batch" if of == "P" else "the map of batch.rows, in that order"
         raise ValueError(
-            f"The map has shape {tuple(y.shape)}, but P has {n_points} rows. Pass all of them at once, "
-            f"as a matrix of shape ({n_points}, dimensions)."
+            f"The map has shape {tuple(y.shape)}, but {of} has {n_points} rows. Pass {remedy}: "
+            f"a matrix of shape ({n_points}, dimensions)."
         )
-    if y.device != buffer.device:
-        raise ValueError(f"The map is on {y.device} and the loss on {buffer.device}. Use loss.to(Y.device).")
-    if buffer.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"The loss is in {buffer.dtype}, which cannot hold P. Keep it in float32 or float64.")
+    if y.device != device:
+        raise ValueError(f"The map is on {y.device} and the loss on {device}. Use loss.to(Y.device).")
     if not 0 <= exaggeration < math.inf:
         raise ValueError(f"exaggeration must be a number, 0 or more, not {exaggeration!r}.")
-    require_finite(
-        y.detach(), "The map", "If a descent made it, lower the learning rate or weaken the prior."
-    )
-    return y if y.dtype == torch.float64 else y.float()
+    return checked(_require_finite_map, y if y.dtype == torch.float64 else y.float())
+
+
+@operator(a_scalar)
+def _require_finite_map(y: Tensor) -> Tensor:
+    require_finite(y, "The map", "If a descent made it, lower the learning rate or weaken the prior.")
+    return y.new_zeros(())

@@ -1,30 +1,35 @@
 """What LargeVis and UMAP share: a cost on the edges of P, and an opposing cost on all pairs."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+import torch
 from torch import Tensor
 
-from .._inputs import MatrixLike, Seed, as_generator, require_count, require_number
+from .._inputs import MatrixLike, Seed, require_count, require_number
 from .._ranks import ALONE
 from ..affinity.graph import Affinities, as_affinities
 from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
-from ..priors.labels import LabelPrior
-from .base import ConditionedLoss, checked_map
+from ..priors.base import Prior
+from .base import checked_map
+from .batches import Batch, BatchedLoss
 from .edges import Edges
-from .log_cost import LogCost
+from .log_cost import LogCost, Weight
 from .sampling import PairSampler
+from .seeds import as_seed
 
 
-class ContrastiveLoss(ConditionedLoss, ABC):
+class ContrastiveLoss(BatchedLoss, ABC):
     """Σ p_ij edge(w_ij) + γ · mean_{i≠j} non_edge(w_ij). A subclass names the two costs."""
 
     def __init__(
         self,
         P: Affinities | MatrixLike,
-        prior: LabelPrior | None,
+        prior: Prior | None,
         gamma: float,
         n_negatives: int | str,
         eps: float,
@@ -32,70 +37,91 @@ class ContrastiveLoss(ConditionedLoss, ABC):
         random_state: Seed,
     ) -> None:
         P = as_affinities(P)._shared_by(ALONE)
-        super().__init__(P, prior)
+        super().__init__(P, prior, random_state)
         require_number("gamma", gamma)
         require_number("eps", eps, low=1e-12, closed=True)
         require_negatives(n_negatives)
         self.gamma, self.eps, self._n_negatives = float(gamma), float(eps), n_negatives
-        self._backend, self._rng = as_exact_backend(backend), as_generator(random_state)
+        self._backend = as_exact_backend(backend)
         if self._backend is not None and n_negatives != "all":
             raise ValueError("A back end sums over all pairs, so pass n_negatives='all' along with it.")
 
-        codes, scale = None if prior is None else prior.codes, 1 / float(P._weights.sum(dtype=float))
-        if codes is None:
-            self._within = Edges(P, scale)
-        else:
-            self._across, self._within = (
-                Edges(part, scale) for part in _split_by_label(P, codes.cpu().numpy())
-            )
-        self._sampler = None if n_negatives == "all" else PairSampler(P, codes, int(n_negatives))
+        matrix = P._symmetrised()
+        scale = 1 / float(matrix.sum(dtype=float))
+        if self.prior is not None:
+            across, matrix = _split_by_overlap(matrix, self.prior)
+            self._across = Edges(across, P.device, scale)
+        self._within, self._share_within = (
+            Edges(matrix, P.device, scale),
+            scale * float(matrix.sum(dtype=float)),
+        )
+        if self.prior is not None and self.prior._memberships.rows is not None:
+            self._within._hold(overlaps=self.prior._memberships.overlap(*self._within.ends(), P.dtype))
+        self._sampler = None if n_negatives == "all" else PairSampler(P, self.prior, int(n_negatives))
 
     @abstractmethod
-    def _edge_cost(self, w: float) -> LogCost: ...
+    def _edge_cost(self, w: Weight) -> LogCost: ...
 
     @abstractmethod
-    def _non_edge_cost(self, w: float) -> LogCost: ...
+    def _non_edge_cost(self, w: Weight) -> LogCost: ...
 
     def forward(
-        self, y: Tensor, exaggeration: float = 1.0, *, across_labels: float = 1.0, random_state: Seed = None
+        self,
+        y: Tensor,
+        exaggeration: float = 1.0,
+        *,
+        batch: Batch | None = None,
+        across_labels: float = 1.0,
+        random_state: Seed = None,
     ) -> Tensor:
         """Return the loss of the map `y`, with the cost of its edges times `exaggeration`.
 
-        Edges between different labels are also multiplied by `across_labels`. Each call draws new negatives.
-        Calls with the same `random_state` draw the same ones, which a line search or a comparison needs.
+        Edges between rows that share no label or group are also multiplied by `across_labels`. Each call
+        draws new negatives. Calls with the same `random_state` draw the same ones, which a line search or a
+        comparison needs. With one of `batches`, `y` holds only `batch.rows`, whose pairs are the negatives.
         """
-        rng = self._rng if random_state is None else as_generator(random_state)
-        y = checked_map(y, self._within.n_points, self._within.weights, exaggeration * across_labels)
-        alpha, beta = (1.0, 1.0) if self.prior is None else (self.prior.alpha, self.prior.beta)
-        across = y.new_zeros(()) if self.prior is None else self._edge_cost(beta).over(self._across, y)
-        within = self._edge_cost(alpha).over(self._within, y)
-        costs = self._non_edge_cost(alpha), self._non_edge_cost(beta)
-        total = self._exact_sum(y, *costs) if self._sampler is None else self._sampled_sum(y, *costs, rng)
-        return exaggeration * (across_labels * across + within) + self.gamma / (len(y) * (len(y) - 1)) * total
+        n_points = self._within.n_points
+        if batch is not None:
+            attraction, repulsion = self._estimates(y, batch, exaggeration, across_labels)
+        else:
+            y = checked_map(y, n_points, self._within.weights.device, exaggeration * across_labels)
+            attraction, repulsion = self._attraction(y, across_labels), self._repulsion(y, random_state)
+        return exaggeration * attraction + self.gamma / (n_points * (n_points - 1)) * repulsion
 
-    # Both sums charge every pair as if its labels differed, then add what same-label pairs cost on top.
+    def _weight(self, overlap: Any) -> Any:
+        return 1.0 if self.prior is None else self.prior.mean_weight(overlap)
 
-    def _sampled_sum(self, y: Tensor, same: LogCost, other: LogCost, rng: np.random.Generator) -> Tensor:
-        assert self._sampler is not None
-        order = self._sampler.shuffle(rng)
-        total = self._sampler.all_pairs(other, y, order)
-        if self.prior is None or same == other:
-            return total
-        return total + self._sampler.same_label(same, other, y, order, self.prior.codes)
+    def _attraction(self, y: Tensor, across_labels: float) -> Tensor:
+        if self.prior is None:
+            return self._edge_cost(1.0).over(self._within, y)
+        overlaps = 1.0 if self.prior._memberships.rows is None else self._within.overlaps.to(y.dtype)
+        within = self._edge_cost(self._weight(overlaps)).over(self._within, y)
+        return within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
 
-    def _exact_sum(self, y: Tensor, same: LogCost, other: LogCost) -> Tensor:
-        backend = self._backend or exact_backend(y)
-        if self.prior is None or same == other:
-            return backend(y, None, other)[0]
-
-        def on_top(squared_distance: Tensor) -> Tensor:
-            return same(squared_distance) - other(squared_distance)
-
+    def _repulsion(self, y: Tensor, random_state: Seed) -> Tensor:
+        if self._sampler is not None:
+            seed = None if random_state is None else as_seed(random_state)
+            return self._sampler.total(y, self._non_edge_cost, self.prior, self._draws, seed)
+        backend, members = (
+            self._backend or exact_backend(y),
+            self._active_prior and self._active_prior._memberships,
+        )
         if isinstance(backend, Dense):
-            return backend(y, None, other)[0] + backend(y, self.prior.codes, on_top)[1]
-        pairs = LazyPairs(y)  # one formula for both sums, as each takes seconds to compile
-        d2 = pairs.squared_distance
-        return pairs.sum_rows(other(d2) + pairs.equal(self.prior.codes) * on_top(d2)).sum()
+            index = torch.arange(len(y), device=y.device)
+            overlap = members.overlap(index[:, None], index, y.dtype) if members else 0.0
+            return backend(y, None, self._non_edge_cost(self._weight(overlap)).of)[0]
+        pairs = LazyPairs(y)
+        cost = self._non_edge_cost(self._weight(pairs.overlap(members) if members else 0.0))
+        return pairs.sum_rows(cost.of(pairs.squared_distance)).sum()
+
+    def _estimates(
+        self, y: Tensor, batch: Batch, exaggeration: float, across_labels: float
+    ) -> tuple[Tensor, Tensor]:
+        (d2, s, factor), pairs = self._pairs_of(y, batch, exaggeration * across_labels)
+        if self._active_prior is not None:
+            factor = factor * torch.where(s > 0, 1, torch.full_like(s, across_labels))
+        pushes = [(factor * self._non_edge_cost(self._weight(s)).of(d2)).sum() for d2, s, factor in pairs]
+        return (factor * self._edge_cost(self._weight(s)).of(d2)).sum(), torch.stack(pushes).sum()
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma:g}, n_negatives={self._n_negatives!r}"
@@ -106,9 +132,13 @@ def require_negatives(n_negatives: int | str) -> None:
         require_count("n_negatives, if not 'all',", n_negatives)
 
 
-def _split_by_label(P: Affinities, codes: np.ndarray) -> list[Affinities]:
-    """The entries of P whose labels differ, and those whose labels are equal."""
-    same = P.to_scipy()
-    same.data *= np.repeat(codes, np.diff(same.indptr)) == codes[same.indices]
-    same.eliminate_zeros()
-    return [Affinities._of(part, P._symmetric, P.device) for part in (P._weights - same, same)]
+def _split_by_overlap(matrix: sp.csr_array, prior: Prior) -> tuple[sp.csr_array, sp.csr_array]:
+    """The entries of rows that share no group, and the others."""
+    within = matrix.copy()
+    i, j = (np.repeat(np.arange(prior.n_rows, dtype=np.int32), np.diff(within.indptr)), within.indices)
+    within.data *= (
+        prior._memberships.to("cpu").overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float32).numpy()
+        > 0
+    )
+    within.eliminate_zeros()
+    return matrix - within, within

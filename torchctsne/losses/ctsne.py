@@ -7,14 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import MatrixLike
-from .._ranks import ProcessGroup, Ranks
-from ..affinity.graph import Affinities, as_affinities, summarise
+from .._operators import a_scalar, checked, operator
+from .._ranks import ProcessGroup, Ranks, SharedMap
+from ..affinity.graph import Affinities, as_affinities
 from ..backends import Backend
-from ..backends._choice import BackendLike, as_backend, fastest_backend, share_of_sums
-from ..kernels import Kernel, as_kernel
-from ..priors.labels import LabelPrior
-from .base import ConditionedLoss, checked_map
+from ..backends._choice import BackendLike, as_backend, fastest_backend, pair_sums
+from ..kernels import Kernel, as_kernel, log_kernel
+from ..priors.base import Prior
+from .base import checked_map
+from .batches import Batch, BatchedLoss, BatchSource
 from .edges import Edges
+from .summary import mean_log_weight, summarise
+
+_MEMORY = 20  # batches, over which the running mean reaches
 
 
 class Terms(NamedTuple):
@@ -25,7 +30,7 @@ class Terms(NamedTuple):
     constant: Tensor
 
 
-class CTSNELoss(ConditionedLoss):
+class CTSNELoss(BatchedLoss):
     """KL(p‖r), where r is the map's similarity q conditioned on the labels: r_ij ∝ w_ij q_ij.
 
     By Eq. 5 this is KL(p‖q) + log O − Σ p_ij log w_ij, where O is the mean of w under q.
@@ -34,7 +39,7 @@ class CTSNELoss(ConditionedLoss):
     ----------
     P : Affinities, array, tensor or sparse matrix
         Who should be near. It is scaled to sum to 1.
-    prior : LabelPrior, optional
+    prior : Prior, optional
         What to discount. None is plain t-SNE. The loss keeps a copy, as `prior`.
     kernel : callable, optional
         `StudentT()` by default. `Gaussian()` and your own functions need an exact back end.
@@ -45,10 +50,12 @@ class CTSNELoss(ConditionedLoss):
         gradient.
     """
 
+    _running: Tensor
+
     def __init__(
         self,
         P: Affinities | MatrixLike,
-        prior: LabelPrior | None = None,
+        prior: Prior | None = None,
         *,
         kernel: Kernel | None = None,
         backend: BackendLike = "auto",
@@ -59,19 +66,30 @@ class CTSNELoss(ConditionedLoss):
         super().__init__(P, prior)
         self.kernel = as_kernel(kernel)
         self._backend, self._ranks = as_backend(backend), ranks
-        self._maps_compared = ranks.count == 1
         if ranks.count > 1 and isinstance(kernel, nn.Module) and list(kernel.parameters()):
             raise ValueError(
                 "Each rank would find only part of the kernel's own gradient. Use a fixed kernel."
             )
 
-        total, self._entropy, self._same_label_share = summarise(P, None if prior is None else prior.codes)
-        self._edges = Edges(P, scale=1 / total)
+        ranks.require_same(
+            "priors", None if prior is None else [*prior._memberships, prior.beta, prior._gain]
+        )
+        total, self._entropy, self._share_within, self._of_prior = summarise(P, prior)
+        self._edges = Edges(P._symmetrised(), P.device, 1 / total, ranks.share(P.shape[0]))
+        self._shared = SharedMap(ranks)
+        self._count_with(_running=torch.zeros(2, dtype=torch.float64, device="cpu"))
 
-    def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
-        """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`."""
-        attraction, log_z, log_o = self._parts(y, exaggeration)
-        return exaggeration * attraction + log_z + (log_o + (self._constant() - self._entropy))
+    def forward(self, y: Tensor, exaggeration: float = 1.0, *, batch: Batch | None = None) -> Tensor:
+        """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`.
+
+        With one of `batches`, `y` holds only `batch.rows`, and the result is an estimate.
+        """
+        if batch is None:
+            attraction, log_z, log_o = self._parts(y, exaggeration)
+            repulsion = log_z + log_o
+        else:
+            attraction, repulsion = self._estimates(y, batch, exaggeration)
+        return exaggeration * attraction + repulsion + (self._constant() - self._entropy)
 
     def terms(self, y: Tensor) -> Terms:
         """Return the three summands of Eq. 5: `kl`, `log_o` and `constant`."""
@@ -84,44 +102,69 @@ class CTSNELoss(ConditionedLoss):
 
     def _parts(self, y: Tensor, exaggeration: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
         """The attraction, log Z and log O."""
-        y = self._ranks.replicated(checked_map(y, self._edges.n_points, self._edges.weights, exaggeration))
-        if not self._maps_compared:
-            self._ranks.require_same(
-                "maps. Seed the first map, or the network, alike on every rank", y.detach().cpu().numpy()
-            )
-            self._maps_compared = True
-        backend = self.backend_for(y)
-        prior = None if self.prior is None or self.prior.alpha == self.prior.beta == 1 else self.prior
-        sums = share_of_sums(backend, y, None if prior is None else prior.codes, self.kernel, self._ranks)
-        attraction = self._edges.attraction(y, self.kernel, first_order=not backend.twice_differentiable)
-        attraction, all_pairs, same_label = self._ranks.sum_each(attraction, *sums)
-        _require_mass(all_pairs)
+        y = self._shared(checked_map(y, self._edges.n_points, self._edges.weights.device, exaggeration))
+        backend, prior = self.backend_for(y), self._active_prior
+        attraction, all_pairs, same_label = self._ranks.sum_each(
+            self._edges.attraction(y, self.kernel, first_order=not backend.twice_differentiable),
+            *pair_sums(backend, y, prior, self.kernel, self._ranks),
+        )
+        all_pairs = checked(_require_mass, all_pairs)
         log_o = y.new_zeros(()) if prior is None else prior.mean_weight(same_label / all_pairs).log()
         return attraction, all_pairs.log(), log_o
 
+    def _estimates(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Tensor, Tensor]:
+        """The attraction, and log Z + log O, which is log Σ w_ij k_ij.
+
+        The logarithm's slope is taken at a running mean of that sum. At the batch's own, it would be biased.
+        """
+        (edges, pairs), prior = self._pairs_of(y, batch, exaggeration), self._active_prior
+        attraction = -(edges.factor * log_kernel(self.kernel, edges.squared_distance)).sum()
+        weighed = [
+            (factor if prior is None else factor * prior.mean_weight(s), d2) for d2, s, factor in pairs
+        ]
+        total = checked(_require_mass, torch.stack([(w * self.kernel(d2)).sum() for w, d2 in weighed]).sum())
+        is_learning = self.training and torch.is_grad_enabled()
+        mean = _running_mean(total.detach(), self._running) if is_learning else total.detach()
+        return attraction, mean.log() + (total - total.detach()) / mean
+
+    def _batch_source(self) -> BatchSource:
+        if self._ranks.count > 1:
+            raise ValueError(
+                "Batches need the whole of P. Leave process_group out, and give each rank the same loss."
+            )
+        return super()._batch_source()
+
     def _constant(self) -> float:
         """−Σ p_ij log w_ij."""
-        if self.prior is None:
-            return 0.0
-        same = self._same_label_share
-        return -(same * math.log(self.prior.alpha) + (1 - same) * math.log(self.prior.beta))
+        return -mean_log_weight(self.prior, self._of_prior)
 
     def get_extra_state(self) -> Tensor:
-        numbers = [self._entropy, self._same_label_share, self._ranks.rank, self._ranks.count]
-        return torch.tensor(numbers, dtype=torch.float64)
+        numbers = [self._entropy, self._of_prior, self._ranks.rank, self._ranks.count]
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         if state[2:].tolist() != [self._ranks.rank, self._ranks.count]:
             raise ValueError("This state holds another rank's rows of P. Save and load one state per rank.")
-        self._entropy, self._same_label_share = state[:2].tolist()
+        self._entropy, self._of_prior = state[:2].tolist()
 
     def extra_repr(self) -> str:
         return f"kernel={self.kernel!r}, backend={self._backend or 'auto'!r}"
 
 
-def _require_mass(all_pairs: Tensor) -> None:
+@operator(a_scalar, stateful=True)
+def _running_mean(value: Tensor, state: Tensor) -> Tensor:
+    """Take the value into the state, which holds the mean and the number of values so far."""
+    running = state.numpy()  # torch's transforms refuse a write that they can see
+    running[1] += 1
+    running[0] += (value.item() - running[0]) / min(running[1], _MEMORY)
+    return value.new_full((), running[0])
+
+
+@operator(a_scalar)
+def _require_mass(all_pairs: Tensor) -> Tensor:
     if not torch.finfo(all_pairs.dtype).tiny < all_pairs.item() < math.inf:
         raise ValueError(
             f"The kernel sums to {all_pairs.item():g} over the pairs of this map, so q is undefined. "
             "The points may be too far apart for it: shrink the map, or lower the learning rate."
         )
+    return all_pairs.new_zeros(())

@@ -6,6 +6,8 @@ The attraction of t-SNE has this form, and so has every term of LargeVis and UMA
 from functools import cache
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._compiled import compiled, for_ranges, inlined
 from .._compiled.elementary import exp, log, log1p_and_inverse
@@ -22,6 +24,7 @@ from .._compiled.lanes import (
     sum_lanes,
     zeros_like,
 )
+from .._operators import operator
 
 _ROWS_PER_TASK = 1024
 
@@ -31,24 +34,32 @@ def _offsets_type(dtype: np.dtype, n_axes: int) -> np.dtype:
     return np.dtype([("offset", dtype, (n_axes, WIDTH)), ("squared", dtype, (WIDTH,))], align=True)
 
 
+@operator(lambda y, *_: (y.new_empty(()), y.new_empty(y.shape)))
 def sum_log_cost(
-    y: np.ndarray,
-    order: np.ndarray,
-    row_starts: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
+    positions: Tensor,
+    order: Tensor,
+    starts: Tensor,
+    columns: Tensor,
+    weights: Tensor,
+    scales: Tensor | None,
     a: float,
     b: float,
     eps: float,
     factor: float,
-) -> tuple[float, np.ndarray]:
-    """Sum over a symmetric matrix between the points `y[order]`. Its rows are whole packets of edges."""
-    points = as_records(y).take(order)
-    graph = (
-        row_starts,
-        as_records(columns.reshape(-1, WIDTH)),
-        as_records(weights.reshape(-1, WIDTH)),
+) -> tuple[Tensor, Tensor]:
+    """Sum over a symmetric matrix between the points `positions[order]`, in whole packets of edges.
+
+    Each edge's `a` is multiplied by its entry of `scales`, if there are any.
+    """
+    if len(positions) != len(order):  # as after a state that was only half loaded
+        raise ValueError(f"The graph has {len(order)} points, not {len(positions)}. Build the loss again.")
+    y, row_starts = positions.numpy(), starts.numpy()
+    points = as_records(y).take(order.numpy())
+    packets = (
+        None if edges is None else as_records(edges.numpy().reshape(-1, WIDTH))
+        for edges in (columns, weights, scales)
     )
+    graph = (row_starts, *packets)
     # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
     settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
     costs, gradient = np.empty(len(y)), np.empty_like(y, order="C")
@@ -60,8 +71,10 @@ def sum_log_cost(
 
     for_ranges(sum_rows, len(y), at_least=_ROWS_PER_TASK)
     # Scattering the rows as they are found would stall the loop on each of them.
-    points.put(order, as_records(gradient))
-    return factor * float(costs.sum()), points["position"]
+    points.put(order.numpy(), as_records(gradient))
+    return positions.new_full((), factor * costs.sum()), torch.from_numpy(
+        points.view(y.dtype).reshape(y.shape)
+    )
 
 
 @inlined
@@ -80,6 +93,7 @@ def _sum_rows(
     row_starts: Value,
     columns: Value,
     weights: Value,
+    scales: Value,
     a: float,
     b: Value,
     eps: float,
@@ -104,6 +118,9 @@ def _sum_rows(
             fetch_ahead(columns[first + packet].position)
             fetch_ahead(weights[first + packet].position)
             power, slope = _power(load(scratch[packet].squared), b)
+            if scales is not None:
+                scale = load(scales[first + packet].position)
+                power, slope = power * scale, slope * scale
             log_term, inverse = log1p_and_inverse(power * a)
             weight = load(weights[first + packet].position)
             cost += log_term * weight

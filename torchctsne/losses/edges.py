@@ -1,72 +1,96 @@
-"""P inside a loss: its edges as buffers, and sums over them."""
+"""P inside a loss: its edges as tensors, and sums over them."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._autograd import with_gradient
 from .._compiled import for_blocks
 from .._compiled.lanes import WIDTH
-from ..affinity.graph import Affinities, transposed
+from .._holder import Holder
 from ..kernels import Kernel, log_kernel, student_tail
 from .edge_loop import sum_log_cost
 
 _ROWS_PER_BLOCK = 2048
-_BUFFERS = ("order", "row_starts", "columns", "weights")
 _FITS_CACHE = 10_000  # points
 _COMPILED_UP_TO = 3  # dimensions
 
 
-class Edges(nn.Module):
-    """The edges of (P + Pᵀ)/2, times `scale`. A sum over them equals the sum over P of anything symmetric.
+class Graph(NamedTuple):
+    """Points are renumbered so that neighbours lie close in memory: row r is the point `order[r]`.
 
-    Points are renumbered so that neighbours lie close in memory: row r is the point `order[r]`. Each row is
-    padded to a whole number of SIMD packets, with edges of weight 0 from the point to itself.
+    Each row is padded to a whole number of SIMD packets, with edges of weight 0 from the point to itself.
     """
+
+    order: Tensor
+    row_starts: Tensor
+    columns: Tensor
+
+    def rows(self) -> Tensor:
+        """The row of each edge. `repeat_interleave` would make a GPU wait for the host."""
+        begun = self.row_starts.new_zeros(len(self.columns) + 1)
+        return begun.index_add(0, self.row_starts[1:], torch.ones_like(self.row_starts[1:])).cumsum(0)[:-1]
+
+
+def squared_lengths(graph: Graph, y: Tensor) -> Tensor:
+    """Return ‖y_i − y_j‖² of every edge. The padding gets 1, since a kernel need not be smooth at 0."""
+    points, i, j = y.index_select(0, graph.order), graph.rows(), graph.columns
+    return (points.index_select(0, i) - points.index_select(0, j)).square().sum(dim=1).masked_fill(i == j, 1)
+
+
+class Edges(Holder):
+    """The edges of a symmetric matrix, times `scale`. It has entries in the rows `own` only."""
 
     order: Tensor
     row_starts: Tensor
     columns: Tensor
     weights: Tensor
 
-    def __init__(self, P: Affinities, scale: float = 1.0) -> None:
+    def __init__(
+        self, matrix: sp.csr_array, device: torch.device, scale: float = 1.0, own: slice | None = None
+    ) -> None:
         super().__init__()
-        matrix = P._weights if P._symmetric else (P._weights + transposed(P._weights, P._ranks)) / 2
-        order = _neighbours_together(matrix, P._ranks.share(P.shape[0]))
-        for name, array in zip(_BUFFERS, (order, *_pad_rows(matrix, order, scale)), strict=True):
-            self.register_buffer(name, torch.from_numpy(array).to(P.device))
-        self.register_load_state_dict_pre_hook(_check_loaded_edges)
+        order = _neighbours_together(matrix, own or slice(0, matrix.shape[0]))
+        arrays = zip((*Graph._fields, "weights"), (order, *_pad_rows(matrix, order, scale)), strict=True)
+        self._hold(**{name: torch.from_numpy(array).to(device) for name, array in arrays})
 
     @property
     def n_points(self) -> int:
-        return len(self.row_starts) - 1
+        return len(self.order)
 
-    def squared_lengths(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return p_ij and ‖y_i − y_j‖² of every edge, without the padding."""
-        real, points = self.weights > 0, y.index_select(0, self.order)
-        i, j = torch.repeat_interleave(self.row_starts.diff())[real], self.columns[real]
-        offsets = points.index_select(0, i) - points.index_select(0, j)
-        return self.weights[real].to(y.dtype), offsets.square().sum(dim=1)
+    @property
+    def graph(self) -> Graph:
+        return Graph(self.order, self.row_starts, self.columns)
+
+    def ends(self) -> tuple[Tensor, Tensor]:
+        """The two points of each edge, the padding included."""
+        return self.order[self.graph.rows()], self.order[self.columns]
 
     def attraction(self, y: Tensor, kernel: Kernel, first_order: bool) -> Tensor:
         """Return −Σ p_ij log k_ij. If `first_order` derivatives will do, a compiled loop may compute it."""
         tail = student_tail(kernel)
         if first_order and tail is not None and y.is_cpu and y.shape[1] <= _COMPILED_UP_TO:
-            return with_gradient(y, *self.compiled_sum(y, 1 / tail, 1.0, 0.0, tail))
-        p, squared_distance = self.squared_lengths(y)
-        return -(p * log_kernel(kernel, squared_distance)).sum()
+            found = sum_log_cost(y.detach(), *self.graph, self.weights, None, 1 / tail, 1.0, 0.0, tail)
+            return with_gradient(y, *found)
+        return -(self.weights.to(y.dtype) * log_kernel(kernel, squared_lengths(self.graph, y))).sum()
 
-    def compiled_sum(self, y: Tensor, a: float, b: float, eps: float, weight: float) -> tuple[float, Tensor]:
-        """Return Σ p_ij · weight · log(1 + a (d² + eps)^b) and its gradient, for a map on the CPU."""
-        order, row_starts, columns, weights = (getattr(self, name).numpy() for name in _BUFFERS)
-        value, gradient = sum_log_cost(
-            y.detach().numpy(), order, row_starts, columns, weights, a, b, eps, weight
-        )
-        return value, torch.from_numpy(gradient)
+    def _check_loaded(self, loaded: dict[str, Tensor]) -> None:
+        """The compiled loop trusts these indices."""
+        order, row_starts, columns, *per_edge = (tensor.cpu() for tensor in loaded.values())
+        if not (
+            len(row_starts) == len(self.row_starts)
+            and torch.equal(order.sort().values, torch.arange(self.n_points, device="cpu"))
+            and row_starts[0] == 0
+            and all(values.shape == (row_starts[-1],) for values in (columns, *per_edge))
+            and (row_starts.diff() >= 0).all()
+            and (row_starts % WIDTH == 0).all()
+            and ((columns >= 0) & (columns < self.n_points)).all()
+        ):
+            raise ValueError(f"The state does not hold a graph over this loss's {self.n_points} points.")
 
     def extra_repr(self) -> str:
         return f"n_points={self.n_points}"
@@ -99,24 +123,3 @@ def _pad_rows(matrix: sp.csr_array, order: np.ndarray, scale: float) -> tuple[np
 
     for_blocks(copy, len(order), _ROWS_PER_BLOCK)
     return row_starts, columns, weights
-
-
-def _check_loaded_edges(edges: Edges, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Take the sizes of a loaded graph, once its indices are known to be safe for the compiled loop."""
-    if not all(prefix + name in state for name in _BUFFERS):
-        return
-    order, row_starts, columns, weights = (state[prefix + name] for name in _BUFFERS)
-    if not (
-        len(row_starts) == len(edges.row_starts)
-        and torch.equal(order.sort().values, torch.arange(edges.n_points, device=order.device))
-        and row_starts[0] == 0
-        and row_starts[-1] == len(columns) == len(weights)
-        and (row_starts.diff() >= 0).all()
-        and (row_starts % WIDTH == 0).all()
-        and ((columns >= 0) & (columns < edges.n_points)).all()
-    ):
-        raise ValueError(f"The state does not hold a graph over this loss's {edges.n_points} points.")
-    edges.columns, edges.weights = (
-        edges.columns.new_empty(len(columns)),
-        edges.weights.new_empty(len(columns)),
-    )

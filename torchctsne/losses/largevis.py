@@ -3,9 +3,9 @@
 from .._inputs import MatrixLike, Seed
 from ..affinity.graph import Affinities
 from ..backends import Backend
-from ..priors.labels import LabelPrior
+from ..priors.base import Prior
 from .contrastive import ContrastiveLoss
-from .log_cost import LogCost
+from .log_cost import LogCost, Weight
 
 
 class LargeVisLoss(ContrastiveLoss):
@@ -18,7 +18,7 @@ class LargeVisLoss(ContrastiveLoss):
     ----------
     P : Affinities, array, tensor or sparse matrix
         Who should be near, usually `perplexity_affinities(X)`. It is scaled to sum to 1.
-    prior : LabelPrior, optional
+    prior : Prior, optional
         What to discount. None is plain LargeVis.
     gamma : float
         γ, the weight of all the repulsion against all the edges. Lower values make clusters tighter.
@@ -31,13 +31,14 @@ class LargeVisLoss(ContrastiveLoss):
     backend : {"auto", "dense", "keops"}
         What sums the pairs if `n_negatives` is "all". "auto" takes KeOps for large maps.
     random_state : int, generator or None
-        Seeds the negatives.
+        Seeds the negatives and the batches, in a sequence that the `state_dict` resumes. By default they
+        follow `torch.manual_seed`.
     """
 
     def __init__(
         self,
         P: Affinities | MatrixLike,
-        prior: LabelPrior | None = None,
+        prior: Prior | None = None,
         *,
         gamma: float = 7.0,
         n_negatives: int | str = 8,
@@ -47,10 +48,10 @@ class LargeVisLoss(ContrastiveLoss):
     ) -> None:
         super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
 
-    def _edge_cost(self, w: float) -> LogCost:
+    def _edge_cost(self, w: Weight) -> LogCost:
         """log(1 + d²/w)."""
         return LogCost(a=1 / w, b=1.0, eps=self.eps)
 
-    def _non_edge_cost(self, w: float) -> LogCost:
+    def _non_edge_cost(self, w: Weight) -> LogCost:
         """log(1 + w/d²)."""
         return LogCost(a=w, b=-1.0, eps=self.eps)

@@ -1,36 +1,44 @@
 """The one form that the costs of LargeVis and UMAP take, and its sum over a graph."""
 
-from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
 from .._autograd import with_gradient
-from .edges import Edges
+from .edge_loop import sum_log_cost
+from .edges import Edges, squared_lengths
+
+Weight: TypeAlias = float | Tensor
+"""One number for all pairs, or one for each."""
 
 _COMPILED_UP_TO = 16  # dimensions; the loop is unrolled over them
 
 
-@dataclass(frozen=True)
-class LogCost:
+class LogCost(NamedTuple):
     """weight · log(1 + a (d² + eps)^b), which attracts if b is positive and repels if it is negative."""
 
-    a: float
+    a: Weight
     b: float
     eps: float
-    weight: float = 1.0
+    weight: Weight = 1.0
 
-    def __call__(self, squared_distance: Tensor) -> Tensor:
+    def of(self, squared_distance: Tensor) -> Tensor:
         # Not `**`, which KeOps computes in single precision.
         power = (self.b * (squared_distance + self.eps).log()).exp()
         return self.weight * (1 + self.a * power).log()
 
-    def over(self, edges: Edges, y: Tensor) -> Tensor:
-        """Return the sum of this cost over the edges, each times its weight."""
+    def over(self, edges: Edges, y: Tensor, factors: Tensor | None = None) -> Tensor:
+        """Return the sum of this cost over the edges, each times its weight and its factor."""
+        graph, weights = edges.graph, edges.weights if factors is None else edges.weights * factors
 
         def in_torch(y: Tensor) -> Tensor:
-            weights, squared_distance = edges.squared_lengths(y)
-            return (weights * self(squared_distance)).sum()
+            return (weights.to(y.dtype) * self.of(squared_lengths(graph, y))).sum().to(y.dtype)
 
         if not y.is_cpu or y.shape[1] > _COMPILED_UP_TO:
             return in_torch(y)
-        return with_gradient(y, *edges.compiled_sum(y, self.a, self.b, self.eps, self.weight), in_torch)
+        a, scales = (1.0, self.a) if isinstance(self.a, Tensor) else (self.a, None)
+        factor, scaled = (
+            (1.0, weights * self.weight) if isinstance(self.weight, Tensor) else (self.weight, weights)
+        )
+        found = sum_log_cost(y.detach(), *graph, scaled, scales, a, self.b, self.eps, factor)
+        return with_gradient(y, *found, in_torch)

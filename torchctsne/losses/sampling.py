@@ -1,43 +1,69 @@
 """Negative sampling: a few pairs per point that stand for all pairs, without bias."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
 from ..affinity.graph import Affinities
+from ..priors.base import Prior
 from .edges import Edges
-from .log_cost import LogCost
+from .log_cost import LogCost, Weight
+from .seeds import shuffled
 
 
 class PairSampler(nn.Module):
-    """Estimates sums over all pairs, and over same-label pairs, from a separate sample of each.
+    """Estimates sums over all pairs, and over those that share a group, from a separate sample of each.
 
-    The points take random seats at a round table, and each is paired with the next few. For same-label
-    pairs, every label has a table of its own. So the pairs of seats are a fixed graph, a new sample costs
+    The points take random seats at a round table, and each is paired with the next few. For pairs within
+    groups, every group has a table of its own. So the pairs of seats are a fixed graph, a new sample costs
     one shuffle, and every point is in equally many pairs, however rare its label.
     """
 
-    def __init__(self, P: Affinities, codes: Tensor | None, per_point: int) -> None:
+    def __init__(self, P: Affinities, prior: Prior | None, per_point: int) -> None:
         super().__init__()
         self.one_table = _round_tables(np.array(P.shape[:1]), per_point, P)
-        if codes is not None:
-            self.label_tables = _round_tables(codes.bincount().cpu().numpy(), per_point, P)
+        if prior is not None:
+            groups = prior._memberships.groups.cpu().numpy()
+            per_seat = min(per_point, math.ceil(per_point * P.shape[0] / len(groups)))
+            self.label_tables = _round_tables(np.bincount(groups), per_seat, P)
 
-    def shuffle(self, rng: np.random.Generator) -> Tensor:
-        """Return the points in a random order."""
-        device = self.one_table.weights.device
-        generator = torch.Generator(device).manual_seed(int(rng.integers(2**63)))
-        return torch.randperm(self.one_table.n_points, generator=generator, device=device)
+    def total(
+        self,
+        y: Tensor,
+        cost: Callable[[Weight], LogCost],
+        prior: Prior | None,
+        draws: Tensor,
+        seed: int | None,
+    ) -> Tensor:
+        """Estimate the sum of cost(w_ij) over all pairs i ≠ j.
 
-    def all_pairs(self, cost: LogCost, y: Tensor, order: Tensor) -> Tensor:
-        """Estimate the sum of the cost over all pairs i ≠ j."""
-        return cost.over(self.one_table, y.index_select(0, order))
-
-    def same_label(self, cost: LogCost, less: LogCost, y: Tensor, order: Tensor, codes: Tensor) -> Tensor:
-        """Estimate the sum of `cost` − `less` over the pairs i ≠ j with equal labels."""
-        seated = y.index_select(0, order[codes[order].argsort(stable=True)])
-        return cost.over(self.label_tables, seated) - less.over(self.label_tables, seated)
+        Every pair is charged as if it shared no group. Those that do share one then pay the difference.
+        """
+        order, apart = (
+            shuffled(self.one_table.order, draws, seed, 0),
+            cost(1.0 if prior is None else prior.beta),
+        )
+        total = apart.over(self.one_table, y.index_select(0, order))
+        if prior is None or not prior._gain:
+            return total
+        members, tables = prior._memberships, self.label_tables
+        if members.rows is not None:
+            order = shuffled(members.groups, draws, seed, 1)
+        seated = order[members.groups[order].argsort(stable=True)]
+        if members.rows is None or members.weights is None:
+            points = y.index_select(0, seated)
+            return total + cost(prior.beta + prior._gain).over(tables, points) - apart.over(tables, points)
+        # Two rows can meet at the table of each group that they share, and count there by its part of s_ij.
+        rows, masses, (a, b) = members.rows[seated], members.weights[seated].to(y.dtype), tables.ends()
+        s = members.overlap(rows[a], rows[b], y.dtype)
+        points, part = y.index_select(0, rows), masses[a] * masses[b] / s.clamp(min=torch.finfo(s.dtype).tiny)
+        return (
+            total + cost(prior.mean_weight(s)).over(tables, points, part) - apart.over(tables, points, part)
+        )
 
 
 def _round_tables(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
@@ -48,5 +74,6 @@ def _round_tables(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
     seat = np.repeat(np.arange(len(size)), n_links)
     ahead = 1 + np.arange(len(seat)) - row_starts[seat]
     partner = first[seat] + (seat - first[seat] + ahead) % size[seat]
-    links = sp.csr_array(((size - 1)[seat] / n_links[seat], partner, row_starts), like.shape)
-    return Edges(Affinities._of(links, False, like.device).to(like.dtype))
+    links = sp.csr_array(((size - 1)[seat] / n_links[seat], partner, row_starts), (len(size),) * 2)
+    links = links.astype(like.to_scipy(copy=False).dtype)
+    return Edges((links + links.T) / 2, like.device)

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .._inputs import MatrixLike
 from .._ranks import ALONE
-from ..affinity.graph import Affinities, as_affinities, summarise
+from ..affinity.graph import Affinities, as_affinities
 from ..backends import Backend, Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..kernels import Gaussian, Kernel, as_kernel, log_kernel
-from ..priors.labels import LabelPrior
+from ..priors.base import Prior
 from .base import ConditionedLoss, checked_map
 from .edges import Edges
+from .summary import mean_log_weight, summarise
 
 
 class SNELoss(ConditionedLoss):
@@ -29,7 +30,7 @@ class SNELoss(ConditionedLoss):
     P : Affinities, array, tensor or sparse matrix
         Who should be near, usually `perplexity_affinities(X, symmetric=False)`. Each row is scaled to give
         p_·|i, and counts in the mean in proportion to its sum.
-    prior : LabelPrior, optional
+    prior : Prior, optional
         What to discount. None is plain SNE.
     kernel : callable, optional
         `Gaussian()` by default.
@@ -42,7 +43,7 @@ class SNELoss(ConditionedLoss):
     def __init__(
         self,
         P: Affinities | MatrixLike,
-        prior: LabelPrior | None = None,
+        prior: Prior | None = None,
         *,
         kernel: Kernel | None = None,
         backend: str | Backend = "auto",
@@ -52,45 +53,48 @@ class SNELoss(ConditionedLoss):
         self.kernel = Gaussian() if kernel is None else as_kernel(kernel)
         self._backend = as_exact_backend(backend)
 
-        total, entropy, self._same_label_share = summarise(P, None if prior is None else prior.codes)
-        row_shares = P._weights.astype(np.float64).sum(axis=1) / total
+        total, entropy, _, self._of_prior = summarise(P, prior)
+        row_shares = P.to_scipy(copy=False).astype(np.float64).sum(axis=1) / total
         self._entropy = entropy - float(entr(row_shares).sum())  # of j given i
-        self._edges = Edges(P, scale=1 / total)
-        self.register_buffer("_row_shares", torch.from_numpy(row_shares).to(P.device, P.dtype))
+        self._edges = Edges(P._symmetrised(), P.device, 1 / total)
+        self._hold(_row_shares=torch.from_numpy(row_shares).to(P.dtype).to(P.device))
 
     def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
         """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`."""
-        y = checked_map(y, self._edges.n_points, self._edges.weights, exaggeration)
+        y = checked_map(y, self._edges.n_points, self._edges.weights.device, exaggeration)
         attraction = self._edges.attraction(y, self.kernel, first_order=False)
-        # Dividing all weights by β′ leaves r as it is, and log w is then 0 where labels differ.
-        boost = 0.0 if self.prior is None else math.log(self.prior.alpha / self.prior.beta)
         is_dense = isinstance(self._backend or exact_backend(y), Dense)
-        log_z = self._dense_log_z(y, boost) if is_dense else self._lazy_log_z(y, boost)
+        log_z = self._dense_log_z(y) if is_dense else self._lazy_log_z(y)
         repulsion = (self._row_shares.to(y.dtype) * log_z).sum()
-        return exaggeration * attraction + repulsion - (boost * self._same_label_share + self._entropy)
+        return (
+            exaggeration * attraction
+            + repulsion
+            - (mean_log_weight(self.prior, self._of_prior) + self._entropy)
+        )
 
     # Each row's log Σ_j w_ij k_ij is summed in logarithms: an outlier's Gaussians all underflow.
 
-    def _dense_log_z(self, y: Tensor, boost: float) -> Tensor:
+    def _dense_log_z(self, y: Tensor) -> Tensor:
         Dense().check(y, self.kernel)
         is_self = torch.eye(len(y), dtype=torch.bool, device=y.device)
         log_k = log_kernel(self.kernel, (y[:, None] - y).square().sum(dim=-1).masked_fill(is_self, 1))
         if self.prior is not None:
-            log_k = log_k + boost * (self.prior.codes[:, None] == self.prior.codes).to(y.dtype)
+            index = torch.arange(len(y), device=y.device)
+            log_k = log_k + self.prior(index[:, None], index, y.dtype).log()
         return log_k.masked_fill(is_self, -math.inf).logsumexp(dim=1)
 
-    def _lazy_log_z(self, y: Tensor, boost: float) -> Tensor:
+    def _lazy_log_z(self, y: Tensor) -> Tensor:
         pairs = LazyPairs(y)
         log_k = log_kernel(self.kernel, pairs.squared_distance)
         if self.prior is not None:
-            log_k = log_k + boost * pairs.equal(self.prior.codes)
+            log_k = log_k + self.prior.mean_weight(pairs.overlap(self.prior._memberships)).log()
         return pairs.logsumexp_rows(log_k)[:, 0]
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor([self._entropy, self._same_label_share], dtype=torch.float64)
+        return torch.tensor([self._entropy, self._of_prior], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._entropy, self._same_label_share = state.tolist()
+        self._entropy, self._of_prior = state.tolist()
 
     def extra_repr(self) -> str:
         return f"kernel={self.kernel!r}, backend={self._backend or 'auto'!r}"

@@ -6,9 +6,9 @@ from scipy.optimize import curve_fit
 from .._inputs import MatrixLike, Seed, require_number
 from ..affinity.graph import Affinities
 from ..backends import Backend
-from ..priors.labels import LabelPrior
+from ..priors.base import Prior
 from .contrastive import ContrastiveLoss
-from .log_cost import LogCost
+from .log_cost import LogCost, Weight
 
 
 class UMAPLoss(ContrastiveLoss):
@@ -22,7 +22,7 @@ class UMAPLoss(ContrastiveLoss):
     ----------
     P : Affinities, array, tensor or sparse matrix
         Who should be near, usually `fuzzy_affinities(X)`. It is scaled to sum to 1.
-    prior : LabelPrior, optional
+    prior : Prior, optional
         What to discount. None is plain UMAP.
     min_dist, spread : float
         a and b are fitted so that k is about 1 up to `min_dist`, and falls off over `spread` beyond it. A
@@ -39,7 +39,8 @@ class UMAPLoss(ContrastiveLoss):
     backend : {"auto", "dense", "keops"}
         What sums the pairs if `n_negatives` is "all". "auto" takes KeOps for large maps.
     random_state : int, generator or None
-        Seeds the negatives.
+        Seeds the negatives and the batches, in a sequence that the `state_dict` resumes. By default they
+        follow `torch.manual_seed`.
 
     Attributes
     ----------
@@ -50,7 +51,7 @@ class UMAPLoss(ContrastiveLoss):
     def __init__(
         self,
         P: Affinities | MatrixLike,
-        prior: LabelPrior | None = None,
+        prior: Prior | None = None,
         *,
         min_dist: float = 0.1,
         spread: float = 1.0,
@@ -64,11 +65,11 @@ class UMAPLoss(ContrastiveLoss):
         super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
         self.a, self.b = a, b
 
-    def _edge_cost(self, w: float) -> LogCost:
+    def _edge_cost(self, w: Weight) -> LogCost:
         """−log k = log(1 + a d^2b)."""
         return LogCost(a=self.a, b=self.b, eps=self.eps)
 
-    def _non_edge_cost(self, w: float) -> LogCost:
+    def _non_edge_cost(self, w: Weight) -> LogCost:
         """−w log(1 − k) = w log(1 + 1 / (a d^2b))."""
         return LogCost(a=1 / self.a, b=-self.b, eps=self.eps, weight=w)
 

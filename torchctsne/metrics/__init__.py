@@ -5,12 +5,13 @@ drawn from a private, fixed seed, so the same input always gives the same score.
 """
 
 from torchctsne.metrics._features import rank_features
-from torchctsne.metrics._homogeneity import label_mixing, label_purity, laplacian_score
+from torchctsne.metrics._homogeneity import covariate_mixing, label_mixing, label_purity, laplacian_score
 from torchctsne.metrics._overlay import label_match, neighbours_kept
 from torchctsne.metrics._ranks import continuity, trustworthiness
 
 __all__ = [
     "continuity",
+    "covariate_mixing",
     "label_match",
     "label_mixing",
     "label_purity",

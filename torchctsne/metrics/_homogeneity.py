@@ -6,8 +6,9 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.stats import rankdata
 
-from torchctsne._labels import encode_labels, group_sizes
+from torchctsne._labels import as_numbers, encode_labels, group_sizes
 from torchctsne.metrics._points import as_map, check_k, map_neighbours, sample
 
 
@@ -83,6 +84,47 @@ def label_mixing(
     return mixing
 
 
+def covariate_mixing(
+    Y: Any, values: Any, within: Any = None, k: int = 30, *, max_samples: int | None = 20_000
+) -> float:
+    """The mean squared difference in a covariate's rank between neighbours, divided by that of random pairs.
+
+    It is to numbers what `label_mixing` is to labels.
+
+    Parameters
+    ----------
+    Y : array, tensor or data frame of shape (n, n_components)
+        The map.
+    values : array-like of length n
+        The numbers that were factored out. The score of several columns is the mean of theirs.
+    within : array-like of length n, optional
+        Classes that should stay apart. Random pairs are then drawn within each.
+    k : int
+        Neighbours per point.
+    max_samples : int or None
+        Average over at most this many points, or over all if None.
+
+    Returns
+    -------
+    float
+        Near 0 if the map is ordered by the covariate, and 1 if neighbours differ in it as much as any rows.
+    """
+    points, columns = as_map(Y), as_numbers(values)
+    if (n_values := len(next(iter(columns.values())))) != len(points):
+        raise ValueError(f"There are {n_values} values for {len(points)} rows. Give one per row.")
+    classes = None if within is None else encode_labels(within, len(points))[0]
+    rows = sample(np.arange(len(points)), max_samples)
+    neighbours = map_neighbours(points, rows, k)
+    scores = {
+        name: spread_among(neighbours, rows, rankdata(column)[:, None], classes)
+        for name, column in columns.items()
+    }
+    if constant := [name for name, score in scores.items() if np.isnan(score)]:
+        where = "" if within is None else " in each class of `within`"
+        raise ValueError(f"Mixing is undefined, because {constant[0]!r} is constant{where}. Leave it out.")
+    return float(np.mean(list(scores.values())))
+
+
 @overload
 def laplacian_score(Y: Any, labels: Any, k: int = 30) -> float: ...
 @overload
@@ -129,6 +171,20 @@ def mixing_among(neighbours: NDArray, rows: NDArray, codes: NDArray, classes: ND
     return float(
         np.mean(codes[neighbours] != codes[rows, None], where=neighbours >= 0) / (by_chance or np.nan)
     )
+
+
+def spread_among(neighbours: NDArray, rows: NDArray, values: Any, classes: NDArray | None = None) -> float:
+    """The same for a matrix of values, dense or sparse, by the squared distance between its rows."""
+    classes = np.zeros(values.shape[0], int) if classes is None else classes
+    values, sizes, own = sparse.csr_array(values), np.bincount(classes), classes[rows]
+    of_class = sparse.csr_array((np.ones(len(classes)), (classes, np.arange(len(classes)))))
+    squares = values.power(2).sum(axis=1)
+    to_class = sizes[own] * squares[rows] + (of_class @ squares)[own]
+    to_class -= 2 * (values[rows] @ (of_class @ values).T)[np.arange(len(rows)), own]
+    by_chance = (to_class / np.maximum(sizes[own] - 1, 1)).mean()
+    at, place = np.nonzero(neighbours >= 0)
+    found = (values[rows[at]] - values[neighbours[at, place]]).power(2).sum() / max(len(at), 1)
+    return float(found / by_chance) if by_chance > 1e-12 * squares.mean() else np.nan
 
 
 def _laplacian_form(neighbours: NDArray, codes: NDArray) -> float:

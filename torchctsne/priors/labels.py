@@ -1,16 +1,23 @@
-"""What the reader already knows: labels, and how much to discount them."""
+"""Labels as a prior: the paper's own, and the simplest."""
+
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._holder import Holder
 from .._inputs import require_number, warn
-from .._labels import Labels, encode_labels
+from .._labels import Labels, column_names
+from .base import DEFAULT_BETA, Prior
+from .factors import Factor
+from .memberships import Memberships
 
-DEFAULT_BETA = 0.01
+_FEW_ROWS = 2  # in the typical row's label; three times that for combinations, which have a better choice
 
 
-class LabelPrior(nn.Module):
+class LabelPrior(Prior):
     """The belief that points with the same label lie close together.
 
     A pair of points has weight α′ if their labels are equal, and β′ otherwise. A conditioned map need not
@@ -24,7 +31,7 @@ class LabelPrior(nn.Module):
         β′, in (0, 1]. Smaller values discount the labels more, and 1 is the plain method.
     alpha : float, optional
         α′. Give one weight and the other follows from Eq. 4, which sets the mean weight to 1. Give both and
-        they are used as they are. Give neither and β′ is 0.01.
+        they are used as they are. Give neither and β′ is that of the estimator, or 0.01 in a loss.
 
     Attributes
     ----------
@@ -37,25 +44,49 @@ class LabelPrior(nn.Module):
     codes: Tensor
 
     def __init__(self, labels: Labels, beta: float | None = None, alpha: float | None = None) -> None:
-        super().__init__()
-        codes, _ = encode_labels(labels)
+        Holder.__init__(self)
+        self._factors = [factor := Factor.of_labels(labels)]
+        codes = factor.codes
         if len(codes) < 2:
             raise ValueError(f"A prior needs the labels of at least 2 rows, not {len(codes)}.")
-        device = labels.device if isinstance(labels, Tensor) else None
-        self.register_buffer("codes", torch.tensor(codes, device=device))
-        self.alpha, self.beta = _solve_weights(same_label_share(codes), alpha, beta)
+        self._hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
+        self._column_names = column_names(labels)
+        self._rho, self._is_open = _same_label_share(codes), alpha is None and beta is None
+        _warn_if_thin(codes, len(factor.columns))
+        self.alpha, self.beta = _solve_weights(self._rho, alpha, beta)
 
-    def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
-        alpha, beta = torch.tensor([self.alpha, self.beta], dtype=dtype, device=self.codes.device)
-        return torch.where(self.codes[i] == self.codes[j], alpha, beta)
+    @property
+    def n_rows(self) -> int:
+        return len(self.codes)
 
-    def mean_weight(self, same_label_share: Tensor) -> Tensor:
-        """Return the mean of w under a distribution that puts this share on same-label pairs."""
-        return self.beta + (self.alpha - self.beta) * same_label_share
+    @property
+    def _memberships(self) -> Memberships:
+        return Memberships(self.codes)
+
+    @property
+    def _gain(self) -> float:
+        return self.alpha - self.beta
+
+    def _label_terms(self) -> list[tuple[Any, Tensor]]:
+        return [(1.0, self.codes)]
+
+    @property
+    def _is_informative(self) -> bool:
+        return 0 < self._rho < 1
+
+    def _labels(self) -> pd.DataFrame:
+        """The table that it was made from."""
+        (factor,) = self._factors
+        levels = factor.key if len(self._column_names) > 1 else [[level] for level in factor.key]
+        return pd.DataFrame(levels, columns=self._column_names, dtype=object).iloc[factor.codes]
+
+    def _set_beta(self, beta: float) -> None:
+        self.alpha, self.beta = _solve_weights(self._rho, None, beta)
+
+    _check_loaded = Holder._check_loaded
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.alpha, self.beta], dtype=torch.float64)
+        return torch.tensor([self.alpha, self.beta], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         self.alpha, self.beta = state.tolist()
@@ -64,10 +95,31 @@ class LabelPrior(nn.Module):
         return f"n_labels={int(self.codes.max()) + 1}, alpha={self.alpha:.4g}, beta={self.beta:.4g}"
 
 
-def same_label_share(codes: np.ndarray) -> float:
+def _same_label_share(codes: np.ndarray) -> float:
     """ρ: the share of all pairs whose labels are equal."""
     counts = np.bincount(codes)
     return int((counts * (counts - 1)).sum()) / (len(codes) * (len(codes) - 1))
+
+
+def _warn_if_thin(codes: np.ndarray, n_columns: int) -> None:
+    sizes = np.bincount(codes)
+    better = (
+        "To discount the columns separately, add a prior for each: LabelPrior(a) + LabelPrior(b)."
+        if n_columns > 1
+        else "If they are measurements, use ContinuousPrior."
+    )
+    if len(sizes) in (1, len(codes)):
+        fault = "All points have the same label" if len(sizes) == 1 else "All labels are distinct"
+        warn(
+            f"{fault}, so there is nothing to factor out and the plain method is used."
+            + f" {better}" * (len(sizes) > 1)
+        )
+    elif len(codes) >= 100 and np.median(sizes[codes]) < (_FEW_ROWS if n_columns == 1 else 3 * _FEW_ROWS):
+        kind = "labels" if n_columns == 1 else "combinations of labels"
+        warn(
+            f"The {len(codes):,} rows have {len(sizes):,} {kind}, most of them nearly distinct, which leaves "
+            f"little to compare. {better}"
+        )
 
 
 def _solve_weights(rho: float, alpha: float | None, beta: float | None) -> tuple[float, float]:
@@ -77,8 +129,6 @@ def _solve_weights(rho: float, alpha: float | None, beta: float | None) -> tuple
     if alpha is not None:
         require_number("alpha", alpha, low=1, closed=True)
     if rho in (0, 1):
-        fault = "All points have the same label" if rho == 1 else "All labels are distinct"
-        warn(f"{fault}, so there is nothing to factor out and the plain method is used.")
         return 1.0, 1.0
     if alpha is None:
         beta = DEFAULT_BETA if beta is None else float(beta)

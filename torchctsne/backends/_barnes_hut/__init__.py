@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._autograd import with_gradient
 from ..._compiled import in_parallel
 from ..._inputs import require_choice, require_number
+from ..._operators import operator
 from ..._ranks import Ranks
 from ...kernels import Kernel, student_tail
-from .._base import DivisibleBackend, require_codes
+from ...priors.memberships import Memberships
+from .._base import BuiltIn, at_least_single, require_groups, sums_and_gradients
 from .forest import build_forest
 from .histogram import sum_histogram_tree
 from .walk import sum_forest
@@ -22,7 +25,7 @@ _SERIAL_UP_TO = 2000  # points; waking a second thread would cost more than it s
 
 
 @dataclass(frozen=True)
-class BarnesHut(DivisibleBackend):
+class BarnesHut(BuiltIn):
     """Sums from trees over the map, in compiled and threaded loops on the CPU.
 
     It serves `StudentT` kernels in 1 to 3 dimensions, and first derivatives. A map on another device is
@@ -36,7 +39,7 @@ class BarnesHut(DivisibleBackend):
     summary : {"per_label", "histogram"}
         "per_label" builds one more tree for each label, at a cost that does not grow with their number.
         "histogram" is the paper's scheme: one tree, with each cell's labels all at its centre of mass. It
-        is slower, and its error is large enough to change the map.
+        is slower, and its error is large enough to change the map. It serves labels only.
     """
 
     theta: float = 0.5
@@ -59,19 +62,64 @@ class BarnesHut(DivisibleBackend):
                 f"Barnes-Hut serves StudentT kernels, not {kernel!r}. Use backend='keops' or 'dense'."
             )
 
-    def _share(self, y: Tensor, codes: Tensor | None, kernel: Kernel, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    def _share(
+        self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
+    ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
-        require_codes(y, codes)
-        points = y.detach().to("cpu", torch.promote_types(y.dtype, torch.float32)).contiguous().numpy()
-        labels = None if codes is None else codes.to("cpu", torch.int64).contiguous().numpy()
-        settings = (float(self.theta), student_tail(kernel) or 1.0, ranks)
-        if labels is None:
-            sums = [sum_forest(build_forest(points, None), *settings)]
-        elif self.summary == "histogram":
-            sums = sum_histogram_tree(build_forest(points, None), labels, *settings)
-        else:
-            builds = [partial(build_forest, points, split) for split in (None, labels)]
-            forests = in_parallel(builds) if len(points) > _SERIAL_UP_TO else [build() for build in builds]
-            sums = [sum_forest(forest, *settings) for forest in forests]
-        results = [with_gradient(y, value, torch.from_numpy(gradient).to(y)) for value, gradient in sums]
-        return results[0], results[-1]
+        groups, rows, weights = (None, None, None) if members is None else members[:3]
+        if rows is not None and self.summary == "histogram":
+            raise ValueError("summary='histogram' counts labels, and serves no other prior. Use the default.")
+        y = at_least_single(y)
+        settings = (float(self.theta), student_tail(kernel) or 1.0, self.summary == "histogram")
+        values, gradients = _barnes_hut(y.detach(), groups, rows, weights, *settings, ranks.rank, ranks.count)
+        all_pairs = with_gradient(y, values[0], gradients[0])
+        return all_pairs, all_pairs if members is None else with_gradient(y, values[1], gradients[1])
+
+
+@operator(sums_and_gradients)
+def _barnes_hut(
+    y: Tensor,
+    groups: Tensor | None,
+    rows: Tensor | None,
+    weights: Tensor | None,
+    theta: float,
+    tail: float,
+    histogram: bool,
+    rank: int,
+    n_ranks: int,
+) -> tuple[Tensor, Tensor]:
+    """S_all from one tree. S_same from one for each group, in which a member weighs its membership."""
+    points, settings = (
+        _near_origin(y.cpu().contiguous().numpy()),
+        (theta, tail, Ranks(None, rank, n_ranks).share),
+    )
+    builds = [partial(build_forest, points)]
+    if groups is not None:
+        codes = groups.cpu().long().contiguous().numpy()
+        require_groups(codes.min(), codes.max(), len(codes))
+        if rows is not None and weights is not None:
+            members, masses = rows.cpu().numpy(), weights.cpu().numpy().astype(points.dtype)
+            builds.append(lambda: build_forest(points.take(members, axis=0), codes, masses))  # type: ignore[arg-type]
+        elif not histogram:
+            builds.append(partial(build_forest, points, codes))
+    forests = in_parallel(builds) if len(points) > _SERIAL_UP_TO else [build() for build in builds]
+    if groups is not None and histogram:
+        sums = sum_histogram_tree(forests[0], codes, *settings)
+    else:
+        sums = [sum_forest(forest, *settings) for forest in forests]
+    values, gradients = map(list, zip(*sums, strict=True))
+    if rows is not None:
+        gradients[1] = np.stack([np.bincount(members, axis, len(points)) for axis in gradients[1].T], axis=1)
+    found, slopes = (
+        torch.from_numpy(np.array(part, points.dtype)).to(y.device) for part in (values, gradients)
+    )
+    return found, slopes
+
+
+def _near_origin(points: np.ndarray) -> np.ndarray:
+    """A cell's centre is rounded like the points, too coarsely for a narrow map far from the origin."""
+    sample = np.sort(points[:: len(points) // 32 + 1], axis=0)
+    low, middle, high = sample[len(sample) // 4], sample[len(sample) // 2], sample[-1 - len(sample) // 4]
+    with np.errstate(all="ignore"):  # a map that is not finite is refused later
+        is_far = abs(middle) > 64 * (high - low)
+        return points - middle * is_far if is_far.any() else points

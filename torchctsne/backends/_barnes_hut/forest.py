@@ -26,6 +26,7 @@ _FINE_ENOUGH = 0.25  # the kernel is smooth on this scale, so no finer grid is n
 class Forest(NamedTuple):
     order: np.ndarray  # the row of y of each sorted point
     points: np.ndarray
+    masses: np.ndarray | None  # of the sorted points; None stands for 1, and compiles to nothing
     cells: np.ndarray
     groups: np.ndarray  # the largest cells of at most GROUP_SIZE points, each with the root of its tree
 
@@ -37,19 +38,20 @@ _GROUP = np.dtype([("cell", np.int32), ("root", np.int32)], align=True)
 def _cell_type(dtype: np.dtype, n_axes: int) -> np.dtype:
     fields = [
         ("centre", dtype, (n_axes,)),  # of mass
+        ("mass", dtype),
         ("size", dtype),  # the squared distance from the centre to the farthest side of the box
         ("start", np.int32),  # the cell holds points[start:stop]
         ("stop", np.int32),
         ("skip", np.int32),
         ("trace", dtype),  # of `spread`
-        ("spread", dtype, (n_axes, n_axes)),  # Σ δδᵀ, over the points' offsets δ from the centre
+        ("spread", dtype, (n_axes, n_axes)),  # Σ m δδᵀ, over the points' offsets δ from the centre
         ("low", dtype, (n_axes,)),  # the tight box around the points
         ("high", dtype, (n_axes,)),
     ]
     return np.dtype(fields, align=True)
 
 
-def build_forest(y: np.ndarray, codes: np.ndarray | None) -> Forest:
+def build_forest(y: np.ndarray, codes: np.ndarray | None = None, masses: np.ndarray | None = None) -> Forest:
     """Build one tree for each label, or a single one if `codes` is None."""
     unsorted = as_records(y)
     codes = np.zeros(len(y), np.int64) if codes is None else codes
@@ -62,14 +64,14 @@ def build_forest(y: np.ndarray, codes: np.ndarray | None) -> Forest:
     keys.sort()
     order = keys & (2**row_bits - 1)
 
-    points = unsorted.take(order)
+    points, masses = unsorted.take(order), None if masses is None else masses.take(order)
     cells = np.empty(2 * len(y), _cell_type(y.dtype, y.shape[1]))  # the unused end costs no memory
     groups = np.empty(len(y), _GROUP)
     n_cells, n_groups = _split_cells(
         keys, row_bits + axis_bits * y.shape[1], cells, groups, np.empty((_MAX_DEPTH, 2), np.int64)
     )
-    _summarise_cells(points, cells[:n_cells])
-    return Forest(order, points, cells[:n_cells], groups[:n_groups])
+    _summarise_cells(points, masses, cells[:n_cells])
+    return Forest(order, points, masses, cells[:n_cells], groups[:n_groups])
 
 
 def _grid_box(y: np.ndarray, resolution: int) -> tuple[np.ndarray, float]:
@@ -163,26 +165,41 @@ def _split_cells(
 
 
 @inlined
-def _summarise_points(cell: Value, points: Value) -> None:
-    start, stop = np.uintp(cell.start), np.uintp(cell.stop)
+def mass_at(masses: Value, index: int) -> Value:
+    return np.float32(1) if masses is None else masses[np.uintp(index)]
+
+
+@inlined
+def _summarise_points(cell: Value, points: Value, masses: Value) -> None:
+    start, stop, mass = np.uintp(cell.start), np.uintp(cell.stop), 1e-300  # a tiny mass can round to 0
+    for index in range(start, stop):
+        mass += mass_at(masses, index)
+    cell.mass = mass
     for a in range(len(cell.centre)):
         total, low, high = 0.0, np.inf, -np.inf
         for index in range(start, stop):
             x = points[index].position[a]
-            total, low, high = total + x, x if x < low else low, x if x > high else high
-        cell.centre[a], cell.low[a], cell.high[a] = total / (stop - start), low, high
+            total, low, high = (
+                total + mass_at(masses, index) * x,
+                x if x < low else low,
+                x if x > high else high,
+            )
+        cell.centre[a], cell.low[a], cell.high[a] = total / mass, low, high
         for b in range(a + 1):
             total = 0.0
             for index in range(start, stop):
                 position = points[index].position
-                total += (position[a] - cell.centre[a]) * (position[b] - cell.centre[b])
+                total += (
+                    mass_at(masses, index) * (position[a] - cell.centre[a]) * (position[b] - cell.centre[b])
+                )
             cell.spread[a, b] = cell.spread[b, a] = total
 
 
 @inlined
 def _summarise_children(cell: Value, first: Value, second: Value) -> None:
-    share = (second.stop - second.start) / (cell.stop - cell.start)
-    reduced_mass = (first.stop - first.start) * share
+    cell.mass = first.mass + second.mass
+    share = second.mass / (cell.mass + 1e-300)
+    reduced_mass = first.mass * share
     for a in range(len(cell.centre)):
         gap = second.centre[a] - first.centre[a]
         cell.centre[a] = first.centre[a] + share * gap
@@ -194,12 +211,12 @@ def _summarise_children(cell: Value, first: Value, second: Value) -> None:
 
 
 @compiled
-def _summarise_cells(points: Value, cells: Value) -> None:
+def _summarise_cells(points: Value, masses: Value, cells: Value) -> None:
     """Fill in each cell's box, moments and `skip`, from the leaves up."""
     for index in range(len(cells) - 1, -1, -1):
         cell = cells[index]
         if cell.stop - cell.start <= LEAF_SIZE:
-            _summarise_points(cell, points)
+            _summarise_points(cell, points, masses)
             cell.skip = index + 1
         else:
             first = cells[index + 1]

@@ -5,11 +5,12 @@ counts are not stored. A cell is a run of the sorted points, so a binary search 
 how many of them it holds, and the memory does not grow with the number of labels.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._compiled import compiled, for_ranges, inlined
 from ..._compiled.lanes import Value
-from ..._ranks import Ranks
 from .forest import LEAF_SIZE, Forest, first_at_least
 
 _POINTS_PER_TASK = 256
@@ -17,7 +18,7 @@ _ALL, _SAME = 0, 1
 
 
 def sum_histogram_tree(
-    tree: Forest, codes: np.ndarray, theta: float, tail: float, ranks: Ranks
+    tree: Forest, codes: np.ndarray, theta: float, tail: float, share_of: Callable[[int], slice]
 ) -> list[tuple[float, np.ndarray]]:
     """Return S_all and S_same, each with its gradient."""
     n_points, n_axes = tree.points["position"].shape
@@ -25,7 +26,7 @@ def sum_histogram_tree(
     places = np.argsort(codes, kind="stable")  # label by label, where its points are in the tree's order
     label_starts = np.concatenate([[0], np.bincount(codes).cumsum()])
     totals, pushes = np.zeros((n_points, 2)), np.zeros((n_points, 2, n_axes))
-    share = ranks.share(n_points)
+    share = share_of(n_points)
 
     def walk(start: int, stop: int) -> None:
         arrays = (tree.points, tree.cells, codes, places, label_starts)

@@ -4,15 +4,15 @@ A group of nearby points walks its tree together, packed WIDTH to a SIMD value. 
 walk accepts acts on the whole group at once. A `tail` of None stands for 1, and compiles to cheaper code.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from ..._compiled import compiled, for_ranges, inlined
 from ..._compiled.elementary import exp, log1p_and_inverse
-from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_lane, zeros_like
-from ..._ranks import Ranks
-from .forest import GROUP_SIZE, LEAF_SIZE, Forest
+from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_lane
+from .forest import GROUP_SIZE, LEAF_SIZE, Forest, mass_at
 
 _GROUPS_PER_TASK = 24
 
@@ -27,10 +27,15 @@ def _packet_type(dtype: np.dtype, n_axes: int) -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-def sum_forest(forest: Forest, theta: float, tail: float, ranks: Ranks) -> tuple[float, np.ndarray]:
-    """Return the sum of the kernel over the ordered pairs within each tree, and its gradient."""
+def sum_forest(
+    forest: Forest, theta: float, tail: float, share: Callable[[int], slice]
+) -> tuple[float, np.ndarray]:
+    """Return the sum of the kernel over the ordered pairs within each tree, and its gradient.
+
+    Each pair counts by the product of its masses. Only the groups in this process's `share` are summed.
+    """
     positions = forest.points["position"]
-    groups = forest.groups[ranks.share(len(forest.groups))]
+    groups = forest.groups[share(len(forest.groups))]
     totals, gradient = np.empty(len(groups)), np.zeros_like(positions)
     packet_type = _packet_type(positions.dtype, positions.shape[1])
     # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
@@ -39,7 +44,7 @@ def sum_forest(forest: Forest, theta: float, tail: float, ranks: Ranks) -> tuple
 
     def walk(start: int, stop: int) -> None:
         packets = np.empty(GROUP_SIZE // WIDTH, packet_type)
-        arrays = (forest.order, forest.points, forest.cells, groups[start:stop], packets)
+        arrays = (forest.order, forest.points, forest.masses, forest.cells, groups[start:stop], packets)
         _walk_groups(*arrays, opening, None if tail == 1 else tail, totals[start:stop], gradient)
 
     for_ranges(walk, len(groups), at_least=_GROUPS_PER_TASK)
@@ -57,13 +62,14 @@ def student_t(squared_distance: Value, tail: Value) -> tuple[Value, Value]:
 
 
 @inlined
-def _add_point(packets: Value, point: Value, tail: Value, own_slot: Value) -> None:
+def _add_point(packets: Value, point: Value, mass: Value, tail: Value, own_slot: Value) -> None:
     """Add one point's kernel. If it is in the group, `own_slot` keeps it from meeting itself."""
     source = repeat(point.position)
     for index in range(len(packets)):
         packet = packets[index]
         offset = load(packet.position) - source
         k, q = student_t(dot(offset, offset), tail)
+        k = k * mass
         if own_slot is not None:
             k = without_lane(k, own_slot - index * WIDTH)
         store(packet.total, load(packet.total) + k)
@@ -77,7 +83,7 @@ def _add_cell(packets: Value, cell: Value, tail: Value) -> None:
     The first-order term vanishes there. Without the second, every cell's error would have the same sign.
     """
     centre, spread, trace = repeat(cell.centre), repeat(cell.spread), repeat(cell.trace)
-    mass = zeros_like(trace) + (cell.stop - cell.start)
+    mass = repeat(cell.mass)
     step = 1.0 if tail is None else 1 / tail
     a, b = 1 + step, 1 + 2 * step  # k″ = a k q², k‴ = −a b k q³
     for index in range(len(packets)):
@@ -104,7 +110,14 @@ def _squared_gap(cell: Value, group: Value) -> Value:
 
 @inlined
 def _walk(
-    packets: Value, points: Value, cells: Value, own: int, root: int, opening: float, tail: Value
+    packets: Value,
+    points: Value,
+    masses: Value,
+    cells: Value,
+    own: int,
+    root: int,
+    opening: float,
+    tail: Value,
 ) -> None:
     group, smooth_within = cells[own], 1.0 if tail is None else tail
     index, end = root, cells[root].skip
@@ -113,12 +126,12 @@ def _walk(
         holds_group = index <= own < cell.skip
         if index == own:
             for point in range(cell.start, cell.stop):
-                _add_point(packets, points[point], tail, point - cell.start)
+                _add_point(packets, points[point], mass_at(masses, point), tail, point - cell.start)
         elif cell.size < opening * (smooth_within + _squared_gap(cell, group)) and not holds_group:
             _add_cell(packets, cell, tail)
         elif cell.stop - cell.start <= LEAF_SIZE:
             for point in range(cell.start, cell.stop):
-                _add_point(packets, points[np.uintp(point)], tail, None)
+                _add_point(packets, points[np.uintp(point)], mass_at(masses, point), tail, None)
         else:
             index += 1  # open the cell
             continue
@@ -129,6 +142,7 @@ def _walk(
 def _walk_groups(
     order: Value,
     points: Value,
+    masses: Value,
     cells: Value,
     groups: Value,
     scratch: Value,
@@ -147,11 +161,12 @@ def _walk_groups(
             for axis in range(len(position)):
                 packet.position[axis, lane], packet.push[axis, lane] = position[axis], 0
 
-        _walk(packets, points, cells, groups[index].cell, groups[index].root, opening, tail)
+        _walk(packets, points, masses, cells, groups[index].cell, groups[index].root, opening, tail)
 
         totals[index] = 0
         for slot in range(stop - start):
             packet, lane = packets[slot // WIDTH], slot % WIDTH
-            totals[index] += packet.total[lane]
+            mass = mass_at(masses, start + slot)
+            totals[index] += mass * packet.total[lane]
             for axis in range(len(packet.push)):  # a point is in each of its pairs twice, as i and as j
-                gradient[order[start + slot], axis] = -4 * packet.push[axis, lane]
+                gradient[order[start + slot], axis] = -4 * mass * packet.push[axis, lane]

@@ -1,0 +1,64 @@
+"""Making NumPy code a torch operator, which `torch.compile` and `torch.func` treat as one opaque step."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LIBRARY = torch.library.Library("torchctsne", "DEF")
+
+
+def operator(outputs_like: Callable[..., Any], *, stateful: bool = False) -> Callable[[F], F]:
+    """Register a function of detached tensors and plain values, which returns new contiguous tensors.
+
+    `outputs_like` takes the same arguments, and returns empty tensors of the right shapes. A `stateful`
+    operator gives another result at each call, so two calls must not be merged.
+    """
+
+    def register(function: F) -> F:
+        name = function.__name__.lstrip("_")
+        tags = [torch.Tag.nondeterministic_seeded] * stateful
+        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()), tags=tags)
+        _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
+        registered = getattr(torch.ops.torchctsne, name).default
+        torch.library.register_fake(registered, outputs_like, lib=_LIBRARY)
+        torch.library.register_vmap(registered, _one_by_one(registered), lib=_LIBRARY)
+        if stateful:
+            torch._higher_order_ops.effects._register_effectful_op(
+                registered, torch._higher_order_ops.effects._EffectType.ORDERED
+            )
+        return registered
+
+    return register
+
+
+def a_scalar(like: Tensor, *_: Any) -> Tensor:
+    return like.new_empty(())
+
+
+def is_transformed() -> bool:
+    """Whether `torch.compile` or `torch.func` is at work, so that Python cannot see a tensor's values."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def checked(check: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Return x after an operator that raises or returns 0. A graph drops a step whose result goes unused."""
+    zero = check(x.detach())
+    return x + zero if is_transformed() else x
+
+
+def _one_by_one(registered: Callable[..., Any]) -> Callable[..., Any]:
+    def mapped(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, Any]:
+        def at(index: int) -> list[Any]:
+            pairs = zip(arguments, axes, strict=True)
+            return [value if axis is None else value.select(axis, index) for value, axis in pairs]
+
+        results = [registered(*at(index)) for index in range(info.batch_size)]
+        if isinstance(results[0], Tensor):
+            return torch.stack(results), 0
+        return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(results[0])
+
+    return mapped

@@ -1,0 +1,215 @@
+"""Mini-batches: a few edges of P, and the pairs among their ends, which stand for the whole loss."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.utils.data import IterableDataset, get_worker_info
+
+from .._inputs import Seed, require_count
+from ..affinity.graph import Affinities
+from ..priors.base import Prior
+from ..priors.memberships import total_overlap
+from .base import ConditionedLoss, checked_map
+from .edges import Edges
+from .seeds import as_seed, is_seeded, new_draws, next_seed
+
+_ENOUGH_MATES = 4  # pairs that share a group, for each edge; if chance brings fewer, more are drawn
+_MATES_SHARE = 0.25  # of a batch
+
+
+class Batch(NamedTuple):
+    """The rows that one step needs. All but `rows` is for the loss alone."""
+
+    rows: Tensor  # the two ends of each edge, and then of each pair of mates
+    chances: Tensor  # that an end of an edge is this row, times the number of rows
+    n_edges: int
+    source: int  # a checksum of the graph and the prior
+
+
+class Pairs(NamedTuple):
+    """Some pairs of a batch. The sum of `factor` times any cost is an estimate of a sum of the full loss."""
+
+    squared_distance: Tensor
+    overlap: Tensor
+    factor: Tensor
+
+
+class BatchSource:
+    """Draws edges by p_ij and mates by s_ij, at a cost that n hardly touches."""
+
+    def __init__(self, parts: list[Edges], prior: Prior | None) -> None:
+        self.parts = [[tensor.cpu().numpy() for tensor in (*part.graph, part.weights)] for part in parts]
+        self.n_rows, self.checksum = parts[0].n_points, 0
+        totals, self.chances = [], np.zeros(self.n_rows)
+        for order, starts, columns, weights in self.parts:
+            filled = np.flatnonzero(np.diff(starts))
+            totals.append(np.bincount(filled, np.add.reduceat(weights, starts[filled]), self.n_rows))
+            self.chances[order] += totals[-1]
+            self._note(order, columns, weights.astype(np.float32, copy=False))
+        self.totals = np.concatenate(totals).cumsum()
+        self.chances *= self.n_rows / self.totals[-1]
+
+        self.total_overlap, self.share_of_mates = 1.0, 1.0
+        if prior is not None:
+            matrix = prior._memberships.to_scipy()
+            self.members, self.total_overlap = matrix.tocsc(), total_overlap(matrix)
+            sizes = np.diff(self.members.indptr)
+            self.share_of_mates = float(sizes @ (sizes - 1.0)) / self.n_rows**2
+            self.masses = np.concatenate([[0], self.members.data.cumsum()])
+            others = np.repeat(self.members.sum(axis=0), sizes) - self.members.data
+            self.overlaps = (self.members.data * others.clip(0)).cumsum()
+            self._note(self.members.indices.astype(np.int64), self.members.data.astype(np.float32))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Batch:
+        are_rare = 4 * size * self.share_of_mates < _ENOUGH_MATES
+        n_mates = min(math.ceil(_MATES_SHARE * size), size - 2) * are_rare
+        ends = [self._edges(size - n_mates, rng), *([self._mates(n_mates, rng)] if n_mates else [])]
+        rows = np.concatenate(ends).ravel().astype(np.int64)
+        return Batch(
+            torch.from_numpy(rows), torch.from_numpy(self.chances[rows]), size - n_mates, self.checksum
+        )
+
+    def _note(self, *arrays: np.ndarray) -> None:
+        for array in arrays:
+            self.checksum = zlib.crc32(np.ascontiguousarray(array).data, self.checksum)
+
+    def _edges(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A row by its sum, and then one of its entries."""
+        part_of, rows = np.divmod(_pick(self.totals, count, rng), self.n_rows)
+        ends = np.empty((count, 2), np.int64)
+        for part, (order, starts, columns, weights) in enumerate(self.parts):
+            if len(own := rows[part_of == part]):
+                lengths = starts[own + 1] - starts[own]
+                firsts = lengths.cumsum() - lengths
+                entries = np.arange(lengths.sum()) + np.repeat(starts[own] - firsts, lengths)
+                sums = np.concatenate([[0], weights[entries].cumsum(dtype=np.float64)])
+                marks = rng.uniform(sums[firsts], sums[firsts + lengths])
+                chosen = entries[np.minimum(sums.searchsorted(marks, "right"), firsts + lengths) - 1]
+                ends[part_of == part] = order[np.stack([own, columns[chosen]], axis=1)]
+        return ends
+
+    def _mates(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A member by its overlap with the rest of its group, and then one of those."""
+        first, starts = _pick(self.overlaps, count, rng), self.members.indptr
+        group, own = starts.searchsorted(first, "right") - 1, self.members.data[first]
+        marks = self.masses[starts[group]]
+        marks = marks + rng.random(count) * (self.masses[starts[group + 1]] - marks - own)
+        second = self.masses.searchsorted(marks + own * (marks >= self.masses[first]), "right") - 1
+        return self.members.indices[
+            np.stack([first, second.clip(starts[group], starts[group + 1] - 1)], axis=1)
+        ]
+
+
+def _pick(cumulative: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return cumulative.searchsorted(cumulative[-1] * (1 - rng.random(count)))
+
+
+class Batches(IterableDataset[Batch]):
+    """One epoch. The workers of a `DataLoader` share it out."""
+
+    def __init__(self, source: BatchSource, size: int, seed: int | None) -> None:
+        self._source, self._size, self._seed = source, size, seed
+        self._rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+
+    def __len__(self) -> int:
+        return math.ceil(self._source.n_rows / self._size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        seed, worker = next_seed(new_draws(None)) if self._seed is None else self._seed, get_worker_info()
+        for number in range(len(self)) if worker is None else range(worker.id, len(self), worker.num_workers):
+            yield self._source.draw(self._size, np.random.default_rng([seed, self._rank, number]))
+
+
+class BatchedLoss(ConditionedLoss):
+    """A loss that can be estimated from a batch. Its edges are its only direct `Edges`."""
+
+    _draws: Tensor
+
+    def __init__(self, P: Affinities, prior: Prior | None, random_state: Seed = None) -> None:
+        super().__init__(P, prior)
+        self._count_with(_draws=new_draws(random_state))
+        self._source: BatchSource | None = None
+
+    def batches(self, size: int, *, random_state: Seed = None) -> Batches:
+        """Return one epoch of n / `size` batches, for `loss(network(data[batch.rows]), batch=batch)`.
+
+        The result has a length, and can be the data set of a `DataLoader` with `batch_size=None`. Each rank
+        of a process group gets other batches.
+
+        Parameters
+        ----------
+        size : int
+            The number of edges in a batch, which has twice as many rows. A step's time grows as its square.
+        random_state : int or generator, optional
+            Fixes the epoch, so give another for each. By default it follows the loss's own `random_state`, or
+            else `torch.manual_seed`, and is then new each time that it is iterated.
+        """
+        require_count("size", size, minimum=2)
+        if random_state is not None:
+            return Batches(self._batch_source(), size, as_seed(random_state))
+        return Batches(self._batch_source(), size, next_seed(self._draws) if is_seeded(self._draws) else None)
+
+    def _batch_source(self) -> BatchSource:
+        if self._source is None:
+            parts = [child for child in self.children() if isinstance(child, Edges)]
+            self._source = BatchSource(parts, self._active_prior)
+        return self._source
+
+    def _pairs_of(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Pairs, list[Pairs]]:
+        """The batch's edges, which stand for the sum over P, and its pairs, which stand for that over all.
+
+        A pair counts by the inverse of how often it is expected in a batch, among the ends or as mates.
+        """
+        source = self._batch_source()
+        if not isinstance(batch, Batch) or batch.source != source.checksum:
+            raise ValueError("This batch is not of this loss's rows. Draw it from this loss's `batches`.")
+        device = next(child for child in self.children() if isinstance(child, Edges)).weights.device
+        y = checked_map(y, len(batch.rows), device, exaggeration, of="the batch")
+        rows, chances = batch.rows.to(device), batch.chances.to(y.dtype).to(device)
+        n_ends, n_mates, prior = 2 * batch.n_edges, len(rows) // 2 - batch.n_edges, self._active_prior
+
+        def overlap(i: Tensor, j: Tensor) -> Tensor:
+            return y.new_zeros(()) if prior is None else prior._memberships.overlap(i, j, y.dtype)
+
+        def weighed(squares: Tensor, s: Tensor, both_chances: Tensor, counts: Tensor) -> Pairs:
+            expected = both_chances * (n_ends * (n_ends - 2) / source.n_rows**2)
+            if n_mates:
+                expected = expected + s * (n_mates / source.total_overlap)
+            # A row that meets itself gets a harmless distance: a user's kernel need not be smooth at 0.
+            return Pairs(squares.masked_fill(~counts, 1), s, counts / expected)
+
+        squares = (y[::2] - y[1::2]).square().sum(dim=1)
+        s = overlap(rows[::2], rows[1::2]).expand_as(squares)
+        edges = Pairs(squares[: batch.n_edges], s[: batch.n_edges], y.new_full((), 1 / batch.n_edges))
+        mates = slice(batch.n_edges, None)
+        ends, own, edge_of = rows[:n_ends], chances[:n_ends], torch.arange(n_ends, device=device) // 2
+        are_apart = (ends[:, None] != ends) & (edge_of[:, None] != edge_of)
+        return edges, [
+            weighed(
+                _squared_distances(y[:n_ends]), overlap(ends[:, None], ends), own[:, None] * own, are_apart
+            ),
+            weighed(
+                squares[mates],
+                s[mates],
+                (chances[::2] * chances[1::2])[mates],
+                (rows[::2] != rows[1::2])[mates],
+            ),
+        ]
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
+        self._source = None
+        super()._load_from_state_dict(*arguments)
+
+
+def _squared_distances(y: Tensor) -> Tensor:
+    """Axis by axis is several times faster than a sum over a short last axis."""
+    if y.shape[1] > 8:
+        return torch.cdist(y, y, compute_mode="donot_use_mm_for_euclid_dist").square()
+    first, *rest = ((axis[:, None] - axis).square() for axis in y.T.contiguous())
+    return sum(rest, first)

@@ -1,0 +1,44 @@
+"""Where a sampled loss gets its chance from."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs import Seed, as_generator
+from .._operators import operator
+
+_FOLLOWS_TORCH = -1
+
+
+def new_draws(random_state: Seed) -> Tensor:
+    """A sequence of seeds, as the state to save: its own seed, and how many it has given."""
+    seed = _FOLLOWS_TORCH if random_state is None else as_seed(random_state)
+    return torch.tensor([seed, 0], device="cpu")
+
+
+def as_seed(random_state: Seed) -> int:
+    if type(random_state) is int and 0 <= random_state < 2**63:
+        return random_state
+    return int(as_generator(random_state).integers(2**63))
+
+
+def is_seeded(draws: Tensor) -> bool:
+    return bool(draws[0] != _FOLLOWS_TORCH)
+
+
+def next_seed(draws: Tensor) -> int:
+    """Step the sequence. Without a seed of its own it steps torch's global generator."""
+    if not is_seeded(draws):
+        return int(torch.randint(2**63 - 1, (), device="cpu"))
+    state = draws.numpy()  # torch's transforms refuse a write that they can see
+    state[1] += 1
+    return int(np.random.default_rng(state.tolist()).integers(2**63))
+
+
+@operator(lambda like, draws, seed, stream: like.new_empty(len(like), dtype=torch.int64), stateful=True)
+def shuffled(like: Tensor, draws: Tensor, seed: int | None, stream: int) -> Tensor:
+    """The positions of `like` in a random order. Each `stream` of one seed gives another."""
+    seed = next_seed(draws) if seed is None else int(np.random.default_rng([seed, stream]).integers(2**63))
+    return torch.randperm(
+        len(like), generator=torch.Generator(like.device).manual_seed(seed), device=like.device
+    )

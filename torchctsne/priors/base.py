@@ -1,0 +1,236 @@
+"""The one form that every prior takes, and sums of priors."""
+
+import copy
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from .._holder import Holder
+from .._inputs import MatrixLike, as_matrix, on_host, require_number, warn
+from .factors import MEMBERSHIPS, Factor
+from .memberships import Memberships, total_overlap
+
+DEFAULT_BETA = 0.01
+
+
+class Prior(Holder):
+    """The belief that rows lie close together as far as they are members of the same groups.
+
+    With memberships m_ig, two rows overlap by s_ij = Σ_g m_ig m_jg, and their pair has the weight
+
+        w_ij = β′ + (1 − β′) s_ij / ρ,
+
+    where ρ is the mean overlap of all pairs, so that the mean weight is 1 (Eq. 4). A conditioned map need not
+    place together what these weights explain. To write a prior, subclass this and pass on its memberships.
+
+    `a + b` and `2 * a + b` are priors whose weights are the mean of the parts', weighted so.
+
+    Parameters
+    ----------
+    memberships : array, tensor, data frame or sparse matrix
+        One row per point and one column per group, with no negative entry. Time and memory follow the
+        entries that are not 0.
+    beta : float, optional
+        β′, in (0, 1]. Smaller values discount more, and 1 is the plain method. By default that of the
+        estimator, or 0.01 in a loss.
+
+    Attributes
+    ----------
+    beta : float
+        β′, the weight of a pair that shares no group.
+    n_rows : int
+    """
+
+    _groups: Tensor
+    _rows: Tensor
+    _weights: Tensor
+    _starts: Tensor
+
+    def __init__(self, memberships: MatrixLike, beta: float | None = None) -> None:
+        super().__init__()
+        matrix = _checked_memberships(memberships)
+        self._factors = [Factor(MEMBERSHIPS, matrix, {}, [])]
+        matrix = matrix / matrix.data.max()  # w does not depend on the scale, but the range of floats does
+        self._adopt(matrix, memberships.device if isinstance(memberships, Tensor) else "cpu")
+        self._rho, self._is_open = _mean_overlap(matrix), beta is None
+        if beta is not None:
+            require_number("beta", beta, high=1)
+        if self._rho == 0:
+            warn(f"{self._why_it_says_nothing()}, so there is nothing to factor out and it has no effect.")
+        self._set_beta(DEFAULT_BETA if beta is None else float(beta))
+
+    def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
+        return self.mean_weight(self._memberships.overlap(i, j, dtype or torch.get_default_dtype()))
+
+    def mean_weight(self, same_label_share: Tensor) -> Tensor:
+        """Return the mean of w over pairs whose mean overlap is this: for labels, the share of equal ones."""
+        return self.beta + self._gain * same_label_share
+
+    def __add__(self, other: "Prior") -> "Prior":
+        if not isinstance(other, Prior):
+            return self if isinstance(other, int) and other == 0 else NotImplemented  # `sum` starts from 0
+        return PriorSum([*self._terms(), *other._terms()])
+
+    def __mul__(self, factor: float) -> "Prior":
+        if not isinstance(factor, Real):
+            return NotImplemented
+        require_number("A prior's factor", factor)
+        return PriorSum([(float(factor) * weight, part) for weight, part in self._terms()])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._starts) - 1
+
+    @property
+    def _memberships(self) -> Memberships:
+        return Memberships(self._groups, self._rows, self._weights, self._starts, self._width)
+
+    @property
+    def _gain(self) -> float:
+        """What a unit of overlap adds to w."""
+        return (1 - self.beta) / self._rho if self._rho else 0.0
+
+    def _terms(self) -> list[tuple[float, "Prior"]]:
+        return [(1.0, self)]
+
+    def _label_terms(self) -> list[tuple[Any, Tensor]] | None:
+        """The overlap as a weighted sum over columns of codes, if it is one."""
+        return None
+
+    @property
+    def _is_informative(self) -> bool:
+        """Whether it tells any rows apart, whatever its β′."""
+        return self._rho > 0
+
+    def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
+        groups, rows, weights, starts, self._width = Memberships.of(matrix).to(device)
+        self._hold(_groups=groups, _rows=rows, _weights=weights, _starts=starts)  # type: ignore[arg-type]
+
+    def _set_beta(self, beta: float) -> None:
+        self.beta = beta if self._rho else 1.0
+
+    def _completed(self, beta_for: Callable[["Prior"], float]) -> Self:
+        """This prior, with `beta_for` each part where no weight was given."""
+        completed = copy.copy(self)
+        if self._is_open:
+            completed._set_beta(beta_for(self))
+        return completed
+
+    def _why_it_says_nothing(self) -> str:
+        return "The memberships are the same in all rows, or no two rows share a group"
+
+    def _check_loaded(self, loaded: dict[str, Tensor]) -> None:
+        groups, rows, weights, starts = (tensor.cpu().numpy() for tensor in loaded.values())
+        if not (
+            len(starts) == self.n_rows + 1
+            and starts[0] == 0
+            and (np.diff(starts) >= 0).all()
+            and len(groups) == len(weights) == starts[-1]
+            and np.array_equal(rows, np.repeat(np.arange(self.n_rows), np.diff(starts)))
+            and ((groups >= 0) & (groups < len(groups))).all()
+        ):
+            raise ValueError(f"The state does not hold a prior over {self.n_rows} rows.")
+        self._width = int(np.diff(starts).max())
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.beta, self._rho], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.beta, self._rho = state.tolist()
+
+    def extra_repr(self) -> str:
+        return f"n_rows={self.n_rows}, n_memberships={len(self._groups)}, beta={self.beta:.4g}"
+
+
+class MembershipPrior(Prior):
+    """A prior from given memberships: class probabilities, tags, topics, or labels for some rows only.
+
+    Parameters
+    ----------
+    memberships : array, tensor, data frame or sparse matrix
+        One row per point and one column per group, with no negative entry. A row of zeros means that nothing
+        is known of it. Time and memory follow the entries that are not 0, so drop the tiny ones.
+    beta : float, optional
+        β′, in (0, 1]. By default that of the estimator, or 0.01 in a loss.
+    """
+
+
+class PriorSum(Prior):
+    """The weighted mean of several priors. Their groups stand side by side, scaled by each one's gain."""
+
+    def __init__(self, terms: list[tuple[float, Prior]]) -> None:
+        Holder.__init__(self)
+        if len(lengths := {part.n_rows for _, part in terms}) > 1:
+            raise ValueError(
+                f"The parts of this prior have {' and '.join(map(str, sorted(lengths)))} rows. "
+                "Build each from the same rows."
+            )
+        self._parts = [(weight, copy.copy(part)) for weight, part in terms]
+        self._factors = [factor for _, part in terms for factor in part._factors]
+        total = sum(weight for weight, _ in terms)
+        active = [(weight / total, part) for weight, part in terms if part._gain] or [(0.0, terms[0][1])]
+        blocks = [math.sqrt(share * part._gain or 1) * part._memberships.to_scipy() for share, part in active]
+        self._adopt(sp.csr_array(sp.hstack(blocks, format="csr")), terms[0][1]._memberships.groups.device)
+        self.beta = sum(weight * part.beta for weight, part in terms) / total
+        self._rho = float(active[0][0] > 0)  # the gains are in the memberships, so all that is left is 1 or 0
+        self._is_of_labels = all(part._label_terms() for _, part in active)
+
+    @property
+    def _gain(self) -> float:
+        return self._rho
+
+    @property
+    def _is_informative(self) -> bool:
+        return any(part._is_informative for _, part in self._parts)
+
+    def _terms(self) -> list[tuple[float, Prior]]:
+        return self._parts
+
+    def _label_terms(self) -> list[tuple[Any, Tensor]] | None:
+        if not self._is_of_labels:
+            return None
+        columns = self._groups.view(self.n_rows, -1).T
+        return [(self._weights[at].square(), codes - codes.min()) for at, codes in enumerate(columns)]
+
+    def _completed(self, beta_for: Callable[["Prior"], float]) -> "PriorSum":
+        return PriorSum([(weight, part._completed(beta_for)) for weight, part in self._parts])
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.beta, self._rho, self._is_of_labels], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.beta, self._rho, self._is_of_labels = state.tolist()
+
+
+def _checked_memberships(memberships: MatrixLike) -> sp.csr_array:
+    matrix = sp.csr_array(on_host(as_matrix(memberships, "The matrix of memberships")), dtype=np.float64)
+    matrix.eliminate_zeros()
+    if matrix.shape[0] < 2:
+        raise ValueError(f"A prior needs at least 2 rows, not {matrix.shape[0]}.")
+    if matrix.nnz == 0:
+        raise ValueError("All memberships are 0, so nothing is known of any row. Pass no prior instead.")
+    if matrix.data.min() < 0:
+        entries = matrix.tocoo()
+        at = (entries.data < 0).argmax()
+        raise ValueError(
+            f"The membership in row {entries.row[at]}, column {entries.col[at]} is negative "
+            f"({entries.data[at]:g}). Memberships must be 0 or more; for any numbers use ContinuousPrior."
+        )
+    return matrix
+
+
+def _mean_overlap(matrix: sp.csr_array) -> float:
+    """ρ, or 0 if all pairs overlap alike."""
+    n_rows = matrix.shape[0]
+    if (matrix.max(axis=0) != matrix.min(axis=0)).nnz == 0 or np.bincount(matrix.indices).max() < 2:
+        return 0.0
+    return max(total_overlap(matrix), 0.0) / (n_rows * (n_rows - 1))

@@ -1,0 +1,85 @@
+"""Numbers as a prior: an age, a depth, an angle."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from .._inputs import require_count, warn
+from .._labels import as_numbers
+from .base import Prior
+from .factors import NUMBERS, Factor
+
+_MOST_COLUMNS = 6  # each doubles a row's memberships
+_KNOTS = 8  # of one column, unless the rows are few
+_ROWS_PER_GROUP = 40
+
+
+class ContinuousPrior(Prior):
+    """The belief that rows with similar numbers lie close together.
+
+    Knots stand at each column's quantiles, and a row is a member of the two around its rank, the more of the
+    nearer. Only ranks count, so units, skew and outliers do not matter.
+
+    Parameters
+    ----------
+    values : sequence, array, tensor or data frame
+        One number per row, or up to six columns of them. With several, rows overlap only if they are similar
+        in all. For numbers that act independently, add a prior for each: `a + b`.
+    beta : float, optional
+        β′, in (0, 1]. By default that of the estimator, or 0.01 in a loss.
+    n_knots : int, optional
+        Knots per column. More of them follow a faster change, and need more rows. By default 8, or fewer if
+        their combinations would hold under 40 rows each.
+    """
+
+    def __init__(self, values: Any, beta: float | None = None, *, n_knots: int | None = None) -> None:
+        columns = as_numbers(values)
+        n_rows = len(next(iter(columns.values())))
+        varying = {name: column for name, column in columns.items() if column.min() < column.max()}
+        if varying and (constant := sorted(columns.keys() - varying.keys())):
+            warn(f"The covariate {constant[0]!r} is constant, so there is nothing to factor out of it.")
+        if len(varying) > _MOST_COLUMNS:
+            raise ValueError(
+                f"{len(varying)} columns of numbers combine in too many ways; the limit is {_MOST_COLUMNS}. "
+                "Add a ContinuousPrior for each column instead."
+            )
+        if n_knots is None:
+            n_knots = int(np.clip((n_rows / _ROWS_PER_GROUP) ** (1 / max(len(varying), 1)), 2, _KNOTS))
+        require_count("n_knots", n_knots, minimum=2)
+        scales = [_scale_of(column, n_knots) for column in columns.values()]
+        super().__init__(matrix := hat_memberships(list(columns.values()), scales), beta)
+        self._factors = [Factor(NUMBERS, matrix, columns, scales)]
+        if isinstance(values, torch.Tensor):
+            self.to(values.device)
+
+    def _why_it_says_nothing(self) -> str:
+        return "The covariate is constant"
+
+
+def hat_memberships(columns: list[np.ndarray], scales: list[Any]) -> sp.csr_array:
+    """Each row's memberships in the combinations of the columns' knots. They add up to 1."""
+    n_rows, n_groups = len(columns[0]), 1
+    groups, weights = np.zeros((n_rows, 1), np.int64), np.ones((n_rows, 1))
+    for column, (values, places) in zip(columns, scales, strict=True):
+        if len(values) > 1:
+            place, n_knots = np.interp(column, values, places), round(places[-1]) + 1
+            below = np.minimum(place.astype(np.int64), n_knots - 2)[:, None, None]
+            beyond = place[:, None, None] - below
+            groups = (groups[:, :, None] * n_knots + below + [0, 1]).reshape(n_rows, -1)
+            weights = (weights[:, :, None] * np.concatenate([1 - beyond, beyond], axis=2)).reshape(n_rows, -1)
+            n_groups *= n_knots
+    starts = np.arange(n_rows + 1) * groups.shape[1]
+    matrix = sp.csr_array((weights.clip(0).ravel(), groups.ravel(), starts), (n_rows, n_groups))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _scale_of(column: np.ndarray, n_knots: int) -> np.ndarray:
+    """Some of the column's values, and their places among the knots. Tied rows share their middle rank."""
+    ordered = np.sort(column)
+    values = np.unique(ordered[np.linspace(0, len(ordered) - 1, 32 * n_knots).astype(int)])
+    ranks = ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right")
+    places = (ranks - ranks[0]) / max(ranks[-1] - ranks[0], 1) * (min(n_knots, len(values)) - 1)
+    return np.stack([values, places])

@@ -1,0 +1,54 @@
+"""What a prior was made from, which alignment takes out of the rows and a verdict reports on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._labels import Labels, encode_columns, encode_labels
+
+LABELS, NUMBERS, MEMBERSHIPS = "labels", "numbers", "memberships"
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One part of a prior, on the host.
+
+    `columns` holds, by name, the codes of each column of labels, or each column of numbers. `key` says what
+    the groups of `matrix` stand for: the labels themselves, or each column's knots.
+    """
+
+    kind: str
+    matrix: sp.csr_array
+    columns: dict[str, np.ndarray]
+    key: list[Any]
+
+    @classmethod
+    def of_labels(cls, labels: Labels, n_rows: int | None = None) -> "Factor":
+        codes, levels = encode_labels(labels, n_rows)
+        matrix = sp.csr_array(
+            (np.ones(len(codes), np.float32), codes, np.arange(len(codes) + 1)), (len(codes), len(levels))
+        )
+        return cls(LABELS, matrix, encode_columns(labels), levels)
+
+    @property
+    def is_gradual(self) -> bool:
+        """Whether some row is in several groups."""
+        return bool(np.diff(self.matrix.indptr).max() > 1)
+
+    def __deepcopy__(self, _: Any) -> "Factor":
+        return self  # nothing writes to it
+
+    @property
+    def share_of_mates(self) -> float:
+        """The share of all pairs that have the same strongest group."""
+        sizes, n_rows = np.bincount(self.codes + 1)[1:], self.matrix.shape[0]
+        return float(sizes @ (sizes - 1.0)) / (n_rows * (n_rows - 1))
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's strongest group, or −1 for a row in none."""
+        if self.kind == LABELS:
+            return self.matrix.indices.astype(np.int64)
+        return np.where(np.diff(self.matrix.indptr) > 0, np.ravel(self.matrix.argmax(axis=1)), -1)

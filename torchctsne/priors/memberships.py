@@ -1,0 +1,114 @@
+"""Rows' memberships m_ig in groups, and the overlap s_ij = Σ_g m_ig m_jg of two rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from .._compiled import compiled, for_ranges
+from .._compiled.lanes import Value
+from .._inputs import widest_float
+from .._operators import operator
+
+
+class Memberships(NamedTuple):
+    """A sparse matrix, entry by entry in the order of rows and then of groups.
+
+    For labels each row has one entry, of weight 1, and `groups` alone is given.
+    """
+
+    groups: Tensor
+    rows: Tensor | None = None
+    weights: Tensor | None = None
+    starts: Tensor | None = None  # each row's first entry, and the end of the last
+    width: int = 1  # the most entries of any row
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array) -> "Memberships":
+        lengths = np.diff(matrix.indptr)
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        groups = np.unique(matrix.indices, return_inverse=True)[1]
+        arrays = (
+            groups.astype(np.int64),
+            rows,
+            matrix.data.astype(np.float64),
+            matrix.indptr.astype(np.int64),
+        )
+        return cls(*map(torch.from_numpy, arrays))._replace(width=int(lengths.max()))  # type: ignore[arg-type]
+
+    def to_scipy(self) -> sp.csr_array:
+        groups = self.groups.cpu().numpy()
+        if self.weights is None or self.starts is None:
+            return sp.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        return sp.csr_array((self.weights.cpu().double().numpy(), groups, self.starts.cpu().numpy()))
+
+    def to(self, device: torch.device | str) -> "Memberships":
+        groups, rows, weights, starts = self[:4]
+        if rows is None or weights is None or starts is None:
+            return Memberships(groups.to(device))
+        weights = (
+            weights.to(widest_float(torch.device(device))) if weights.dtype == torch.float64 else weights
+        )
+        return Memberships(
+            groups.to(device), rows.to(device), weights.to(device), starts.to(device), self.width
+        )
+
+    def overlap(self, i: Tensor, j: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return s_ij for row numbers that broadcast."""
+        if self.rows is None or self.weights is None or self.starts is None:
+            return (self.groups[i] == self.groups[j]).to(dtype)
+        if self.groups.is_cpu:
+            i, j = torch.broadcast_tensors(torch.as_tensor(i), torch.as_tensor(j))
+            return _merge_overlaps(self.starts, self.groups, self.weights, i, j).to(dtype)
+        # Look each of i's entries up among j's.
+        keys, last = self.rows * 2**31 + self.groups, len(self.groups) - 1
+        (groups, weights), j = self.padded(), torch.as_tensor(j, device=keys.device) % (len(self.starts) - 1)
+        total = weights.new_zeros(())
+        for place in range(self.width):
+            wanted = j.long() * 2**31 + groups[i, place]
+            found = torch.searchsorted(keys, wanted).clamp(max=last)
+            total = total + (keys[found] == wanted) * self.weights[found] * weights[i, place]
+        return total.to(dtype)
+
+    def padded(self) -> tuple[Tensor, Tensor]:
+        """The groups and weights as matrices with one row for each row, filled up with weights of 0."""
+        assert self.starts is not None and self.weights is not None
+        entries = self.starts[:-1, None] + torch.arange(self.width, device=self.starts.device)
+        is_real, entries = entries < self.starts[1:, None], entries.clamp(max=len(self.groups) - 1)
+        return self.groups[entries], self.weights[entries] * is_real
+
+
+def total_overlap(matrix: sp.csr_array) -> float:
+    """Σ s_ij over the pairs i ≠ j."""
+    return float(np.square(matrix.sum(axis=0)).sum() - np.square(matrix.data).sum())
+
+
+@operator(lambda starts, groups, weights, i, j: weights.new_empty(i.shape))
+def _merge_overlaps(starts: Tensor, groups: Tensor, weights: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    ends, n_rows = [end.long().contiguous().view(-1).numpy() for end in (i, j)], len(starts) - 1
+    out, matrix = torch.empty(i.shape, dtype=weights.dtype), (starts.numpy(), groups.numpy(), weights.numpy())
+
+    def merge(start: int, stop: int) -> bool:
+        return _merge(*matrix, ends[0][start:stop], ends[1][start:stop], out.view(-1).numpy()[start:stop])
+
+    if not all(for_ranges(merge, out.numel(), at_least=8192)):
+        raise IndexError(f"A row number is out of range for a prior of {n_rows} rows.")
+    return out
+
+
+@compiled
+def _merge(starts: Value, groups: Value, weights: Value, i: Value, j: Value, out: Value) -> bool:
+    n_rows = len(starts) - 1
+    for pair in range(len(out)):
+        first, second = i[pair] + n_rows * (i[pair] < 0), j[pair] + n_rows * (j[pair] < 0)
+        if min(first, second) < 0 or max(first, second) >= n_rows:
+            return False
+        a, b, total = starts[first], starts[second], 0.0
+        while a < starts[first + 1] and b < starts[second + 1]:
+            ours, theirs = groups[np.uintp(a)], groups[np.uintp(b)]
+            total += weights[np.uintp(a)] * weights[np.uintp(b)] * (ours == theirs)
+            a, b = a + (ours <= theirs), b + (theirs <= ours)
+        out[pair] = total
+    return True
