@@ -11,7 +11,7 @@ import simulated_device  # which must be set up before the first backward pass
 import torch
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-DEVICES = ["cpu", simulated_device.SIM] + ["cuda"] * torch.cuda.is_available()
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 COMPILER = str(Path(__file__).with_name("quick-compiler"))
 if os.environ.get("CXX", COMPILER) == COMPILER and shutil.which("g++"):
@@ -25,9 +25,23 @@ if os.environ.get("CXX", COMPILER) == COMPILER and shutil.which("g++"):
     os.environ.update(CXX=COMPILER, KEOPS_CACHE_FOLDER=str(KEOPS_CACHE))
 
 
-@pytest.fixture(params=DEVICES, ids=str)
-def device(request):
-    return torch.device(request.param)
+def pytest_addoption(parser):
+    parser.addoption(
+        "--simulated", action="store_true", help="run only the device tests, on the simulated one"
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        devices = [simulated_device.SIM] if metafunc.config.option.simulated else DEVICES
+        metafunc.parametrize("device", list(map(torch.device, devices)), ids=str)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.simulated:  # KeOps has no kernels for it
+        items[:] = [
+            item for item in items if "device" in item.fixturenames and "keops" not in item.name.lower()
+        ]
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", lambda: None)
     names = {"__name__": "example"}
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         for number, example in enumerate(examples(page), start=1):
             exec(compile(example, f"{page.name}, example {number}", "exec"), names)
     plt.close("all")

@@ -85,7 +85,7 @@ def test_a_cached_loop_goes_stale_with_its_helpers(tmp_path):
     (package / "_compiled").mkdir(parents=True)
     shutil.copy(ROOT / "torchctsne" / "_compiled" / "jit.py", package / "_compiled")
     (package / "loop.py").write_text(
-        "from _compiled.jit import compiled\nfrom helper import number\n@compiled\ndef loop(): return number()"
+        "from _compiled.jit import *\nfrom helper import number\n@compiled\ndef loop(): return number()"
     )
     for number in (1, 22):
         (package / "helper.py").write_text(

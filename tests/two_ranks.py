@@ -57,7 +57,8 @@ def under_ddp(rank):
     own, shared = Model(X[: 150 + 50 * rank]), Model(X)
     values = own().item(), torch.nn.parallel.DistributedDataParallel(own)(None).item()
     batch = next(iter(shared.loss.batches(32)))
-    torch.nn.parallel.DistributedDataParallel(shared)(batch).backward()
+    wrapped = torch.nn.parallel.DistributedDataParallel(shared)
+    wrapped(batch).backward()
     return values, batch.rows.tolist(), shared.network.weight.grad.tolist()
 
 

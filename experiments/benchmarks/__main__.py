@@ -6,13 +6,14 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmarks import peers, ranks, scaling, steps
+from experiments.benchmarks import batches, peers, ranks, scaling, steps
 from experiments.benchmarks.data import Workload
 from experiments.publish import markdown, publish
 
 PARTS = {
     "peers": peers.run,
     "steps": steps.run,
+    "batches": batches.run,
     "compile": scaling.run_compile,
     "ranks": ranks.run,
     "scaling": scaling.run,

@@ -34,9 +34,10 @@ def marking(owner: Any, method: str, mark: Mark) -> None:
 def ours(estimator: str, conditioned: bool = False, **options: Any) -> Contender:
     def fit(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
         import torchctsne
+        from torchctsne.estimators import base
 
         model = getattr(torchctsne, estimator)(n_jobs=threads, random_state=0, verbose=False, **options)
-        marking(model, "_run", mark)
+        marking(base, "best_run", mark)
         return model.fit_transform(X, labels if conditioned else None)
 
     return Contender(fit, "torchctsne")

@@ -1,4 +1,4 @@
-"""The time of one step: by number of labels, and in a user's own loop."""
+"""The time of one step: by the prior, and in a user's own loop."""
 
 import time
 from collections.abc import Callable
@@ -45,7 +45,22 @@ def run(workload: Workload) -> Report:
         rows.append(
             {"labels": n_labels, "estimator, ms": 1e3 * estimator, "own loop with Adam, ms": 1e3 * own}
         )
-    return Report(tables={"steps": pd.DataFrame(rows)})
+    priors = {
+        "10 labels": ct.LabelPrior(rng.integers(10, size=len(X))),
+        "a column of numbers": ct.ContinuousPrior(rng.normal(size=len(X))),
+        "two factors of 10 labels": ct.LabelPrior(rng.integers(10, size=len(X)))
+        + ct.LabelPrior(rng.integers(10, size=len(X))),
+    }
+    by_prior = [
+        {"prior": name}
+        | {
+            f"{kind.__name__}, ms": 1e3
+            * seconds_per_step(kind(P, prior), finished, lambda Y: torch.optim.Adam(Y, lr=1e-4), n_steps)
+            for kind in (ct.CTSNELoss, ct.LargeVisLoss)
+        }
+        for name, prior in priors.items()
+    ]
+    return Report(tables={"steps": pd.DataFrame(rows), "prior_steps": pd.DataFrame(by_prior)})
 
 
 def _estimator_step(X: NDArray, labels: NDArray | None, start: NDArray, n_steps: int) -> float:

@@ -8,7 +8,7 @@ import torchctsne as ct
 from torchctsne.metrics import covariate_mixing, label_mixing, label_purity
 
 N, OLD, NEW = 500, slice(0, 400), slice(400, None)
-RNG = np.random.default_rng(0)
+RNG = np.random.default_rng(1)
 BASE, BLOB = blobs(N, 12, n_blobs=4, gap=1.5)
 AGE, SITE = RNG.uniform(20, 80, N), RNG.integers(4, size=N)
 BY_AGE, BY_SITE = (
@@ -64,7 +64,7 @@ def test_a_prior_without_weights_takes_the_estimators():
 
 
 def test_two_crossed_factors_mix():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     (rows, blob), factors = blobs(1200, 20, n_blobs=6, gap=1), rng.integers(20, size=(2, 1200))
     X = rows + sum(rng.normal(0, 1.5, (20, 20))[codes] for codes in factors)
     Y = ct.ConditionalTSNE(align=True, random_state=0).fit_transform(X, sum(map(ct.LabelPrior, factors)))

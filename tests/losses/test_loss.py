@@ -215,7 +215,7 @@ def test_any_optimiser_trains_it(optimiser):
     X, blob = blobs(150)
     X = torch.tensor(X).float()
     loss = ct.CTSNELoss(ct.perplexity_affinities(X, 10))
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         network = torch.nn.Sequential(torch.nn.Linear(5, 32), torch.nn.Tanh(), torch.nn.Linear(32, 2))
     y = torch.nn.Parameter(ct.initial_embedding(X, scale=1.0))

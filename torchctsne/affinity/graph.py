@@ -83,7 +83,9 @@ class Affinities:
     def _symmetrised(self) -> sp.csr_array:
         """This rank's rows of (P + Pᵀ)/2."""
         return (
-            self._weights if self._symmetric else (self._weights + transposed(self._weights, self._ranks)) / 2
+            self._weights
+            if self._symmetric
+            else (self._weights + transposed(self._weights, self._ranks)) * 0.5
         )
 
     @property

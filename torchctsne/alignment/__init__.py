@@ -4,6 +4,8 @@
 there, and `evidence` decides which of those are kept. `vote` finds a start for labels that lie far apart.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -74,14 +76,18 @@ def _factors_of(labels: Labels | Prior, n_rows: int) -> list[Factor]:
 
 
 def _without(factors: list[Factor], X: np.ndarray) -> np.ndarray:
-    # Hard groups would leave the trend within each, so a gradual factor is regressed out first.
-    if gradual := [factor.matrix for factor in factors if factor.is_gradual]:
-        X = X - fit_effects(X - X.mean(axis=0), gradual)[1]
-    # While one factor is aligned the others blur its evidence, so all but the last get a second turn.
-    for factor in [*factors, *factors[:-1]]:
+    """Align the factors in turn. Each is seen without the mean effects of those still to come."""
+    for turn, factor in enumerate(factors):
+        later = factors[turn + 1 :]
+        others: Any = 0
+        if later or factor.is_gradual:
+            (own, *_), both = fit_effects(X - X.mean(axis=0), [part.matrix for part in (factor, *later)])
+            others = both - factor.matrix.astype(X.dtype) @ own
+            X = X - (both if factor.is_gradual else others)  # hard groups would leave the trend within each
         several = factor.kind == LABELS and len(factor.columns) > 1
         for codes in [factor.codes, *(factor.columns.values() if several else [])]:
             X = _by_codes(X, codes)
+        X = X + others
     return X
 
 

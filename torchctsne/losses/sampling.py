@@ -75,5 +75,4 @@ def _round_tables(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
     ahead = 1 + np.arange(len(seat)) - row_starts[seat]
     partner = first[seat] + (seat - first[seat] + ahead) % size[seat]
     links = sp.csr_array(((size - 1)[seat] / n_links[seat], partner, row_starts), (len(size),) * 2)
-    links = links.astype(like.to_scipy(copy=False).dtype)
-    return Edges((links + links.T) / 2, like.device)
+    return Edges(((links + links.T) / 2).astype(like.to_scipy(copy=False).dtype), like.device)
