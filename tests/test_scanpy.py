@@ -104,3 +104,18 @@ def test_a_backed_file(adata, fitted, tmp_path):
 def test_bad_input_is_named(adata, options, error, message):
     with pytest.raises(error, match=message):
         ctsne(adata, **options)
+
+
+def test_covariates_and_unknown_labels(adata):
+    adata.obs.loc[adata.obs.index[:9], "batch"] = np.nan
+    ctsne(adata, ["batch", "kind"], covariate="depth", separately=True, use_rep="X", max_iter=2)
+    assert list(adata.uns["ctsne"]["verdict"].index) == ["batch", "kind", "depth"]
+
+
+def test_a_slice_of_a_backed_file_works_or_is_refused_at_once(adata, fitted, tmp_path):
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    part = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")[:50]
+    with pytest.raises(ValueError, match="copy=True"):
+        ctsne(part, use_rep="X")
+    assert not fitted
+    assert ctsne(part, use_rep="X", copy=True).obsm["X_ctsne"].shape == (50, 2)

@@ -1,6 +1,5 @@
 """Joining autograd with sums whose gradient is found along with their value."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -19,10 +18,27 @@ def with_gradient(y: Tensor, value: Tensor, gradient: Tensor, formula: Formula |
     """
     if torch.compiler.is_compiling():  # a compiled graph has no second derivative of any kind
         return value + ((y - y.detach()) * gradient).sum()
-    return _KnownGradient.apply(y, value, gradient, formula)
+    function = _TransformedGradient if torch._C._are_functorch_transforms_active() else _KnownGradient
+    return function.apply(y, value, gradient, formula)
 
 
 class _KnownGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, value: Tensor, gradient: Tensor, formula: Formula | None) -> Tensor:
+        ctx.save_for_backward(y, gradient)
+        ctx.formula = formula
+        return value.detach()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
+        if torch.is_grad_enabled() and ctx.formula is None:  # create_graph=True
+            raise RuntimeError(_FIRST_ORDER)
+        return _TransformedGradient.backward(ctx, upstream)
+
+
+class _TransformedGradient(torch.autograd.Function):
+    """The form that `torch.func` needs, which takes longer to call. It builds a graph, wanted or not."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -32,20 +48,12 @@ class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         y, _, gradient, ctx.formula = inputs
-        ctx.is_eager = not torch._C._are_functorch_transforms_active()
         ctx.save_for_backward(y, gradient)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
         y, gradient = ctx.saved_tensors
         if torch.is_grad_enabled():  # the known gradient must not pass for a constant
-            # `torch.func` builds a graph whether or not it is wanted. Otherwise it was asked for.
-            if (
-                ctx.formula is None
-                and ctx.is_eager
-                and not torch._C._functorch.is_functorch_wrapped_tensor(y)
-            ):
-                raise RuntimeError(_FIRST_ORDER)
             gradient = _Gradient.apply(y, gradient, ctx.formula)
         return upstream * gradient, None, None, None
 
@@ -69,7 +77,3 @@ class _Gradient(torch.autograd.Function):
         if ctx.formula is None:
             raise RuntimeError(_FIRST_ORDER)
         return torch.func.vjp(torch.func.grad(ctx.formula), *ctx.saved_tensors)[1](upstream)[0], None, None
-
-
-# `apply` looks the signature up at every call, which would tell on small maps.
-_KnownGradient.forward.__signature__ = inspect.signature(_KnownGradient.forward)  # type: ignore[attr-defined]

@@ -94,6 +94,26 @@ def device_of(matrix: Matrix) -> torch.device:
     return matrix.device if isinstance(matrix, Tensor) else torch.device("cpu")
 
 
+def typical_extent(X: Rows) -> float:
+    """How far a usual row lies from the middle, in its farthest column. 0 if the rows do not tell."""
+    sample = X[:: X.shape[0] // 1000 + 1].astype(np.float64)
+    extents = (
+        abs(sample).max(axis=1).toarray()
+        if sp.issparse(sample)
+        else abs(sample - np.median(sample, axis=0)).max(axis=1)
+    )
+    return float(np.quantile(extents[extents > 0], 0.25, method="lower")) if extents.any() else 0.0
+
+
+def without_offsets(rows: sp.csr_array, like: sp.csr_array) -> sp.csr_array:
+    """Centre the columns that are mostly filled in `like`, since an offset would swamp their digits."""
+    full = np.flatnonzero(2 * np.bincount(like.indices, minlength=like.shape[1]) > like.shape[0])
+    medians = np.median(like[:: like.shape[0] // 1000 + 1][:, full].toarray(), axis=0)
+    n_rows = rows.shape[0]
+    offsets = (np.tile(medians, n_rows), np.tile(full, n_rows), np.arange(n_rows + 1) * len(full))
+    return rows.astype(np.float64) - sp.csr_array(offsets, rows.shape, dtype=np.float64)
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     """float64, unless the device lacks it, as Apple's do."""
     try:

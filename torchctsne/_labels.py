@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ._frames import without_polars
+from ._inputs import warn
+
 Labels = Any
 """One hashable value per row, or a table whose columns are combined."""
 
@@ -96,14 +99,33 @@ def column_names(labels: Labels) -> list[str]:
 
 
 def in_columns(labels: Labels, names: list[str]) -> pd.DataFrame:
-    """Return labels with the columns that a fit had: by name where they have the same names."""
+    """Return labels with the columns that a fit had: by name where they have names."""
     table = _as_table(labels).rename(columns=str)
+    if (
+        table.columns.is_unique
+        and set(table.columns) >= set(names)
+        and (table.shape[1] == len(names) or not _are_numbered(names))
+    ):
+        return table[names]
     if table.shape[1] != len(names):
         raise ValueError(f"The labels have {table.shape[1]} columns, but the fit had {len(names)}: {names}.")
-    return table[names] if table.columns.is_unique and set(table.columns) == set(names) else table
+    if len(names) > 1 and list(table) != names and not (_are_numbered(names) or _are_numbered(list(table))):
+        warn(
+            f"The label columns are {list(table)} and the fit's were {names}, so they are paired by position."
+        )
+    return table
+
+
+def _are_numbered(names: list[str]) -> bool:
+    return names == list(map(str, range(len(names))))
+
+
+def index_of(values: Any) -> pd.Index | None:
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
 def _as_table(labels: Labels) -> pd.DataFrame:
+    labels = without_polars(labels)
     if isinstance(labels, torch.Tensor):
         labels = labels.detach().cpu()
         labels = (labels.double() if labels.is_floating_point() else labels).numpy()

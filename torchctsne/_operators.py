@@ -1,7 +1,8 @@
 """Making NumPy code a torch operator, which `torch.compile` and `torch.func` treat as one opaque step."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -30,7 +31,14 @@ def operator(outputs_like: Callable[..., Any], *, stateful: bool = False) -> Cal
             torch._higher_order_ops.effects._register_effectful_op(
                 registered, torch._higher_order_ops.effects._EffectType.ORDERED
             )
-        return registered
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            """Go round the dispatcher when nothing is watching, as it would tell on small maps."""
+            is_watched = is_transformed() or torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing()
+            return registered(*arguments) if is_watched else function(*arguments)
+
+        return cast(F, call)
 
     return register
 

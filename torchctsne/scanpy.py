@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import torchctsne
+from torchctsne.priors.compose import compose
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -23,6 +24,8 @@ def ctsne(
     adata: "AnnData",
     prior: str | Sequence[str] | None = None,
     *,
+    covariate: str | Sequence[str] | None = None,
+    separately: bool = False,
     use_rep: str | None = None,
     n_pcs: int | None = None,
     method: Literal["tsne", "largevis", "umap"] = "tsne",
@@ -43,6 +46,11 @@ def ctsne(
         The annotated data.
     prior : str or sequence of str, optional
         The column of ``adata.obs`` to factor out; several mean their combinations. None is the plain method.
+        A cell with a missing label is one of which nothing is known.
+    covariate : str or sequence of str, optional
+        Columns of numbers to factor out, such as an age or a sequencing depth.
+    separately : bool, default False
+        Discount each of those columns on its own, rather than their combinations.
     use_rep : str, optional
         ``"X"`` or a key of ``adata.obsm``. By default, as in scanpy, ``X`` if it has at most 50 variables and
         otherwise ``obsm["X_pca"]``. If that is absent a PCA is computed, with a warning, and not stored.
@@ -70,12 +78,18 @@ def ctsne(
         )
     if method not in _ESTIMATORS:
         raise ValueError(f"method must be one of {list(_ESTIMATORS)}, not {method!r}.")
-    columns = _prior_columns(adata.obs, prior)
+    if adata.isbacked and adata.is_view and not copy:
+        raise ValueError(
+            "A slice of a backed file cannot hold the map. Pass copy=True, or adata.to_memory()."
+        )
+    columns, numbers = _prior_columns(adata.obs, prior), _columns(adata.obs, covariate, "covariate")
+    known = compose(adata.obs[columns], adata.obs[numbers], separately)
     estimator = getattr(torchctsne, _ESTIMATORS[method])(random_state=random_state, **options)
     X = _representation(adata, use_rep, n_pcs, random_state)
-    Y = estimator.fit_transform(X, adata.obs[columns] if columns else None)
+    Y = estimator.fit_transform(X, known)
 
     settings = {"prior": columns or None, "use_rep": use_rep, "n_pcs": n_pcs, "method": method}
+    settings |= {"covariate": numbers or None, "separately": separately or None}
     settings |= {"random_state": random_state, **options, "alpha": estimator.alpha_, "beta": estimator.beta_}
     if copy:
         adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
@@ -88,18 +102,27 @@ def ctsne(
     return adata if copy else None
 
 
-def _prior_columns(obs: pd.DataFrame, prior: str | Sequence[str] | None) -> list[str]:
-    columns = [] if prior is None else [prior] if isinstance(prior, str) else list(prior)
+def _columns(obs: pd.DataFrame, names: str | Sequence[str] | None, argument: str) -> list[str]:
+    columns = [] if names is None else [names] if isinstance(names, str) else list(names)
     if len(columns) > obs.shape[1] and len(columns) == len(obs) > 1:
-        raise TypeError("prior takes names of adata.obs columns, not labels. Put the labels in adata.obs.")
+        raise TypeError(
+            f"{argument} takes names of adata.obs columns, not labels. Put the values in adata.obs."
+        )
     for name in columns:
         if name not in obs:
-            raise KeyError(f"The prior {name!r} is not in adata.obs, whose columns are {list(obs.columns)}.")
+            raise KeyError(
+                f"The {argument} {name!r} is not in adata.obs, whose columns are {list(obs.columns)}."
+            )
+    return columns
+
+
+def _prior_columns(obs: pd.DataFrame, prior: str | Sequence[str] | None) -> list[str]:
+    for name in (columns := _columns(obs, prior, "prior")):
         labels = obs[name]
         if pd.api.types.is_float_dtype(labels) and labels.nunique() > _FEW_VALUES and (labels % 1 > 0).any():
             raise ValueError(
                 f"The prior {name!r} looks continuous, and each number would be its own label. "
-                f"Bin it, for example with pd.qcut(adata.obs[{name!r}], 5, labels=False)."
+                f"Pass covariate={name!r} instead."
             )
     return columns
 

@@ -55,7 +55,7 @@ def _of_two_factors(rows: NDArray, kind: pd.Series, rng: np.random.Generator, se
         **({"Harmony on both": plain.fit_transform(harmony(X, factors))} if find_spec("harmonypy") else {}),
         "Combinations, aligned": aligned.fit_transform(X, factors),
         "A sum of priors, aligned": aligned.fit_transform(
-            X, sum(ct.LabelPrior(factors[name]) for name in factors)
+            X, ct.LabelPrior(factors["donor"]) + ct.LabelPrior(factors["day"])
         ),
     }
     scores = [

@@ -8,8 +8,9 @@ import pytest
 from scipy import sparse
 
 from torchctsne.io._features import choose_features
+from torchctsne.io._join import join_labels
 from torchctsne.io._labels import display_column, prior_column
-from torchctsne.io._read import join_labels, read_table
+from torchctsne.io._read import read_table
 from torchctsne.io._table import find_name
 from torchctsne.io._write import write_map
 

@@ -8,7 +8,8 @@ import torch
 from .._compiled import for_blocks, using_threads
 from .._inputs import MatrixLike, as_points, device_of, float_type, require_count, warn
 from .._memory import require_memory
-from ..neighbours import check_metric, nearest_neighbours, require_neighbours
+from ..neighbours import nearest_neighbours, require_neighbours
+from .checks import check_numbers
 from .graph import Affinities, neighbour_matrix, transposed
 
 _NARROWEST, _WIDEST = 1e-3, 1e6  # σ, in units of the row's mean distance; the floor is umap-learn's
@@ -47,7 +48,7 @@ def fuzzy_affinities(
     """
     X = as_points(X)
     n_points = X.shape[0]
-    check_metric(X, metric)
+    check_numbers(X, metric)
     require_count("n_neighbors", n_neighbors, minimum=2)
     if n_neighbors > n_points:
         warn(

@@ -22,6 +22,7 @@ from .._inputs import (
     require_choice,
     require_count,
     require_number,
+    without_offsets,
 )
 from .._ranks import ALONE
 from .graph import Affinities, as_affinities
@@ -84,7 +85,7 @@ def initial_embedding(
 
 
 def _principal_components(X: Matrix, n_components: int, rng: np.random.Generator) -> np.ndarray:
-    rows: Any = on_host(X)
+    rows: Any = on_host(X) if isinstance(X, Tensor) else without_offsets(X, X)
     if sp.issparse(rows) and min(rows.shape) <= n_components + 1:
         rows = rows.toarray()
     size = max(_PCA_ENTRIES // rows.shape[1], 2000, 2 * n_components)

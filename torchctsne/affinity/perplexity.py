@@ -21,8 +21,9 @@ from .._inputs import (
 from .._labels import Labels, encode_labels
 from .._memory import require_memory
 from .._ranks import ProcessGroup, Ranks
-from ..neighbours import Neighbours, check_metric, nearest_neighbours, nearest_within, require_neighbours
+from ..neighbours import Neighbours, nearest_neighbours, nearest_within, require_neighbours
 from .bandwidth import conditional_probabilities
+from .checks import check_numbers
 from .graph import Affinities, neighbour_matrix, transposed
 
 _NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
@@ -73,7 +74,7 @@ def perplexity_affinities(
     """
     X, ranks = as_points(X), Ranks.of(process_group)
     n_points = X.shape[0]
-    check_metric(X, metric)
+    check_numbers(X, metric)
     require_float_type(dtype)
     codes = _codes_to_discount(labels, same_label_weight, n_points)
     perplexities, k = _resolve_scales(X, metric, perplexity, n_neighbors)

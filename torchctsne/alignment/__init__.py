@@ -16,7 +16,7 @@ from .._labels import Labels
 from .._memory import require_memory
 from ..neighbours import nearest_to_new_rows
 from ..priors.base import Prior
-from ..priors.factors import LABELS, Factor
+from ..priors.factors import LABELS, Factor, warn_if_reordered
 from .additive import fit_effects
 from .geometry import standardise
 from .steps import aligned_rows
@@ -50,6 +50,7 @@ def align_labels(X: MatrixLike, labels: Labels | Prior) -> Tensor:
     """
     matrix = as_points(X)
     factors = _factors_of(labels, matrix.shape[0])
+    warn_if_reordered(X, labels)
     require_room_to_align(matrix)
     rows = matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix.toarray()
     standard, unit = standardise(rows)

@@ -32,6 +32,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "-o", "--output", type=_path, default="demo.png", metavar="FILE", help=f"{_PLOTS} (default: demo.png)"
     )
+    add("--table", type=_path, metavar="FILE", help="also write the data as a CSV file, to try `embed` on")
     add(
         "--seed", type=_at_least(0, below=2**32), default=0, help="seed of the data and the maps (default: 0)"
     )
@@ -57,9 +58,16 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _add_main(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", type=_path, metavar="DATA", help="a CSV, TSV, Parquet, .npz or .h5ad file")
+    add(
+        "data",
+        type=_path,
+        metavar="DATA",
+        help="a table, an array, word vectors, an .h5ad file or a 10x folder",
+    )
     add("--prior", **_repeated("COLUMN"), help="labels to factor out; repeat it to combine columns")
-    add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv or .tsv")
+    add("--covariate", **_repeated("COLUMN"), help="numbers to factor out; may be repeated")
+    add("--separately", action="store_true", help="discount each such column alone, not their combinations")
+    add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv, .tsv or .h5ad")
     add("--plot", **_repeated("FILE"), type=_path, help=f"{_PLOTS}; may be repeated")
     add("--color", "--colour", **_repeated("COLUMN"), help="a column to colour by; may be repeated")
     add("--labels", **_repeated("FILE"), type=_path, help="more columns, such as a downloaded selection")
@@ -100,7 +108,14 @@ def _add_features(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--features", **_repeated("COLUMNS"), help="use just these")
     add("--exclude", **_repeated("COLUMNS"), help="leave these out")
-    add("--matrix", metavar="NAME", help="an .npz array, .h5ad obsm entry or layer, or Parquet vector column")
+    add("--matrix", metavar="NAME", help="an .npz array, .h5ad obsm entry or layer, or a column of vectors")
+    add(
+        "--transpose",
+        action="store_true",
+        help="the file has a column for each point, as with genes by cells",
+    )
+    add("--missing", choices=["fill", "drop", "stop"], default="fill", help="for empty cells (default: fill)")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook (default: the first)")
     add("--standardize", "--standardise", action="store_true", help="scale each feature to unit variance")
     add("--pca", type=_at_least(1), metavar="N", help="reduce the features to N principal components")
 
@@ -114,13 +129,15 @@ def _add_text_format(parser: argparse.ArgumentParser) -> None:
 
 def _check_together(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """An option that would have no effect is a mistake, and is better refused than ignored."""
+    known = args.prior or args.covariate
     mistakes = {
         "there is nothing to write: pass -o MAP.csv, --plot FILE or both": not (args.output or args.plot),
         "--method umap takes --neighbors, not --perplexity": args.method == "umap" and args.perplexity,
         f"--method {args.method} takes --perplexity, not --neighbors": args.method != "umap"
         and args.neighbors,
-        "--align needs a --prior": args.align and not args.prior,
-        "--beta needs a --prior": args.beta != "auto" and not args.prior,
+        "--align needs a --prior or a --covariate": args.align and not known,
+        "--separately needs a --prior or a --covariate": args.separately and not known,
+        "--beta needs a --prior or a --covariate": args.beta != "auto" and not known,
         "--bins needs a --prior": args.bins and not args.prior,
     }
     for message, made in mistakes.items():

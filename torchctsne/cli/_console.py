@@ -7,6 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+_OPTIONS = {  # the library gives its advice in Python
+    "align=True": "--align",
+    "add a prior for each: LabelPrior(a) + LabelPrior(b)": "pass --separately",
+    "Add a ContinuousPrior for each column instead": "Pass --separately",
+    "ContinuousPrior": "--covariate",
+    "ower beta": "ower --beta",
+    "Raise beta": "Raise --beta",
+}
+
 
 def say(message: str) -> None:
     try:
@@ -17,7 +26,8 @@ def say(message: str) -> None:
 
 
 def complain(kind: str, message: str) -> None:
-    message = message.replace("align=True", "--align")  # the estimators give their advice in Python
+    for in_python, option in _OPTIONS.items():
+        message = message.replace(in_python, option)
     _print(f"torchctsne: {kind}: {' '.join(message.split())}", sys.stderr)
 
 

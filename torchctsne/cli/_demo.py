@@ -5,6 +5,7 @@ from argparse import Namespace
 import pandas as pd
 
 from torchctsne import ConditionalTSNE
+from torchctsne._files import replacing
 from torchctsne.cli._console import say
 from torchctsne.cli._outputs import check_plot, check_writable, is_page, save_picture
 from torchctsne.datasets import make_synthetic
@@ -14,7 +15,7 @@ from torchctsne.plot import Explorer
 
 def run(args: Namespace) -> None:
     check_plot(args.output)
-    check_writable([args.output])
+    check_writable([args.output, args.table] if args.table else [args.output])
 
     X, known, hidden = make_synthetic(random_state=args.seed)
     say(f"{len(X):,} points fall into five known clusters and, independently, into four hidden ones.")
@@ -39,3 +40,10 @@ def run(args: Namespace) -> None:
     else:
         save_picture(args.output, maps, [table[name] for name in table])
     say(f"Wrote {args.output}")
+    if args.table:
+        features = pd.DataFrame(X, columns=[f"x{j + 1}" for j in range(X.shape[1])])
+        with replacing(args.table) as scratch:
+            features.assign(
+                batch=[f"batch {n + 1}" for n in known], kind=[f"kind {n + 1}" for n in hidden]
+            ).to_csv(scratch, index=False)
+        say(f"Wrote {args.table}")

@@ -10,47 +10,142 @@ import pandas as pd
 from scipy import sparse
 
 from torchctsne._memory import require_memory
+from torchctsne.estimators.repeats import fingerprints
 from torchctsne.io._features import choose_features
-from torchctsne.io._labels import display_column, holds_labels, prior_column
-from torchctsne.io._read import join_labels, read_table
-from torchctsne.io._table import Matrix, Table, find_name
+from torchctsne.io._gaps import filled, places_of
+from torchctsne.io._join import join_labels, read_labels
+from torchctsne.io._labels import (
+    covariate_column,
+    display_column,
+    holds_labels,
+    numbered_labels,
+    prior_column,
+)
+from torchctsne.io._numbers import read_numbers
+from torchctsne.io._read import read_table
+from torchctsne.io._reshape import transposed, with_vectors
+from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
 
+_MANY_REPEATS = 0.1  # of the rows
 _DOMINANT_SHARE = 0.9
 _MANY_FEATURES = 1_000
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """All but `table` holds only the rows that are mapped."""
+
     table: Table
+    rows: np.ndarray
     features: Matrix
     left_out: dict[str, str]  # the other columns, each with the reason
-    priors: dict[str, pd.Series]
+    priors: pd.DataFrame
+    covariates: pd.DataFrame
     colors: dict[str, pd.Series]
 
     @property
-    def prior(self) -> pd.DataFrame | None:
-        return pd.DataFrame(self.priors) if self.priors else None
+    def known(self) -> dict[str, pd.Series]:
+        return {str(name): column for part in (self.priors, self.covariates) for name, column in part.items()}
+
+    def mapped(self, column: pd.Series) -> pd.Series:
+        return column.iloc[self.rows].reset_index(drop=True)
 
 
 def load(args: Namespace) -> Dataset:
-    table = read_table(
-        args.data,
-        matrix=args.matrix,
-        encoding=args.encoding,
-        decimal=args.decimal,
-        header_line=args.header_line,
-    )
-    for path in args.labels:
-        table = join_labels(table, read_table(path))
-
+    table, gaps = _read(args), args.missing != "stop"
     prior_names = [find_name(name, table.columns, "--prior") for name in args.prior]
+    numbers = {
+        name: covariate_column(table, name, gaps)
+        for name in (find_name(name, table.columns, "--covariate") for name in args.covariate)
+    }
     colors = {str(column.name): column for column in (_color(table, name) for name in args.color)}
     # Classes to colour by are what the user hopes to see, so they must not shape the map. A measurement may.
     reserved = {name: "colour" for name, column in colors.items() if holds_labels(column)}
-    reserved |= dict.fromkeys(prior_names, "prior")
-    features, left_out = choose_features(table, args.features, args.exclude, reserved)
-    priors = {name: prior_column(table, name, args.bins) for name in prior_names}
-    return Dataset(table, features, left_out, priors, colors)
+    reserved |= dict.fromkeys(prior_names, "prior") | dict.fromkeys(numbers, "covariate")
+    features, left_out = choose_features(table, args.features, args.exclude, reserved, gaps)
+    if not (table.matrix or args.features):
+        _warn_of_colours(table, [name for name, reason in left_out.items() if reason == "colour"])
+    index = pd.RangeIndex(table.n_rows)
+    priors, covariates = (
+        pd.DataFrame(_priors(table, prior_names, args.bins, gaps), index),
+        pd.DataFrame(numbers, index),
+    )
+
+    rows = _complete_rows(features, priors, covariates) if args.missing == "drop" else np.arange(table.n_rows)
+    if len(rows) < table.n_rows:
+        features = Matrix(features.values[rows], features.names, features.origin)
+        priors, covariates = (part.iloc[rows].reset_index(drop=True) for part in (priors, covariates))
+        colors = {name: column.iloc[rows].reset_index(drop=True) for name, column in colors.items()}
+    features, covariates[:] = (
+        filled(features),
+        filled(Matrix(covariates.to_numpy(float), list(covariates))).values,
+    )
+    _warn_of_repeats(features)
+    return Dataset(table, rows, features, left_out, priors, covariates, colors)
+
+
+def _read(args: Namespace) -> Table:
+    options = {
+        name: getattr(args, name) for name in ("matrix", "sheet", "encoding", "decimal", "header_line")
+    }
+    table = read_table(args.data, **options)
+    if args.transpose:
+        table = transposed(table)
+    elif not args.features:
+        table = with_vectors(table)
+    for path in args.labels:
+        table = join_labels(table, read_labels(path, table))
+    return table
+
+
+def _priors(table: Table, names: list[str], bins: int | None, gaps: bool) -> dict[str, pd.Series]:
+    """--bins is for measurements. It merges numbered labels only if there is nothing else to bin."""
+    numeric = [
+        name for name in names if bins and read_numbers(table.columns[name], table.decimal) is not None
+    ]
+    binned = [name for name in numeric if not numbered_labels(table, name)]
+    priors = {
+        name: prior_column(table, name, bins if name in (binned or numeric) else None, gaps) for name in names
+    }
+    merged = [name for name in names if isinstance(priors[name].dtype, pd.CategoricalDtype)]
+    if merged and (not binned or len(merged) > 1):
+        warnings.warn(
+            f"--bins merges values of {listing(merged)}. If any is a numbered label, leave --bins out and "
+            "pass the measurements as --covariate.",
+            stacklevel=1,
+        )
+    return priors
+
+
+def _complete_rows(features: Matrix, *known: pd.DataFrame) -> np.ndarray:
+    has_gap = pd.concat(known, axis=1).isna().any(axis=1).to_numpy(copy=True)
+    has_gap[places_of(features.values)[0]] = True
+    if (~has_gap).sum() < 2:
+        raise ValueError("Fewer than 2 rows have no empty cell. Pass --missing fill, or --exclude a column.")
+    if has_gap.any():
+        warnings.warn(
+            f"{has_gap.sum():,} of {len(has_gap):,} rows have an empty cell, and are dropped.", stacklevel=1
+        )
+    return np.flatnonzero(~has_gap)
+
+
+def _warn_of_colours(table: Table, names: list[str]) -> None:
+    if numeric := [name for name in names if read_numbers(table.columns[name], table.decimal) is not None]:
+        warnings.warn(
+            f"As a --color with few whole numbers, {listing(numeric)} is taken for classes and is no "
+            "feature, which changes the map. Name it in --features or --exclude to settle it.",
+            stacklevel=1,
+        )
+
+
+def _warn_of_repeats(features: Matrix) -> None:
+    prints = fingerprints(features.values)
+    if (n_distinct := len(pd.unique(prints))) < (1 - _MANY_REPEATS) * len(prints):
+        warnings.warn(
+            f"Only {n_distinct:,} of the {len(prints):,} rows are distinct. Identical rows spread out into "
+            "patches, whose size shows their number and whose inner shape means nothing.",
+            stacklevel=1,
+        )
 
 
 def preprocess(features: Matrix, *, standardize: bool, pca: int | None, seed: int) -> Any:
@@ -80,12 +175,19 @@ def preprocess(features: Matrix, *, standardize: bool, pca: int | None, seed: in
 
 
 def _color(table: Table, wanted: str) -> pd.Series:
-    """A column of the table or, failing that, of its matrix, such as a gene."""
-    in_matrix = table.matrix.names if table.matrix else []
-    name = find_name(wanted, list(dict.fromkeys([*table.columns, *in_matrix])), "--color")
-    if table.matrix is None or name in table.columns:
+    """A column of the table or, failing that, a feature or a gene."""
+    matrix, keys = (
+        table.matrix,
+        {name_key(name) for name in [*table.columns, *(table.matrix.names if table.matrix else ())]},
+    )
+    if table.genes and name_key(wanted) not in keys:
+        matrix = table.genes()
+    name = find_name(
+        wanted, list(dict.fromkeys([*table.columns, *(matrix.names if matrix else ())])), "--color"
+    )
+    if matrix is None or name in table.columns:
         return display_column(table, name)
-    values = table.matrix.values[:, [in_matrix.index(name)]]
+    values = matrix.values[:, [matrix.names.index(name)]]
     return pd.Series(np.ravel(values.toarray() if sparse.issparse(values) else values), name=name)
 
 

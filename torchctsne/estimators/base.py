@@ -29,10 +29,11 @@ from .._labels import Labels
 from .._ranks import Ranks
 from ..affinity.graph import Affinities
 from ..priors.base import Prior
+from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
 from .archive import save_model
 from .conditioning import aligned_rows, resolve_prior
-from .descent import Descent, best_run, first_map
+from .descent import Descent, at_scale, best_run, first_map
 from .monitor import Monitor
 from .placement import Reference
 from .repeats import deal_places
@@ -117,6 +118,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         with using_threads(self.n_jobs):
             points = as_matrix(X)
+            warn_if_reordered(X, y)
             validate_data(self, X, reset=False, skip_check_array=True)
             places = in_form_of(points, torch.from_numpy(self._reference.place(points, y, align)))
         return places if isinstance(X, Tensor) else places.numpy()
@@ -143,7 +145,11 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         X = to_device(X if aligned is None else aligned, device)
         P = self._affinities(X, known).to(device, torch.float32)
         descent = self._descent(P, prior)
-        start = first_map(self, X, P, descent.scale, rng, ranks) if start is None else start
+        start = (
+            first_map(self, X, P, descent.scale, rng, ranks)
+            if start is None
+            else at_scale(start, descent.scale)
+        )
         del P  # the loss has a copy
 
         best = best_run(self, descent, ranks.from_first(start.cpu().float()).to(device), rng, monitor)

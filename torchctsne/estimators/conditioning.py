@@ -12,7 +12,7 @@ from .placement import dense_rows
 from .settings import Settings
 
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
-_ALIGNED_BETA = 1 / 3
+_ALIGNED_BETA = 0.3
 _ALIGNED_ALPHA = 12  # at most; with many labels, a larger one would tear each of them apart
 _ALIGNED_BETA_OF_NUMBERS = 0.1  # rows overlap with many others, so it takes more to tell them apart
 

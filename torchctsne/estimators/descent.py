@@ -1,5 +1,6 @@
 """Running a descent: the first map, restarts, and the choice among them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._inputs import Matrix
+from .._inputs import Matrix, warn
 from .._ranks import Ranks
 from ..affinity.graph import Affinities
 from ..affinity.initial import initial_embedding
@@ -57,6 +58,20 @@ def first_map(
     return initial_embedding(
         X, settings.n_components, method=method, affinities=P, scale=scale, random_state=rng
     )
+
+
+def at_scale(start: Tensor, scale: float) -> Tensor:
+    """A given first map as it is, unless it is wider than a finished one: then no descent could order it."""
+    points = start.cpu().double()
+    centred = points - points.median(dim=0).values
+    spread = float(centred.abs().median(dim=0).values.max()) or float(centred.abs().max())
+    if spread > math.sqrt(max(len(points), 400)) * max(scale, 1):
+        warn(
+            f"init has a spread of {spread:.3g}, more than a finished map has, so it is scaled to {scale:g}."
+        )
+        return centred * (scale / spread)
+    is_far = points.abs().min(dim=0).values.max() > 1e3 * spread  # float32 would merge its points
+    return centred if is_far else points
 
 
 def best_run(

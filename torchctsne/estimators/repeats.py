@@ -1,11 +1,19 @@
 """Rows that repeat."""
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
-from .._inputs import Matrix, on_host
+from .._inputs import Matrix, Rows, on_host
+
+
+def fingerprints(rows: Rows) -> np.ndarray:
+    """A number for each row, which equal rows share. A matrix product might round them differently."""
+    weights, size = np.random.default_rng(0).random(rows.shape[1]), 2**16 // rows.shape[1] + 64
+    rows = sp.csr_array(rows) if sp.issparse(rows) else rows
+    return np.concatenate(for_blocks(lambda block: (rows[block] * weights).sum(axis=1), rows.shape[0], size))
 
 
 def deal_places(y: Tensor, X: Matrix) -> Tensor:
@@ -15,12 +23,7 @@ def deal_places(y: Tensor, X: Matrix) -> Tensor:
     they have drawn together, that alone would sort them by label.
     """
     rows, rng = on_host(X), np.random.default_rng(0)
-    weights = rng.random(rows.shape[1])
-    prints = np.concatenate(
-        for_blocks(
-            lambda block: (rows[block] * weights).sum(axis=1), rows.shape[0], 2**16 // rows.shape[1] + 64
-        )
-    )
+    prints = fingerprints(rows)
     in_order, lot = prints.argsort(kind="stable"), rng.permutation(len(prints))
     by_lot = lot[prints[lot].argsort(kind="stable")]
     # Equal sums can come of unequal rows, when one column is so large that the others round away.

@@ -25,6 +25,7 @@ from ..affinity.initial import METHODS
 from ..alignment import require_room_to_align
 from ..neighbours import check_metric
 from ..priors.base import Prior
+from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
 from .monitor import Callback
 
@@ -68,6 +69,7 @@ def check_settings(settings: Settings) -> None:
 def check_data(settings: Settings, given: MatrixLike, X: Matrix, prior: Prior | None, ranks: Ranks) -> None:
     validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
     check_metric(X, settings.metric)
+    warn_if_reordered(given, prior)
     if settings.align and prior is not None:
         require_room_to_align(X)
     if settings.same_label_weight != 1 and not isinstance(prior, LabelPrior | None):

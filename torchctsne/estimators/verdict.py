@@ -69,7 +69,7 @@ def _scores(factors: list[Factor]) -> Iterator[tuple[str, partial[float]]]:
     """The name of each column, and its mixing as a function of some rows' neighbours."""
     for factor in factors:
         if factor.kind == MEMBERSHIPS:
-            yield MEMBERSHIPS, partial(_mixing_of_known, factor.matrix)
+            yield factor.key[0], partial(_mixing_of_known, factor.matrix)
         for name, column in factor.columns.items():
             if factor.kind == LABELS:
                 yield name, partial(mixing_among, codes=column)

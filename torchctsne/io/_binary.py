@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,9 @@ from torchctsne.io._extras import import_extra
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name, listing
 
 
-def read_parquet(path: Path, matrix: str | None = None) -> Table:
-    """Read a table. `matrix` names a column that holds a vector in each row, to use as the features."""
+def read_parquet(path: Path) -> Table:
     parquet = import_extra("parquet", "pyarrow.parquet")
-    with _parsing("Parquet"), parquet.ParquetFile(path) as file:
+    with parsing("Parquet"), parquet.ParquetFile(path) as file:
         n_values = sum(
             file.metadata.row_group(group).column(column).num_values
             for group in range(file.metadata.num_row_groups)
@@ -32,23 +32,34 @@ def read_parquet(path: Path, matrix: str | None = None) -> Table:
         saved = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
         categorical = [c["name"] for c in saved if c["pandas_type"] == "categorical" and c["name"] in frame]
         frame = frame.astype(dict.fromkeys(categorical, "category"))
-    columns = _columns_of(frame)
-    if matrix is None:
-        return Table(path.name, len(frame), columns)
-    name = find_name(matrix, columns, "--matrix")
-    try:
-        vectors = np.stack(columns.pop(name).tolist())
-    except ValueError:
-        raise ValueError(f"The vectors in column {name!r} differ in length, or some are missing.") from None
-    return Table(path.name, len(frame), columns, _matrix(vectors, name))
+    return Table(path.name, len(frame), _columns_of(frame))
+
+
+def read_npy(path: Path) -> Table:
+    """Read a 2-D array as the features, a 1-D one as a column, and the fields of records as columns."""
+    require_memory(path.stat().st_size, f"Reading {path.name}", "Save fewer rows.")
+    with parsing("an .npy file of plain values"), path.open("rb") as file:
+        array = np.lib.format.read_array(file, allow_pickle=False)  # loading objects could run code
+    if array.ndim == 1:
+        fields = (
+            {name: array[name] for name in array.dtype.names} if array.dtype.names else {path.stem: array}
+        )
+        return Table(
+            path.name, len(array), {name: _npz_column(name, field) for name, field in fields.items()}
+        )
+    if array.ndim != 2:
+        raise ValueError(
+            f"Its array has shape {array.shape}. Save one row for each point: X.reshape(len(X), -1)."
+        )
+    return Table(path.name, len(array), {}, _matrix(array, path.stem))
 
 
 def read_npz(path: Path, matrix: str | None = None) -> Table:
     """Read a 2-D array as the features, and the 1-D arrays of the same length as columns."""
-    with _parsing("an .npz archive"), zipfile.ZipFile(path) as archive:
+    with parsing("an .npz archive"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     require_memory(size, f"Reading {path.name}", "Save fewer rows or arrays.")
-    with _parsing("an .npz archive"):
+    with parsing("an .npz archive"):
         arrays = dict(_npz_arrays(path))
         if {"indptr", "indices", "data", "format"} <= arrays.keys():
             arrays = {"X": sparse.load_npz(path)}
@@ -65,21 +76,22 @@ def read_npz(path: Path, matrix: str | None = None) -> Table:
 def read_h5ad(path: Path, matrix: str | None = None) -> Table:
     """Read `obs` and one matrix. The others, which may be far larger, stay on disk."""
     read_element = import_extra("h5ad", "anndata.io").read_elem
-    with _parsing("AnnData"):
+    with parsing("AnnData"):
         file = import_extra("h5ad", "h5py").File(path, "r")
     with file:
         keys = {"X": "X"} if "X" in file else {}
         keys |= {name: f"{group}/{name}" for group in ("layers", "obsm") for name in file.get(group, ())}
         key = keys[_choose_matrix(matrix, keys, usual=["X_pca", "X"])]
         require_memory(_stored_size(file[key]), f"Reading {key}", "Pass --matrix with a smaller one.")
-        with _parsing("AnnData"):
+        with parsing("AnnData"):
             obs, values = read_element(file["obs"]), read_element(file[key])
             names = getattr(values, "columns", None) if "obsm/" in key else read_element(file["var"]).index
-    return Table(path.name, len(obs), _columns_of(obs), _matrix(values, key, names))
+    genes = cache(lambda: read_h5ad(path, "X").matrix) if "obsm/" in key and "X" in keys else None
+    return Table(path.name, len(obs), _columns_of(obs), _matrix(values, key, names), genes=genes)  # type: ignore[arg-type]
 
 
 @contextmanager
-def _parsing(kind: str) -> Iterator[None]:
+def parsing(kind: str) -> Iterator[None]:
     """Each library has errors of its own for a damaged file, and none of them says what to do."""
     try:
         yield
@@ -112,7 +124,7 @@ def _npz_arrays(path: Path) -> Iterator[tuple[str, Any]]:
 
 def _npz_column(name: str, array: np.ndarray) -> pd.Series:
     values = np.char.decode(array, "utf-8", "backslashreplace") if array.dtype.kind == "S" else array
-    return pd.Series(values.ravel(), name=name)
+    return pd.Series(values.ravel() if values.size == len(values) else list(values), name=name)
 
 
 def _choose_matrix(wanted: str | None, names: Collection[str], usual: Sequence[str]) -> str:

@@ -7,7 +7,7 @@ import re
 import unicodedata
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
@@ -17,6 +17,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that o
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FOREIGN_FORMATS = {b"PK\x03\x04": "a workbook or a zip file", b"PAR1": "Parquet", b"\x89HDF": "HDF5"}
+_GZIP_RATIO = 3  # about the least that a table of numbers shrinks
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")  # how "surrogateescape" keeps a byte that is not UTF-8
 
@@ -26,7 +27,11 @@ def is_gzipped(path: Path) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
+def text_size(path: Path) -> int:
+    return path.stat().st_size * (_GZIP_RATIO if is_gzipped(path) else 1)
+
+
+def read_lines(path: Path, encoding: str | None = None) -> Generator[str, None, None]:
     """Yield the lines, with one kind of line end, one way to write an accent, and no NULs or colour codes."""
     try:
         with gzip.GzipFile(path) if is_gzipped(path) else path.open("rb") as file:

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._memory import require_memory
-from torchctsne.io._decoding import is_gzipped, read_lines
+from torchctsne.io._decoding import is_gzipped, read_lines, text_size
 from torchctsne.io._layout import Record, find_delimiter, find_header, read_records
 from torchctsne.io._numbers import decimal_mark
+from torchctsne.io._plain import read_plain
 from torchctsne.io._table import Table, distinct_names, listing
 
 _HEAD_LINES = 200  # the layout is judged from these
 _BLOCK_ROWS = 256
-_GZIP_RATIO = 3  # about the least that a table of numbers shrinks
+_LARGE = 2**20  # bytes; a smaller file is read the careful way in no time
 
 
 class _PackedColumns(Mapping[str, pd.Series]):
@@ -27,6 +28,9 @@ class _PackedColumns(Mapping[str, pd.Series]):
 
     def __getitem__(self, name: str) -> pd.Series:
         return pd.Series("\0".join(self._blocks[name]).split("\0"), name=name, dtype=object)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._blocks
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._blocks)
@@ -39,22 +43,40 @@ def read_delimited(
     path: Path, *, encoding: str | None = None, decimal: str | None = None, header_line: int | None = None
 ) -> Table:
     """Read a text table. `header_line` counts from 1, and 0 means that there is no header."""
-    text_size = path.stat().st_size * (_GZIP_RATIO if is_gzipped(path) else 1)
-    require_memory(2 * text_size, f"Reading {path.name}", "Use fewer rows or columns, or an .npz file.")
-
+    require_memory(2 * text_size(path), f"Reading {path.name}", "Use fewer rows or columns, or an .npz file.")
     lines = read_lines(path, encoding)
     first_lines = list(islice(lines, (header_line or 0) + _HEAD_LINES))
     delimiter = find_delimiter(first_lines[max(0, (header_line or 0) - 1) :])
+    is_large = encoding is None and path.stat().st_size > _LARGE and not is_gzipped(path)
     records = read_records(chain(first_lines, lines), delimiter)
-    head = list(islice(records, len(first_lines)))
+    return table_of(records, path.name, header_line, decimal, delimiter, path if is_large else None)
+
+
+def table_of(
+    records: Iterator[Record],
+    source: str,
+    header_line: int | None,
+    decimal: str | None,
+    delimiter: str = ",",
+    large_file: Path | None = None,
+) -> Table:
+    """Find the header among the first records, and gather the rest into columns."""
+    head = list(islice(records, (header_line or 0) + _HEAD_LINES))
     if not head:
         raise ValueError("It is empty. Export it again.")
-
-    names, rows = _split_header(head, header_line, path.name)
+    names, rows = _split_header(head, header_line, source)
     decimal = decimal or decimal_mark((cell for row in rows for cell in row.cells[:500]), delimiter)
+    may_be_plain = large_file and all(names[1:]) and len(set(names)) == len(names)
+    if (
+        large_file
+        and may_be_plain
+        and (table := read_plain(large_file, distinct_names(names), rows, delimiter, decimal))
+    ):
+        return table
     blocks, row_lines = _pack(chain(rows, records), names)
-    columns = _PackedColumns(_named(names, blocks, path.name))
-    return Table(path.name, len(row_lines), columns, lines=row_lines, decimal=decimal)
+    return Table(
+        source, len(row_lines), _PackedColumns(_named(names, blocks, source)), None, row_lines, decimal
+    )
 
 
 def _split_header(head: list[Record], header_line: int | None, source: str) -> tuple[list[str], list[Record]]:

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-_PACKAGES = {"html": "plotly", "parquet": "pyarrow", "h5ad": "anndata"}
+_PACKAGES = {"html": "plotly", "parquet": "pyarrow", "h5ad": "anndata", "xlsx": "openpyxl"}
 
 
 def import_extra(extra: str, module: str) -> ModuleType:

@@ -7,16 +7,17 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from torchctsne._memory import require_memory
-from torchctsne.io._numbers import as_text, read_numbers
-from torchctsne.io._table import Matrix, Table, find_name, name_key
+from torchctsne.io._gaps import places_of
+from torchctsne.io._numbers import as_text, gaps_in, read_numbers, split_units
+from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
 
 _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|idx|index|key|barcode|zip|postcode)(_\d+)?$|^(id[\W_]|unnamed|row$|no\.?$|nr\.?$|#$))"
     r"|[a-z](ID|Id)$"
 )
+_MOST_VALUES = 50  # of a text column to encode, unless the rows are many
 _ROWS_TO_JUDGE = 20  # in fewer rows, a measurement may well be sorted or distinct by chance
 
 
@@ -25,11 +26,13 @@ def choose_features(
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
     reserved: Mapping[str, str] | None = None,
+    gaps: bool = False,
 ) -> tuple[Matrix, dict[str, str]]:
     """Return the features, and for each column left out the reason.
 
     With no `include`, the features are the numeric columns that are not IDs and not `reserved`, which maps
-    a column to the other use that it has.
+    a column to the other use that it has. Text that `include` names is encoded. With `gaps`, empty cells
+    are allowed, and are NaN.
     """
     if table.n_rows < 2:
         raise ValueError(f"A map needs at least 2 rows, but {table.source} has {table.n_rows}.")
@@ -48,11 +51,15 @@ def choose_features(
             f"{table.source} has no numeric column left to use as a feature. Check the file's separator, "
             "--decimal and --exclude, or name the columns with --features."
         )
-    _refuse_non_finite(table, features)
+    _refuse_non_finite(table, features, gaps)
 
+    used = set() if table.matrix else set(wanted) - reasons.keys()
     reasons = {**(reserved or {}), **dict.fromkeys(excluded, "excluded"), **reasons}
-    used = set() if table.matrix else set(features.names)
     return features, {name: reasons.get(name, "not chosen") for name in table.columns if name not in used}
+
+
+def has_id_name(name: str) -> bool:
+    return bool(_ID_NAME.search(name))
 
 
 def _select(patterns: Sequence[str], names: Sequence[str], option: str) -> set[str]:
@@ -82,43 +89,82 @@ def _numeric_columns(
     table: Table, wanted: list[str], reserved: Mapping[str, str], insist: bool
 ) -> tuple[Matrix, dict[str, str]]:
     require_memory(8 * table.n_rows * len(wanted), "The matrix of features", "Choose fewer with --features.")
-    values = np.empty((table.n_rows, len(wanted)), order="F")
-    names: list[str] = []
+    columns: dict[str, np.ndarray] = {}
     reasons: dict[str, str] = {}
     for name in wanted:
         if name in reserved and not insist:
-            continue
-        numbers = read_numbers(table.columns[name], table.decimal, leading_zeros=insist)
-        if numbers is None and insist:
-            raise ValueError(f"--features: column {name!r} does not hold numbers. Add --exclude {name!r}.")
-        if numbers is None:
-            reasons[name] = _why_not_numeric(table.columns[name], table.decimal)
+            reasons[name] = reserved[name]
+        elif (numbers := numbers_in(table, name, insist)) is None:
+            reasons[name] = (
+                "encoded as features" if insist else _why_not_numeric(table.columns[name], table.decimal)
+            )
+            columns |= _encoded(table, name) if insist else {}
         elif not insist and _is_id(name, numbers):
             reasons[name] = "looks like an ID"
         else:
             if not insist:
                 _warn_if_id_like(name, numbers)
-            values[:, len(names)] = numbers
-            names.append(name)
-    _refuse_totals_row(table, values[:, : len(names)])
-    return Matrix(values[:, : len(names)], names), reasons
+            columns[name] = numbers
+    values = np.array(list(columns.values())).reshape(len(columns), table.n_rows).T
+    _refuse_totals_row(table, values)
+    return Matrix(values, list(columns)), reasons
+
+
+def numbers_in(table: Table, name: str, insist: bool = False) -> np.ndarray | None:
+    """A column's numbers, if it is numeric. One that was asked for may also be codes, or have a unit."""
+    if name in table.numbers:
+        return table.numbers[name]
+    column = table.columns[name]
+    if insist and (parts := split_units(column)) and len(parts[1]) == 1:
+        column = parts[0]
+    return read_numbers(column, table.decimal, leading_zeros=insist)
+
+
+def _encoded(table: Table, name: str) -> dict[str, np.ndarray]:
+    """A column of 0 and 1 for each value, or a single one for two values. A gap is NaN in the first."""
+    cells, is_gap = as_text(table.columns[name]), gaps_in(table.columns[name])
+    is_gap &= ~cells.str.casefold().isin(["none", "-"]).to_numpy()  # as words, these are answers
+    if cells[~is_gap].str.casefold().isin(["true", "false"]).all():
+        cells = cells.str.casefold()
+    values = list(cells[~is_gap].value_counts().index)
+    if (parts := split_units(cells)) and len(values) > _MOST_VALUES:
+        raise ValueError(f"--features: {name!r} has several units ({listing(parts[1], 6)}). Make them one.")
+    if not values or len(values) == len(cells) or len(values) > max(_MOST_VALUES, len(cells) ** 0.5):
+        raise ValueError(
+            f"--features: column {name!r} does not hold numbers, and with {len(values):,} values it is not a "
+            f"set of categories. Add --exclude {name!r}."
+        )
+    require_memory(16 * len(cells) * len(values), f"Encoding {name!r}", f"Add --exclude {name!r}.")
+    columns = {
+        f"{name}={value}": (cells == value).to_numpy(np.float64)
+        for value in values[: 1 if len(values) == 2 else None]
+    }
+    next(iter(columns.values()))[is_gap] = np.nan
+    return columns
 
 
 def _why_not_numeric(column: pd.Series, decimal: str) -> str:
     if read_numbers(column, decimal, leading_zeros=True) is not None:
         return "codes with leading zeros"
+    if parts := split_units(column):
+        warnings.warn(
+            f"The column {column.name!r} holds numbers with a unit ({listing(parts[1], 6)}), and is "
+            "not a feature. To use it, give it one unit and name it in --features.",
+            stacklevel=1,
+        )
+        return "numbers with a unit"
     return "text" if (as_text(column) != "").any() else "empty"
 
 
 def _is_whole(numbers: np.ndarray) -> bool:
-    return bool(np.array_equal(numbers, np.round(numbers)))
+    return all(np.array_equal(part, np.round(part)) for part in (numbers[:100], numbers))
 
 
 def _is_id(name: str, numbers: np.ndarray) -> bool:
     """Whole numbers that have the name of an ID, or that only ever rise, or that count the rows."""
-    if not _is_whole(numbers[~np.isnan(numbers)]):
+    if (numbers[:100] % 1 > 0).any() or not _is_whole(numbers[~np.isnan(numbers)]):
         return False
-    if _ID_NAME.search(name):
+    if has_id_name(name):
         return True
     rising = len(numbers) >= _ROWS_TO_JUDGE and (np.diff(numbers) > 0).all()
     return bool(rising or (len(numbers) > 4 and (np.diff(np.sort(numbers)) == 1).all()))
@@ -145,13 +191,16 @@ def _refuse_totals_row(table: Table, values: np.ndarray) -> None:
         raise ValueError(f"{table.place(len(values) - 1)} is the total of the rows above. Remove it.")
 
 
-def _refuse_non_finite(table: Table, features: Matrix) -> None:
-    if sparse.issparse(features.values):
-        stored = np.flatnonzero(~np.isfinite(features.values.data))
-        rows = np.searchsorted(features.values.indptr, stored, side="right") - 1
-        columns = features.values.indices[stored]
-    else:
-        rows, columns = np.nonzero(~np.isfinite(features.values))
+def _refuse_non_finite(table: Table, features: Matrix, gaps: bool) -> None:
+    if np.isfinite(features.values.sum()):
+        return
+    rows, columns = places_of(features.values, lambda cells: ~np.isfinite(cells))
+    if gaps:  # only cells that hold something else are left
+        is_bad = np.isinf(np.ravel(features.values[rows, columns])) if len(rows) else np.zeros(0, bool)
+        for column in np.unique(columns) if table.matrix is None else ():
+            if (name := features.names[column]) in table.columns and name not in table.numbers:
+                is_bad[columns == column] |= ~gaps_in(table.columns[name].iloc[rows[columns == column]])
+        rows, columns = rows[is_bad], columns[is_bad]
     if not len(rows):
         return
     row, name = int(rows[0]), features.names[columns[0]]
@@ -160,6 +209,7 @@ def _refuse_non_finite(table: Table, features: Matrix) -> None:
             f"{table.place(row)} has no number in any feature, such as {name!r}. "
             "Remove it if it holds units, a note or a second header."
         )
+    name = name if table.matrix or name in table.columns else name.partition("=")[0]
     cell = str(features.values[row, columns[0]] if table.matrix else table.columns[name].iloc[row])
     problem = f"{cell[:40]!r} is not a plain, finite number" if cell else "the cell is empty"
     others = f" ({len(rows):,} bad cells in all)" if len(rows) > 1 else ""

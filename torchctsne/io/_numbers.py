@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 MISSING = frozenset({"", "-", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
+_SAMPLE = 1000  # cells
 _TO_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 
 # Looser than what is parsed: a column of "(3.5)", "3.5-" or "12%" is a numeric column in a form that must be
 # refused, not a text column to pass over.
 _NUMBER_LIKE = re.compile(r"[-+($€£]{0,2}\s?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%€]?")
 _NOT_A_QUANTITY = re.compile(r"\d{1,4}\.\d{1,2}\.\d+(\.\d+)?")  # a date, a version or an address
+_WITH_UNIT = re.compile(
+    r"([-+−]?[.,]?\d(?:[\d.,]*\d)?)\s?((?![eE][-+]?\d)(?:[^\W\d_]|[%°€$£\"'])[^\d\s]{0,9}[23]?)"
+)
 _LEADING_ZERO = re.compile(r"^0\d+$", re.MULTILINE)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
@@ -55,7 +59,14 @@ def read_numbers(column: pd.Series, decimal: str, *, leading_zeros: bool = False
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     if not (pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype)):
         return None
-    cells = column if pd.api.types.infer_dtype(column) == "string" and not column.hasnans else as_text(column)
+    spread = as_text(column.iloc[:: len(column) // _SAMPLE + 1])
+    if (
+        len(column) > _SAMPLE
+        and (~gaps_in(spread)).sum() > _SAMPLE / 10
+        and not spread.map(looks_numeric).any()
+    ):
+        return None  # plainly text, which would take long to tell cell by cell
+    cells = as_text(column)
     text = "\n".join(cells.tolist())
     if not leading_zeros and decimal not in text and _LEADING_ZERO.search(text):
         return None
@@ -65,8 +76,26 @@ def read_numbers(column: pd.Series, decimal: str, *, leading_zeros: bool = False
     return _parse_one_by_one(cells, decimal)
 
 
+def gaps_in(column: pd.Series) -> np.ndarray:
+    """Which cells are empty, or say that they are."""
+    return as_text(column).str.strip().str.casefold().isin(MISSING).to_numpy()
+
+
+def split_units(column: pd.Series) -> tuple[pd.Series, list[str]] | None:
+    """The cells without their units, and those units, if most filled cells are a number with one."""
+    cells = as_text(column)
+    if not any(map(_WITH_UNIT.fullmatch, cells.iloc[:: len(cells) // 50 + 1])):
+        return None
+    parts = cells.str.extract(f"^{_WITH_UNIT.pattern}$")
+    if 2 * parts[0].notna().sum() <= (~gaps_in(cells)).sum():
+        return None
+    return parts[0].fillna(cells), sorted(parts[1].dropna().unique())
+
+
 def as_text(column: pd.Series) -> pd.Series:
     """The cells as strings, empty where a value is missing."""
+    if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) == "string":
+        return column
     return column.astype(object).map(str).where(column.notna(), "")
 
 

@@ -2,8 +2,8 @@
 
 import difflib
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class Table:
     lines: np.ndarray | None = None  # the line of a text file on which each row starts
     decimal: str = "."
     joined: Collection[str] = ()  # columns that came from another file, and are never features
+    numbers: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns that are parsed already
+    genes: Callable[[], Matrix] | None = None  # reads what the features were derived from
 
     def place(self, row: int, column: str | None = None) -> str:
         """Where a row or a cell is, counted from 1 as an editor or a spreadsheet would."""

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._files import replacing
+from torchctsne._memory import require_memory
+from torchctsne.io._extras import import_extra
 from torchctsne.io._numbers import as_text
-from torchctsne.io._table import unused_name
+from torchctsne.io._table import Matrix, unused_name
 
 SEPARATORS = {".csv": ",", ".tsv": "\t"}
 
@@ -24,6 +26,37 @@ def write_map(path: Path, columns: Mapping[str, pd.Series], Y: np.ndarray) -> No
         output[unused_name(name, output)] = pd.Series(coordinate)
     with replacing(path) as scratch:
         pd.DataFrame(output).to_csv(scratch, sep=SEPARATORS[path.suffix.lower()], index=False)
+
+
+def write_h5ad(
+    path: Path,
+    columns: Mapping[str, pd.Series],
+    Y: np.ndarray,
+    features: Matrix,
+    source: Path,
+    rows: np.ndarray,
+) -> None:
+    """Write the map as obsm["X_ctsne"], in a copy of these rows of the source if that is AnnData too."""
+    anndata = import_extra("h5ad", "anndata")
+    if source.suffix.lower() == ".h5ad" and features.origin != "its rows":
+        require_memory(2 * source.stat().st_size, f"Copying {source.name}", "Write the map as .csv instead.")
+        cells = anndata.read_h5ad(source)
+        cells = cells if len(rows) == cells.n_obs else cells[rows].copy()
+    else:
+        names = pd.DataFrame(index=pd.Index(features.names, dtype=object))
+        cells = anndata.AnnData(features.values, pd.DataFrame(index=(rows + 1).astype(str)), names)
+    for name, column in columns.items():
+        if name not in (
+            *cells.obs,
+            cells.obs.index.name,
+            "index" if source.suffix.lower() == ".h5ad" else None,
+        ):
+            cells.obs[name.replace("/", "_")] = (
+                pd.Categorical(as_text(column)) if column.dtype == object else column.array
+            )
+    cells.obsm["X_ctsne"] = Y
+    with replacing(path) as scratch:
+        cells.write_h5ad(scratch)
 
 
 def _defused(cell: str) -> str:

@@ -56,7 +56,9 @@ class ContrastiveLoss(BatchedLoss, ABC):
             scale * float(matrix.sum(dtype=float)),
         )
         if self.prior is not None and self.prior._memberships.rows is not None:
-            self._within._hold(overlaps=self.prior._memberships.overlap(*self._within.ends(), P.dtype))
+            cost = self._edge_cost(self.prior(*self._within.ends(), P.dtype))
+            if isinstance(cost.a, Tensor):  # worked out once, as it would take longer than the sum itself
+                self._within._hold(a=cost.a)
         self._sampler = None if n_negatives == "all" else PairSampler(P, self.prior, int(n_negatives))
 
     @abstractmethod
@@ -94,8 +96,8 @@ class ContrastiveLoss(BatchedLoss, ABC):
     def _attraction(self, y: Tensor, across_labels: float) -> Tensor:
         if self.prior is None:
             return self._edge_cost(1.0).over(self._within, y)
-        overlaps = 1.0 if self.prior._memberships.rows is None else self._within.overlaps.to(y.dtype)
-        within = self._edge_cost(self._weight(overlaps)).over(self._within, y)
+        cost = self._edge_cost(self._weight(1.0))
+        within = cost._replace(a=getattr(self._within, "a", cost.a)).over(self._within, y)
         return within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
 
     def _repulsion(self, y: Tensor, random_state: Seed) -> Tensor:

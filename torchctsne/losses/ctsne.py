@@ -85,23 +85,24 @@ class CTSNELoss(BatchedLoss):
         With one of `batches`, `y` holds only `batch.rows`, and the result is an estimate.
         """
         if batch is None:
-            attraction, log_z, log_o = self._parts(y, exaggeration)
-            repulsion = log_z + log_o
+            attraction, _, weighted = self._sums(y, exaggeration)
+            repulsion = weighted.log()
         else:
             attraction, repulsion = self._estimates(y, batch, exaggeration)
         return exaggeration * attraction + repulsion + (self._constant() - self._entropy)
 
     def terms(self, y: Tensor) -> Terms:
         """Return the three summands of Eq. 5: `kl`, `log_o` and `constant`."""
-        attraction, log_z, log_o = self._parts(y)
-        return Terms(attraction + log_z - self._entropy, log_o, log_z.new_full((), self._constant()))
+        attraction, all_pairs, weighted = self._sums(y)
+        kl = attraction + all_pairs.log() - self._entropy
+        return Terms(kl, (weighted / all_pairs).log(), kl.new_full((), self._constant()))
 
     def backend_for(self, y: Tensor) -> Backend:
         """Return the back end that serves a map like `y`."""
         return fastest_backend(y, self.kernel) if self._backend is None else self._backend
 
-    def _parts(self, y: Tensor, exaggeration: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
-        """The attraction, log Z and log O."""
+    def _sums(self, y: Tensor, exaggeration: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+        """The attraction, Z = Σ k_ij, and Σ w_ij k_ij, which is Z · O."""
         y = self._shared(checked_map(y, self._edges.n_points, self._edges.weights.device, exaggeration))
         backend, prior = self.backend_for(y), self._active_prior
         attraction, all_pairs, same_label = self._ranks.sum_each(
@@ -109,8 +110,8 @@ class CTSNELoss(BatchedLoss):
             *pair_sums(backend, y, prior, self.kernel, self._ranks),
         )
         all_pairs = checked(_require_mass, all_pairs)
-        log_o = y.new_zeros(()) if prior is None else prior.mean_weight(same_label / all_pairs).log()
-        return attraction, all_pairs.log(), log_o
+        weighted = all_pairs if prior is None else prior.beta * all_pairs + prior._gain * same_label
+        return attraction, all_pairs, weighted
 
     def _estimates(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Tensor, Tensor]:
         """The attraction, and log Z + log O, which is log Σ w_ij k_ij.

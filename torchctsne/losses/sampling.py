@@ -53,14 +53,19 @@ class PairSampler(nn.Module):
         members, tables = prior._memberships, self.label_tables
         if members.rows is not None:
             order = shuffled(members.groups, draws, seed, 1)
-        seated = order[members.groups[order].argsort(stable=True)]
+        seated = order.index_select(0, members.groups.index_select(0, order).argsort(stable=True))
         if members.rows is None or members.weights is None:
             points = y.index_select(0, seated)
             return total + cost(prior.beta + prior._gain).over(tables, points) - apart.over(tables, points)
         # Two rows can meet at the table of each group that they share, and count there by its part of s_ij.
-        rows, masses, (a, b) = members.rows[seated], members.weights[seated].to(y.dtype), tables.ends()
-        s = members.overlap(rows[a], rows[b], y.dtype)
-        points, part = y.index_select(0, rows), masses[a] * masses[b] / s.clamp(min=torch.finfo(s.dtype).tiny)
+        rows, masses = (
+            entries.index_select(0, seated) for entries in (members.rows, members.weights.to(y.dtype))
+        )
+        ends = tables.graph.rows(), tables.columns
+        i, j = (rows[tables.order].index_select(0, end) for end in ends)
+        m_i, m_j = (masses[tables.order].index_select(0, end) for end in ends)
+        s = members.overlap(i, j, y.dtype)
+        points, part = y.index_select(0, rows), m_i * m_j / s.clamp(min=torch.finfo(s.dtype).tiny)
         return (
             total + cost(prior.mean_weight(s)).over(tables, points, part) - apart.over(tables, points, part)
         )

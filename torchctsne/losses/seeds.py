@@ -8,6 +8,7 @@ from .._inputs import Seed, as_generator
 from .._operators import operator
 
 _FOLLOWS_TORCH = -1
+_ODD = 0x9E3779B97F4A7C15F39CC0605CEDC835  # scrambles a seed, of which torch's CPU generator reads 32 bits
 
 
 def new_draws(random_state: Seed) -> Tensor:
@@ -23,7 +24,7 @@ def as_seed(random_state: Seed) -> int:
 
 
 def is_seeded(draws: Tensor) -> bool:
-    return bool(draws[0] != _FOLLOWS_TORCH)
+    return draws.tolist()[0] != _FOLLOWS_TORCH
 
 
 def next_seed(draws: Tensor) -> int:
@@ -38,7 +39,7 @@ def next_seed(draws: Tensor) -> int:
 @operator(lambda like, draws, seed, stream: like.new_empty(len(like), dtype=torch.int64), stateful=True)
 def shuffled(like: Tensor, draws: Tensor, seed: int | None, stream: int) -> Tensor:
     """The positions of `like` in a random order. Each `stream` of one seed gives another."""
-    seed = next_seed(draws) if seed is None else int(np.random.default_rng([seed, stream]).integers(2**63))
+    seed = next_seed(draws) if seed is None else (seed * _ODD + stream * _ODD**2 >> 64) % 2**63
     return torch.randperm(
         len(like), generator=torch.Generator(like.device).manual_seed(seed), device=like.device
     )

@@ -61,9 +61,8 @@ class UMAPLoss(ContrastiveLoss):
         backend: str | Backend = "auto",
         random_state: Seed = None,
     ) -> None:
-        a, b = fit_kernel(min_dist, spread)
+        self.a, self.b = fit_kernel(min_dist, spread)
         super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
-        self.a, self.b = a, b
 
     def _edge_cost(self, w: Weight) -> LogCost:
         """−log k = log(1 + a d^2b)."""

@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
+from torchctsne._frames import without_polars
 from torchctsne._inputs import as_matrix, on_host
 from torchctsne.metrics._points import sample
 
@@ -40,6 +41,7 @@ def rank_features(X: Any, selected: Any, *, max_samples: int | None = 20_000) ->
         The weights, largest in magnitude first. A positive one means higher values in the selection. The
         index holds the column names of a data frame, and otherwise the column numbers.
     """
+    X = without_polars(X)
     features = on_host(as_matrix(X))
     mask = _as_mask(selected, n_rows=features.shape[0])
     rows = np.concatenate([sample(np.flatnonzero(side), max_samples) for side in (mask, ~mask)])

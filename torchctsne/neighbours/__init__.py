@@ -16,6 +16,7 @@ from .queries import Askers
 
 METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
 
+_ROUNDING = 1e-5  # of the largest distance; so far below 0, one counts as 0
 _DENSIFY_UP_TO = 50  # times the stored entries; the dense search is that much faster per entry
 
 
@@ -140,11 +141,13 @@ def _rows_of(X: Matrix, queries: Matrix | np.ndarray) -> Matrix:
 
 
 def _look_up(distances: Matrix, groups: np.ndarray, askers: Askers, k: int) -> Neighbours:
-    if distances.min() < 0:
+    if distances.min() < -_ROUNDING * max(distances.max(), 0):
         raise ValueError("Negative values in data: with metric='precomputed', X must hold distances.")
     if isinstance(distances, Tensor):
-        return Neighbours(*search_blocks(distances.__getitem__, groups, askers, k))
-    return Neighbours(*search_graph(distances, groups, askers, k))
+        indices, found = search_blocks(distances.__getitem__, groups, askers, k)
+    else:
+        indices, found = search_graph(distances, groups, askers, k)
+    return Neighbours(indices, found.clip(0))
 
 
 def _in_form_of(X: Matrix, queries: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ import torch
 from sklearn.metrics import pairwise_distances
 from torch import Tensor
 
-from .._inputs import Matrix, widest_float
+from .._inputs import Matrix, widest_float, without_offsets
 from .queries import Askers, tie_ranks
 
 _BLOCK_ENTRIES = 2**24
@@ -53,7 +53,7 @@ def measure_rows(X: Matrix, queries: Matrix, manhattan: bool) -> Callable[[slice
         points, asking = X - centre, queries - centre
         mode = "use_mm_for_euclid_dist" if wide == torch.float64 else "donot_use_mm_for_euclid_dist"
         return lambda rows: torch.cdist(asking[rows], points, 1 if manhattan else 2, mode).to(X.dtype)
-    points, asking = (sp.csr_matrix(matrix, dtype=np.float64) for matrix in (X, queries))
+    points, asking = (sp.csr_matrix(without_offsets(matrix, X)) for matrix in (X, queries))
     metric = "manhattan" if manhattan else "euclidean"
     return lambda rows: torch.from_numpy(pairwise_distances(asking[rows], points, metric).astype(X.dtype))
 

@@ -4,12 +4,14 @@ import numpy as np
 
 from .._compiled import compiled, for_blocks
 from .._compiled.lanes import Value
+from .._inputs import typical_extent
 from .inverted_file import InvertedFile, search_all
 from .measures import Measure
 from .queries import Askers
 from .scan import Scanner, pack_in_order
 
 _EXACT_UP_TO = 8000  # rows; an index saves little below this
+_WIDEST = 1e15  # typical extents
 _REACH = 2.0**40  # the largest coordinate after scaling: far from both overflow and underflow, once squared
 
 
@@ -26,7 +28,8 @@ def search_dense(
     # The median, unlike the mean, is not drawn away from the bulk of the rows by an outlier.
     centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
     half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
-    unit = 2.0 ** np.frexp(half_range)[1]
+    # A fill value must not leave all other distances to underflow. Far beyond the bulk, rows are clipped.
+    unit = 2.0 ** np.frexp(min(half_range, _WIDEST * (typical_extent(X) or np.inf)))[1]
     points, scanner = _rescale(X, centre, unit), Scanner(Measure.MANHATTAN if manhattan else Measure.SQUARED)
 
     are_own = queries.ndim == 1
@@ -48,7 +51,7 @@ def _rescale(X: np.ndarray, centre: np.ndarray, unit: float) -> np.ndarray:
     points = np.empty(X.shape, np.float32)
 
     def rescale(block: slice) -> None:
-        points[block] = ((X[block] - centre) / unit).clip(-1e4, 1e4) * _REACH  # only new rows are clipped
+        points[block] = ((X[block] - centre) / unit).clip(-1e4, 1e4) * _REACH
 
     for_blocks(rescale, len(X), size=2**16 // X.shape[1] + 1)
     return points

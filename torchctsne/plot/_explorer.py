@@ -17,6 +17,7 @@ from matplotlib.colors import to_hex
 from scipy import sparse
 
 from torchctsne._files import replacing
+from torchctsne._frames import without_polars
 from torchctsne.io._extras import import_extra
 from torchctsne.plot import _style
 from torchctsne.plot._inputs import as_column, as_maps, without_torch
@@ -65,9 +66,9 @@ class Explorer:
         self._plotly = import_extra("html", "plotly.offline")
         maps = as_maps(maps)
         n_rows = len(next(iter(maps.values())))
-        columns = _table_columns(table, n_rows)
+        columns = _table_columns(without_polars(table), n_rows)
         if features is not None:
-            columns += _feature_columns(features, feature_names, n_rows, keep=color)
+            columns += _feature_columns(without_polars(features), feature_names, n_rows, keep=color)
         self._data = {
             "title": str(title),
             "maps": [{"title": name, "x": _pack(Y[:, 0]), "y": _pack(Y[:, 1])} for name, Y in maps.items()],

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchctsne._frames import without_polars
+
 
 def without_torch(values: Any) -> Any:
     """A tensor as an array, anything else as it is. Duck typing spares a plot the import of torch."""
@@ -44,7 +46,7 @@ def as_column(values: Any, n_rows: int) -> pd.Series:
     """One value for each point. A table of several columns stands for their combinations."""
     if isinstance(values, str):
         raise TypeError(f"Give one value for each point, such as table[{values!r}], not a name.")
-    values = without_torch(values)
+    values = without_polars(without_torch(values))
     if getattr(values, "ndim", 1) == 2:
         values = _combinations(pd.DataFrame(values))
     column = pd.Series(values)

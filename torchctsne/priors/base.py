@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._holder import Holder
 from .._inputs import MatrixLike, as_matrix, on_host, require_number, warn
+from .._labels import index_of
 from .factors import MEMBERSHIPS, Factor
 from .memberships import Memberships, total_overlap
 
@@ -39,6 +40,8 @@ class Prior(Holder):
     beta : float, optional
         β′, in (0, 1]. Smaller values discount more, and 1 is the plain method. By default that of the
         estimator, or 0.01 in a loss.
+    name : str
+        What a fit's verdict calls it.
 
     Attributes
     ----------
@@ -52,10 +55,12 @@ class Prior(Holder):
     _weights: Tensor
     _starts: Tensor
 
-    def __init__(self, memberships: MatrixLike, beta: float | None = None) -> None:
+    def __init__(
+        self, memberships: MatrixLike, beta: float | None = None, *, name: str = MEMBERSHIPS
+    ) -> None:
         super().__init__()
         matrix = _checked_memberships(memberships)
-        self._factors = [Factor(MEMBERSHIPS, matrix, {}, [])]
+        self._factors = [Factor(MEMBERSHIPS, matrix, {}, [name], index_of(memberships))]
         matrix = matrix / matrix.data.max()  # w does not depend on the scale, but the range of floats does
         self._adopt(matrix, memberships.device if isinstance(memberships, Tensor) else "cpu")
         self._rho, self._is_open = _mean_overlap(matrix), beta is None
@@ -161,6 +166,8 @@ class MembershipPrior(Prior):
         is known of it. Time and memory follow the entries that are not 0, so drop the tiny ones.
     beta : float, optional
         β′, in (0, 1]. By default that of the estimator, or 0.01 in a loss.
+    name : str
+        What a fit's verdict calls it.
     """
 
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 
 from .._inputs import require_count, warn
-from .._labels import as_numbers
+from .._labels import as_numbers, index_of
 from .base import Prior
 from .factors import NUMBERS, Factor
 
@@ -50,7 +50,7 @@ class ContinuousPrior(Prior):
         require_count("n_knots", n_knots, minimum=2)
         scales = [_scale_of(column, n_knots) for column in columns.values()]
         super().__init__(matrix := hat_memberships(list(columns.values()), scales), beta)
-        self._factors = [Factor(NUMBERS, matrix, columns, scales)]
+        self._factors = [Factor(NUMBERS, matrix, columns, scales, index_of(values))]
         if isinstance(values, torch.Tensor):
             self.to(values.device)
 

@@ -4,11 +4,31 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from .._labels import Labels, encode_columns, encode_labels
+from .._inputs import warn
+from .._labels import Labels, encode_columns, encode_labels, index_of
 
 LABELS, NUMBERS, MEMBERSHIPS = "labels", "numbers", "memberships"
+
+
+def warn_if_reordered(X: Any, y: Any) -> None:
+    """Rows are paired by position, which the indices of two pandas objects can contradict."""
+    ours = index_of(X)
+    for theirs in [factor.index for factor in y._factors] if hasattr(y, "_factors") else [index_of(y)]:
+        if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
+            continue
+        if theirs.isin(ours).mean() > 0.5 and not (
+            isinstance(ours, pd.RangeIndex) and isinstance(theirs, pd.RangeIndex)
+        ):
+            row = (ours != theirs).argmax()
+            warn(
+                f"X and y have the same index in another order: row {row} is {ours[row]!r} in X and "
+                f"{theirs[row]!r} in y. They are paired by position. To pair them by index, pass "
+                "y.loc[X.index]; to silence this, pass y.to_numpy()."
+            )
+            return
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +36,15 @@ class Factor:
     """One part of a prior, on the host.
 
     `columns` holds, by name, the codes of each column of labels, or each column of numbers. `key` says what
-    the groups of `matrix` stand for: the labels themselves, or each column's knots.
+    the groups of `matrix` stand for: the labels themselves, or each column's knots. Of memberships it
+    holds the name.
     """
 
     kind: str
     matrix: sp.csr_array
     columns: dict[str, np.ndarray]
     key: list[Any]
+    index: pd.Index | None = None  # of the pandas object that it came from
 
     @classmethod
     def of_labels(cls, labels: Labels, n_rows: int | None = None) -> "Factor":
@@ -30,7 +52,7 @@ class Factor:
         matrix = sp.csr_array(
             (np.ones(len(codes), np.float32), codes, np.arange(len(codes) + 1)), (len(codes), len(levels))
         )
-        return cls(LABELS, matrix, encode_columns(labels), levels)
+        return cls(LABELS, matrix, encode_columns(labels), levels, index_of(labels))
 
     @property
     def is_gradual(self) -> bool:

@@ -120,6 +120,9 @@ def _near_origin(points: np.ndarray) -> np.ndarray:
     """A cell's centre is rounded like the points, too coarsely for a narrow map far from the origin."""
     sample = np.sort(points[:: len(points) // 32 + 1], axis=0)
     low, middle, high = sample[len(sample) // 4], sample[len(sample) // 2], sample[-1 - len(sample) // 4]
-    with np.errstate(all="ignore"):  # a map that is not finite is refused later
-        is_far = abs(middle) > 64 * (high - low)
-        return points - middle * is_far if is_far.any() else points
+    # In Python's floats, which are quicker for so few, and quiet about a map that is not finite.
+    shift = [
+        m if abs(m) > 64 * (b - a) else 0
+        for a, m, b in zip(low.tolist(), middle.tolist(), high.tolist(), strict=True)
+    ]
+    return points - np.array(shift, points.dtype) if any(shift) else points

@@ -171,9 +171,11 @@ def mass_at(masses: Value, index: int) -> Value:
 
 @inlined
 def _summarise_points(cell: Value, points: Value, masses: Value) -> None:
-    start, stop, mass = np.uintp(cell.start), np.uintp(cell.stop), 1e-300  # a tiny mass can round to 0
-    for index in range(start, stop):
-        mass += mass_at(masses, index)
+    start, stop = np.uintp(cell.start), np.uintp(cell.stop)
+    mass = float(stop - start) if masses is None else 1e-300  # a tiny mass can round to 0
+    if masses is not None:
+        for index in range(start, stop):
+            mass += masses[index]
     cell.mass = mass
     for a in range(len(cell.centre)):
         total, low, high = 0.0, np.inf, -np.inf

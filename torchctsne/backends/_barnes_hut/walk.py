@@ -69,7 +69,7 @@ def _add_point(packets: Value, point: Value, mass: Value, tail: Value, own_slot:
         packet = packets[index]
         offset = load(packet.position) - source
         k, q = student_t(dot(offset, offset), tail)
-        k = k * mass
+        k = k * mass  # which the compiler drops for a constant 1
         if own_slot is not None:
             k = without_lane(k, own_slot - index * WIDTH)
         store(packet.total, load(packet.total) + k)

@@ -1,0 +1,39 @@
+"""Cells that are empty, or say that they are: filling them in, or finding their rows."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from torchctsne.io._table import Matrix, listing
+
+
+def places_of(
+    values: np.ndarray, test: Callable[[np.ndarray], np.ndarray] = np.isnan
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the cells that pass the test, in a dense or a sparse matrix."""
+    if not sparse.issparse(values):
+        return np.nonzero(test(values))  # type: ignore[return-value]
+    entries = sparse.csr_array(values)
+    stored = np.flatnonzero(test(entries.data))
+    return np.searchsorted(entries.indptr, stored, side="right") - 1, entries.indices[stored]
+
+
+def filled(matrix: Matrix) -> Matrix:
+    """Put each column's median in its gaps, with a warning."""
+    rows, columns = places_of(matrix.values)
+    if not len(rows):
+        return matrix
+    values, medians = matrix.values.copy(), np.zeros(len(matrix.names))
+    for column in np.unique(columns):
+        cells = values[:, [column]].toarray() if sparse.issparse(values) else values[:, column]
+        medians[column] = 0 if np.isnan(cells).all() else np.nanmedian(cells)
+    values[rows, columns] = medians[columns]
+    warnings.warn(
+        f"{len(rows):,} empty cells in {len(np.unique(rows)):,} rows are filled with their column's median, "
+        f"in {listing([matrix.names[column] for column in np.unique(columns)], 8)}. "
+        "Pass --missing drop to leave those rows out, or --missing stop.",
+        stacklevel=1,
+    )
+    return Matrix(values, matrix.names, matrix.origin)

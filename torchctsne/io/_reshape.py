@@ -1,0 +1,105 @@
+"""Tables whose features are not simply their columns: a column of vectors, or one row for each feature."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from torchctsne._memory import require_memory
+from torchctsne.io._features import has_id_name
+from torchctsne.io._numbers import as_text, gaps_in, read_numbers
+from torchctsne.io._table import Matrix, Table, distinct_names, find_name, listing
+
+
+def with_vectors(table: Table, wanted: str | None = None) -> Table:
+    """Make a column of vectors the features: the one that is named, or the only one, if there is any."""
+    if wanted is None:
+        found = [] if table.matrix else [name for name in table.columns if _holds_vectors(table, name)]
+        if len(found) > 1:
+            raise ValueError(
+                f"{table.source} has several columns of vectors. Pass --matrix with one of: {listing(found)}."
+            )
+        if not found:
+            return table
+    name = find_name(wanted or found[0], table.columns, "--matrix")
+    vectors = [_vector(cell) for cell in table.columns[name]]
+    width = next((len(vector) for vector in vectors if vector is not None), 0)
+    is_gap = gaps_in(table.columns[name].where([vector is None for vector in vectors], "filled"))
+    for row, vector in enumerate(vectors):
+        if not width or (not is_gap[row] and (vector is None or len(vector) != width)):
+            problem = f"a vector of {width} numbers, as the first is" if width else "a vector of numbers"
+            raise ValueError(
+                f"{table.place(row, name)} is not {problem}. Mend it, or choose with --features."
+            )
+    values = np.stack([np.full(width, np.nan) if vector is None else vector for vector in vectors])
+    columns = {other: column for other, column in table.columns.items() if other != name}
+    return replace(
+        table, columns=columns, matrix=Matrix(values, [f"{name}_{j + 1}" for j in range(width)], name)
+    )
+
+
+def _holds_vectors(table: Table, name: str) -> bool:
+    if name in table.numbers or (column := table.columns[name]).dtype != object:
+        return False
+    start = column.iloc[:20]
+    lengths = [len(vector) for vector in map(_vector, start) if vector is not None]
+    shortened = any(isinstance(cell, str) and cell[:1] == "[" and " ... " in cell for cell in start)
+    return shortened or (2 * len(lengths) > len(start) and min(lengths) == max(lengths) > 1)
+
+
+def _vector(cell: Any) -> np.ndarray | None:
+    """A list or an array of numbers, or the text of one in brackets."""
+    if isinstance(cell, str):
+        if cell[:1] + cell[-1:] not in ("[]", "()", "{}"):
+            return None
+        cell = cell[1:-1].replace(",", " ").split()
+    elif not isinstance(cell, list | np.ndarray) or any(isinstance(item, str) for item in cell[:1]):
+        return None
+    try:
+        vector = (
+            np.asarray(cell) if getattr(cell, "dtype", None) == np.float32 else np.array(cell, np.float64)
+        )
+    except (TypeError, ValueError):
+        return None
+    return vector if vector.ndim == 1 and len(vector) else None
+
+
+def transposed(table: Table) -> Table:
+    """Make each column of numbers a row. The first column of text or IDs names the features."""
+    if table.matrix:
+        values, ids, others = table.matrix.values, table.matrix.names, list(table.columns)
+    else:
+        require_memory(16 * table.n_rows * len(table.columns), "Transposing", "Use fewer rows or columns.")
+        numbers = {name: _numbers(table, name, at == 0) for at, name in enumerate(table.columns)}
+        ids, others = (
+            [name for name in numbers if (numbers[name] is None) == text] for text in (False, True)
+        )
+        if not ids:
+            raise ValueError(f"{table.source} has no column of numbers to transpose. Check its separator.")
+        values = np.column_stack([column for column in numbers.values() if column is not None])
+    names = as_text(table.columns[others[0]]) if others else [f"row_{i + 1}" for i in range(table.n_rows)]
+    values = values.T.tocsr() if sparse.issparse(values) else values.T
+    columns = {"index": pd.Series(ids, name="index", dtype=object)}
+    return Table(
+        f"{table.source}, transposed",
+        len(ids),
+        columns,
+        Matrix(values, distinct_names(list(names)), "its rows"),
+    )
+
+
+def _numbers(table: Table, name: str, is_first: bool) -> np.ndarray | None:
+    if is_first and has_id_name(name):
+        return None
+    numbers = (
+        table.numbers[name] if name in table.numbers else read_numbers(table.columns[name], table.decimal)
+    )
+    if numbers is not None and name not in table.numbers and np.isnan(numbers).any():
+        bad = np.isnan(numbers) & ~gaps_in(table.columns[name])
+        if bad.any():
+            raise ValueError(
+                f"{table.place(int(bad.argmax()), name)} is not a number. Mend it, or remove the row."
+            )
+    return numbers
