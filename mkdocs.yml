@@ -7,9 +7,11 @@ nav:
   - Start: index.md
   - The method: method.md
   - Choosing parameters and reading a map: reading-a-map.md
+  - Priors: priors.md
   - Removing a known factor: removal.md
   - New rows and saved models: models.md
   - Losses and back ends: losses.md
+  - The loss in training code: training.md
   - Command line and files: command-line.md
   - Plots and scanpy: plots.md
   - Performance: performance.md

@@ -7,8 +7,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # threads that spin would starve the ot
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 import pytest
-import simulated_device  # which must be set up before the first backward pass
 import torch
+
+# It must be set up before the first backward pass, and rests on private functions of recent releases.
+if torch.__version__ >= "2.13":
+    import simulated_device
+else:
+    collect_ignore = ["test_devices.py"]
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
