@@ -146,7 +146,7 @@ def test_float32(backend, loss_type):
 
 def test_a_large_graph_is_renumbered_without_a_trace():
     n, rng = 12_000, np.random.default_rng(0)
-    half, y = sp.random_array((n, n), density=5 / n, rng=rng), rng.normal(size=(n, 2))
+    half, y = sp.random_array((n, n), density=5 / n, random_state=rng), rng.normal(size=(n, 2))
     entries = sp.coo_array(sp.triu(half, 1) + sp.triu(half, 1).T)
     p, offsets = entries.data / entries.sum(), y[entries.row] - y[entries.col]
     base, gradient = 1 + np.square(offsets).sum(axis=1), np.zeros_like(y)

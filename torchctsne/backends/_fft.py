@@ -66,7 +66,7 @@ class FFT(BuiltIn):
         self.check(y, kernel)
         y, (groups, rows, weights) = (
             at_least_single(y),
-            (None, None, None) if members is None else members[:3],
+            Memberships.entries_of(members),
         )
         settings = (student_tail(kernel) or 1.0, float(self.spacing), int(self.max_nodes))
         values, gradients = _grid_sums(y.detach(), groups, rows, weights, *settings)

@@ -96,8 +96,8 @@ class ContrastiveLoss(BatchedLoss, ABC):
     def _attraction(self, y: Tensor, across_labels: float) -> Tensor:
         if self.prior is None:
             return self._edge_cost(1.0).over(self._within, y)
-        cost = self._edge_cost(self._weight(1.0))
-        within = cost._replace(a=getattr(self._within, "a", cost.a)).over(self._within, y)
+        a, b, eps, weight = self._edge_cost(self._weight(1.0))
+        within = LogCost(getattr(self._within, "a", a), b, eps, weight).over(self._within, y)
         return within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
 
     def _repulsion(self, y: Tensor, random_state: Seed) -> Tensor:

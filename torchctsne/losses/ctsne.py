@@ -89,7 +89,8 @@ class CTSNELoss(BatchedLoss):
             repulsion = weighted.log()
         else:
             attraction, repulsion = self._estimates(y, batch, exaggeration)
-        return exaggeration * attraction + repulsion + (self._constant() - self._entropy)
+        attraction = attraction if exaggeration == 1 else exaggeration * attraction  # one node fewer
+        return attraction + repulsion + (self._constant() - self._entropy)
 
     def terms(self, y: Tensor) -> Terms:
         """Return the three summands of Eq. 5: `kl`, `log_o` and `constant`."""

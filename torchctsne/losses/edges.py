@@ -38,7 +38,7 @@ class Graph(NamedTuple):
 
 def squared_lengths(graph: Graph, y: Tensor) -> Tensor:
     """Return ‖y_i − y_j‖² of every edge. The padding gets 1, since a kernel need not be smooth at 0."""
-    points, i, j = y.index_select(0, graph.order), graph.rows(), graph.columns
+    points, i, j = y.index_select(0, graph.order), graph.rows(), graph.columns.long()
     return (points.index_select(0, i) - points.index_select(0, j)).square().sum(dim=1).masked_fill(i == j, 1)
 
 

@@ -38,6 +38,11 @@ class Memberships(NamedTuple):
         )
         return cls(*map(torch.from_numpy, arrays))._replace(width=int(lengths.max()))  # type: ignore[arg-type]
 
+    @staticmethod
+    def entries_of(members: "Memberships | None") -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+        """The groups, rows and weights, as an operator takes them."""
+        return (None, None, None) if members is None else (members.groups, members.rows, members.weights)
+
     def to_scipy(self) -> sp.csr_array:
         groups = self.groups.cpu().numpy()
         if self.weights is None or self.starts is None:

@@ -66,7 +66,7 @@ class BarnesHut(BuiltIn):
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
-        groups, rows, weights = (None, None, None) if members is None else members[:3]
+        groups, rows, weights = Memberships.entries_of(members)
         if rows is not None and self.summary == "histogram":
             raise ValueError("summary='histogram' counts labels, and serves no other prior. Use the default.")
         y = at_least_single(y)
