@@ -16,6 +16,14 @@ else:
     collect_ignore = ["test_devices.py"]
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+SLOW_FILES = (
+    "test_loss",
+    "test_distributed",
+    "test_processes",
+    "test_experiments",
+    "test_estimators",
+    "test_explorer",
+)
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 COMPILER = str(Path(__file__).with_name("quick-compiler"))
@@ -43,6 +51,9 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
+    items.sort(
+        key=lambda item: item.path.stem not in SLOW_FILES
+    )  # or one worker would end long after the other
     if config.option.simulated:  # KeOps has no kernels for it
         items[:] = [
             item for item in items if "device" in item.fixturenames and "keops" not in item.name.lower()

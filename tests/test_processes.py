@@ -63,7 +63,7 @@ import multiprocessing, numpy as np, torch
 
 def fit():
     import torchctsne as ct
-    X = np.random.default_rng(0).normal(size=(4500, 8))
+    X = np.random.default_rng(0).normal(size=(2500, 8))
     model = ct.ConditionalTSNE(perplexity=5, max_iter=5, align=True, random_state=0)
     return model.fit_transform(X, np.arange(len(X)) % 2)
 

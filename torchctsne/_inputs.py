@@ -110,7 +110,8 @@ def without_offsets(rows: sp.csr_array, like: sp.csr_array) -> sp.csr_array:
     full = np.flatnonzero(2 * np.bincount(like.indices, minlength=like.shape[1]) > like.shape[0])
     medians = np.median(like[:: like.shape[0] // 1000 + 1][:, full].toarray(), axis=0)
     n_rows = rows.shape[0]
-    offsets = (np.tile(medians, n_rows), np.tile(full, n_rows), np.arange(n_rows + 1) * len(full))
+    starts = np.arange(n_rows + 1, dtype=rows.indptr.dtype) * len(full)  # scikit-learn wants narrow indices
+    offsets = (np.tile(medians, n_rows), np.tile(full.astype(rows.indices.dtype), n_rows), starts)
     return rows.astype(np.float64) - sp.csr_array(offsets, rows.shape, dtype=np.float64)
 
 

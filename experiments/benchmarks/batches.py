@@ -17,7 +17,7 @@ from experiments.benchmarks.data import Workload
 from experiments.study import Report
 
 _SECONDS = 110  # of training, which leaves ten for the affinities
-_SIZE, _WIDTH, _RATE = 256, 256, 0.006
+_SIZE, _WIDTH, _RATE = 256, 256, 0.008
 _EARLY_SHARE, _EXAGGERATION = 0.1, 3.0
 
 
@@ -35,10 +35,14 @@ def _encoder(X: NDArray, labels: NDArray, seen: int, seconds: float) -> dict[str
     """Train on the first rows, and score the others by their neighbours among those."""
     torch.manual_seed(0)
     began, rows = time.perf_counter(), torch.tensor((X - X[:seen].mean(axis=0)) / X[:seen].std())
-    loss, widths = ct.CTSNELoss(ct.perplexity_affinities(X[:seen], 15)), [X.shape[1], *[_WIDTH] * 4]
+    loss, widths = ct.CTSNELoss(ct.perplexity_affinities(X[:seen], 10)), [X.shape[1], *[_WIDTH] * 4]
     layers = [(nn.Linear(a, b), nn.LayerNorm(b), nn.SiLU()) for a, b in pairwise(widths)]
     network = nn.Sequential(*(part for layer in layers for part in layer), nn.Linear(_WIDTH, 2))
-    optimizer, start, n_steps = torch.optim.Adam(network.parameters(), fused=True), time.perf_counter(), 0
+    optimizer, start, n_steps = (
+        torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True),
+        time.perf_counter(),
+        0,
+    )
     while time.perf_counter() - start < seconds:
         for batch in loss.batches(_SIZE):
             if (progress := (time.perf_counter() - start) / seconds) >= 1:
