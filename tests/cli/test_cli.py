@@ -72,12 +72,15 @@ def test_help_and_version_import_nothing_heavy(option):
 
 
 def test_demo_factors_out_the_known_clusters(capsys):
-    assert run("demo") == 0
+    assert run("demo --table demo.csv") == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     scores = {row[0]: [float(score) for score in row[1:]] for row in rows if len(row) == 3}
     assert scores["t-SNE"][0] < 0.05
     assert min(scores["ct-SNE"]) >= 0.95
     assert imread("demo.png").std() > 0
+    assert run("embed demo.csv --prior batch --covariate x10 --align --color kind -o map.csv") == 0
+    out, err = capsys.readouterr()
+    assert out.count(": discounted") == 2 and not err
 
 
 def test_embed_makes_a_map_and_says_what_it_did(table, capsys):

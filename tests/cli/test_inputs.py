@@ -80,6 +80,7 @@ FORMATS = {
     "vectors.jsonl": lambda path: VECTORS.to_json(path, orient="records", lines=True),
     "vectors.parquet": lambda path: VECTORS.to_parquet(path),
     "vectors.csv": lambda path: VECTORS.to_csv(path),
+    "named.csv --features embedding": lambda path: VECTORS.assign(other=VECTORS["embedding"]).to_csv(path),
     "printed.csv": lambda path: META.assign(v=[str(row).replace(" ", "\n ", 1) for row in X]).to_csv(path),
     "word2vec.vec": lambda path: words(path, f"{N} 3\n"),
     "glove.txt": words,

@@ -51,6 +51,18 @@ def test_models_of_version_1_still_open(name):
     np.testing.assert_allclose(model.transform(expected["X"], expected["y"]), expected[name], atol=1e-4)
 
 
+def test_a_model_of_version_2_still_opens():
+    """It was fitted with `align` to a sum of three priors. Never write it again."""
+    model, expected = ct.load(FIXTURES / "tsne_v2.npz"), np.load(FIXTURES / "expected_v2.npz")
+    prior = (
+        ct.LabelPrior(expected["y"])
+        + ct.ContinuousPrior(expected["age"])
+        + ct.MembershipPrior(expected["tags"])
+    )
+    assert list(model.verdict_.index) == ["labels", "covariate", "memberships"]
+    np.testing.assert_allclose(model.transform(expected["X"], prior), expected["tsne"], atol=1e-4)
+
+
 def test_settings_that_are_code_are_left_out_with_a_warning(tmp_path):
     model = ct.ConditionalTSNE(max_iter=3, kernel=lambda d2: 1 / (2 + d2), callbacks=lambda *_: None).fit(X)
     with pytest.warns(UserWarning, match="kernel=.* not a plain value"):

@@ -67,6 +67,12 @@ def test_noise_labels_leave_repeated_rows_mixed(estimator, kind):
     assert label_purity(model.embedding_, np.arange(len(X)) * 3 // len(X), k=15) < 0.38
 
 
+def test_a_covariate_of_noise_leaves_repeated_rows_as_they_are():
+    rng = np.random.default_rng(0)
+    X, prior = rng.poisson(0.2, (600, 4)), ct.ContinuousPrior(rng.normal(size=600))
+    np.testing.assert_array_equal(ct.align_labels(X, prior + ct.LabelPrior(rng.integers(3, size=600))), X)
+
+
 def test_a_column_that_holds_the_labels_goes_without_parting_the_ties():
     rng = np.random.default_rng(0)
     answers, labels = rng.integers(3, size=(600, 2)), rng.integers(3, size=600)

@@ -4,8 +4,6 @@
 there, and `evidence` decides which of those are kept. `vote` finds a start for labels that lie far apart.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,6 +16,7 @@ from ..neighbours import nearest_to_new_rows
 from ..priors.base import Prior
 from ..priors.factors import LABELS, Factor, warn_if_reordered
 from .additive import fit_effects
+from .evidence import beyond_chance
 from .geometry import standardise
 from .steps import aligned_rows
 
@@ -79,16 +78,18 @@ def _factors_of(labels: Labels | Prior, n_rows: int) -> list[Factor]:
 def _without(factors: list[Factor], X: np.ndarray) -> np.ndarray:
     """Align the factors in turn. Each is seen without the mean effects of those still to come."""
     for turn, factor in enumerate(factors):
-        later = factors[turn + 1 :]
-        others: Any = 0
+        later, seen = factors[turn + 1 :], X
         if later or factor.is_gradual:
             (own, *_), both = fit_effects(X - X.mean(axis=0), [part.matrix for part in (factor, *later)])
-            others = both - factor.matrix.astype(X.dtype) @ own
-            X = X - (both if factor.is_gradual else others)  # hard groups would leave the trend within each
-        several = factor.kind == LABELS and len(factor.columns) > 1
+            trend = factor.matrix.astype(X.dtype) @ own
+            seen = X - (both - trend)
+            # Hard groups would leave the trend within each. One of mere chance would only part equal rows.
+            if factor.is_gradual and beyond_chance(np.square(trend).sum(axis=0), seen, len(own)).any():
+                X, seen = X - trend, seen - trend
+        moved, several = seen, factor.kind == LABELS and len(factor.columns) > 1
         for codes in [factor.codes, *(factor.columns.values() if several else [])]:
-            X = _by_codes(X, codes)
-        X = X + others
+            moved = _by_codes(moved, codes)
+        X = moved if seen is X else X + (moved - seen)
     return X
 
 

@@ -51,6 +51,12 @@ def held_out_overlap(
     return overlap(sites, moved * (before / after) ** 0.5)
 
 
+def beyond_chance(explained: np.ndarray, X: np.ndarray, n_groups: int) -> np.ndarray:
+    """In which columns of X so many groups explain a greater sum of squares than random ones would."""
+    freedom = max(n_groups - 1, 1)
+    return explained > X.var(axis=0, dtype=np.float64) * (freedom + SIGNIFICANT * np.sqrt(2 * freedom))
+
+
 def separation(rows: np.ndarray, codes: np.ndarray) -> float:
     """By how many standard errors rows have more neighbours of their own label than chance gives them.
 

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from .._labels import members_of
-from .evidence import SIGNIFICANT, draw_folds, held_out_overlap, overlap, separation
+from .evidence import SIGNIFICANT, beyond_chance, draw_folds, held_out_overlap, overlap, separation
 from .geometry import means_by, robust_variance
 from .links import ask
 from .moves import Fit, Move, bend, shift, turn
@@ -72,8 +72,7 @@ def _distinct_means(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Each label's mean, in the columns where they differ beyond chance. The rest keep their ties."""
     sizes, means = np.bincount(codes), means_by(codes, X)
     differences = sizes @ (means - sizes @ means / len(X)) ** 2
-    by_chance = X.var(axis=0, dtype=np.float64) * (len(sizes) - 1)
-    return means * (differences > by_chance * (1 + SIGNIFICANT * np.sqrt(2 / (len(sizes) - 1))))
+    return means * beyond_chance(differences, X, len(sizes))
 
 
 def _best_start(sites: Sites, starts: list[np.ndarray]) -> np.ndarray | None:

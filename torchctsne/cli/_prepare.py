@@ -62,7 +62,10 @@ def load(args: Namespace) -> Dataset:
     # Classes to colour by are what the user hopes to see, so they must not shape the map. A measurement may.
     reserved = {name: "colour" for name, column in colors.items() if holds_labels(column)}
     reserved |= dict.fromkeys(prior_names, "prior") | dict.fromkeys(numbers, "covariate")
-    features, left_out = choose_features(table, args.features, args.exclude, reserved, gaps)
+    is_of_vectors = table.matrix is not None and args.features == [table.matrix.origin] and not args.matrix
+    features, left_out = choose_features(
+        table, [] if is_of_vectors else args.features, args.exclude, reserved, gaps
+    )
     if not (table.matrix or args.features):
         _warn_of_colours(table, [name for name, reason in left_out.items() if reason == "colour"])
     index = pd.RangeIndex(table.n_rows)
@@ -89,10 +92,7 @@ def _read(args: Namespace) -> Table:
         name: getattr(args, name) for name in ("matrix", "sheet", "encoding", "decimal", "header_line")
     }
     table = read_table(args.data, **options)
-    if args.transpose:
-        table = transposed(table)
-    elif not args.features:
-        table = with_vectors(table)
+    table = transposed(table) if args.transpose else with_vectors(table, among=args.features or None)
     for path in args.labels:
         table = join_labels(table, read_labels(path, table))
     return table

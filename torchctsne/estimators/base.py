@@ -71,17 +71,13 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         ranks, interrupts = Ranks.of(self.process_group), list[BaseException]()
         with noting_interrupts(interrupts, raising=True), using_threads(self.n_jobs):
             points = as_points(X)
-            self._check(
-                torch.empty((), device=resolve_device(self.device, points)).expand(
-                    points.shape[0], self.n_components
-                )
-            )
+            like = torch.empty((), device=resolve_device(self.device, points))
+            self._check(like.expand(points.shape[0], self.n_components))
             prior = resolve_prior(self, y, points.shape[0])
             check_data(self, X, points, prior, ranks)
+            monitor = Monitor(self.callbacks, self.verbose, ranks, interrupts)
             with torch.inference_mode(False), torch.enable_grad():
-                embedding, aligned, fitted = self._fit(
-                    points, prior, Monitor(self.callbacks, self.verbose, ranks, interrupts)
-                )
+                embedding, aligned, fitted = self._fit(points, prior, monitor)
             embedding = in_form_of(points, embedding)
             fitted["verdict_"] = self._judge(points, embedding, prior, fitted["n_iter_"])
             fitted["_reference"] = Reference.of(points, self.metric, embedding, aligned, prior)
@@ -138,33 +134,26 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         self, X: Matrix, prior: Prior | None, monitor: Monitor
     ) -> tuple[Tensor, Tensor | None, dict[str, Any]]:
         """Return the map, the aligned rows if there are any, and the fitted attributes."""
-        ranks, device, start = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
+        ranks, device, given = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
         rng = ranks.from_first(as_generator(self.random_state))
         known = prior if prior is not None and prior._is_informative else None
         aligned = aligned_rows(X, known, self.metric) if self.align and known else None
         X = to_device(X if aligned is None else aligned, device)
         P = self._affinities(X, known).to(device, torch.float32)
         descent = self._descent(P, prior)
-        start = (
-            first_map(self, X, P, descent.scale, rng, ranks)
-            if start is None
-            else at_scale(start, descent.scale)
-        )
+        start = first_map(self, X, P, descent.scale, rng, ranks) if given is None else given
+        start = start if given is None else at_scale(start, descent.scale)
         del P  # the loss has a copy
 
         best = best_run(self, descent, ranks.from_first(start.cpu().float()).to(device), rng, monitor)
         y = deal_places(best.embedding, X) if known else best.embedding
-        return (
-            y,
-            aligned,
-            descent.attributes(y, best.objective)
-            | {
-                "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
-                "beta_": 1.0 if prior is None else prior.beta,
-                "cross_label_share_": None if prior is None else 1 - descent.loss._share_within,
-                "n_iter_": best.n_steps,
-            },
-        )
+        fitted = descent.attributes(y, best.objective) | {
+            "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
+            "beta_": 1.0 if prior is None else prior.beta,
+            "cross_label_share_": None if prior is None else 1 - descent.loss._share_within,
+            "n_iter_": best.n_steps,
+        }
+        return y, aligned, fitted
 
     def _judge(self, X: Matrix, y: Tensor, prior: Prior | None, n_steps: int) -> pd.DataFrame | None:
         """Return the verdict, and warn once of all that went wrong."""

@@ -13,10 +13,11 @@ from torchctsne.io._numbers import as_text, gaps_in, read_numbers
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name, listing
 
 
-def with_vectors(table: Table, wanted: str | None = None) -> Table:
-    """Make a column of vectors the features: the one that is named, or the only one, if there is any."""
+def with_vectors(table: Table, wanted: str | None = None, among: list[str] | None = None) -> Table:
+    """Make a column of vectors the features: the one that is named, or the only one `among` these."""
     if wanted is None:
         found = [] if table.matrix else [name for name in table.columns if _holds_vectors(table, name)]
+        found = [name for name in found if among in (None, [name])]
         if len(found) > 1:
             raise ValueError(
                 f"{table.source} has several columns of vectors. Pass --matrix with one of: {listing(found)}."
