@@ -48,9 +48,13 @@ def test_scanpy_can_plot_and_save_the_result(adata, tmp_path):
     assert label_mixing(Y, adata.obs["batch"]) > 0.8
     assert label_purity(Y, adata.obs["kind"]) > 0.95
 
-    sc.pp.neighbors(adata, use_rep="X_ctsne_aligned")
-    i, j = adata.obsp["distances"].nonzero()
-    assert (adata.obs["batch"].to_numpy()[i] != adata.obs["batch"].to_numpy()[j]).mean() > 0.4
+    batch = adata.obs["batch"]
+    assert (
+        label_mixing(adata.obsm["X_ctsne_aligned"], batch)
+        > 0.9
+        > 0.5
+        > label_mixing(adata.obsm["X_pca"], batch)
+    )
 
     plt.switch_backend("agg")
     ax = sc.pl.embedding(adata, "ctsne", color="kind", show=False)
