@@ -53,6 +53,11 @@ def conditioned(X: np.ndarray, prior: np.ndarray, settings: Settings, **options:
         return ct.ConditionalTSNE(**options, **settings.fit).fit_transform(X, prior)
 
 
+def refitted(X: np.ndarray, prior: np.ndarray, settings: Settings, **options: Any) -> np.ndarray:
+    """As the explorer does it: from the plain map."""
+    return ct.explore(X, {"prior": prior}, prior="prior", **options, **settings.fit).map
+
+
 METHODS: dict[str, Method] = {
     "t-SNE": plain,
     "Centred": centred,
@@ -60,6 +65,12 @@ METHODS: dict[str, Method] = {
     HARMONY: after_harmony,
     "ct-SNE": conditioned,
     "`align=True`": partial(conditioned, align=True),
+}
+REFITS: dict[str, Method] = {
+    "ct-SNE": conditioned,
+    "ct-SNE, refit": refitted,
+    "`align=True`": partial(conditioned, align=True),
+    "`align=True`, refit": partial(refitted, align=True),
 }
 
 
@@ -69,8 +80,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         sets = read_folder(options.folder) if options.folder else {name: generate(name) for name in FAMILY}
     except (OSError, ValueError) as error:
         raise SystemExit(str(error)) from error
-    methods = dict(METHODS)
-    if find_spec("harmonypy") is None:
+    methods = dict(REFITS if options.refits else METHODS)
+    if HARMONY in methods and find_spec("harmonypy") is None:
         warnings.warn("Harmony is left out. To include it: pip install harmonypy", stacklevel=1)
         del methods[HARMONY]
     runs = measure(sets, methods, options.seeds, options.quick)
@@ -83,6 +94,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("folder", nargs="?", type=Path, help=".npz files with X, prior and target (default: generated sets)")
     add("--seeds", type=int, default=3, help="fits to average for each cell (default: 3)")
+    add("--refits", action="store_true", help="compare fresh fits with those from the plain map")
     add("--quick", action="store_true", help="tiny runs that only check that the methods work")
     options = parser.parse_args(argv)
     if options.seeds < 1:

@@ -1,6 +1,8 @@
 import os
 import shutil
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # threads that spin would starve the other worker
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -23,6 +25,7 @@ SLOW_FILES = (
     "test_experiments",
     "test_estimators",
     "test_explorer",
+    "test_live",
 )
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
@@ -70,3 +73,48 @@ def data_file():
         return DATA / name
 
     return find
+
+
+@pytest.fixture(scope="module")
+def browser():
+    pytest.importorskip("playwright")
+    from experiments.browser import chromium, find_chromium
+
+    if find_chromium() is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no Chromium is on the PATH")
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def page(browser):
+    """A laptop's window. The test fails if its page raises an error or asks for anything from elsewhere."""
+    context = browser.new_context(viewport={"width": 1280, "height": 720})
+    page, problems = context.new_page(), []
+    own = ("file:", "data:", "blob:", "http://127.0.0.1:")
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+    page.on("request", lambda request: request.url.startswith(own) or problems.append(request.url))
+    yield page
+    context.close()
+    assert not problems
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    """Holds the explorer's fits at a step, so that a test can act while one is under way."""
+    from torchctsne.explorer._history import Job
+
+    watch, is_open, reached = Job.watch, threading.Event(), threading.Event()
+
+    def close_at(step):
+        def held(job, number, *details):
+            watch(job, number, *details)
+            if number == step:
+                reached.set()
+                is_open.wait(30)
+
+        monkeypatch.setattr(Job, "watch", held)
+
+    yield SimpleNamespace(close_at=close_at, open=is_open.set, reached=reached)
+    is_open.set()

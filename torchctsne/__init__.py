@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .estimators.largevis import ConditionalLargeVis
     from .estimators.tsne import ConditionalTSNE
     from .estimators.umap import ConditionalUMAP
+    from .explorer import Exploration, explore
     from .kernels import Gaussian, StudentT
     from .losses.ctsne import CTSNELoss
     from .losses.largevis import LargeVisLoss
@@ -32,6 +33,7 @@ __all__ = [
     "ConditionalTSNE",
     "ConditionalUMAP",
     "ContinuousPrior",
+    "Exploration",
     "Gaussian",
     "LabelPrior",
     "LargeVisLoss",
@@ -41,6 +43,7 @@ __all__ = [
     "StudentT",
     "UMAPLoss",
     "align_labels",
+    "explore",
     "fuzzy_affinities",
     "initial_embedding",
     "load",
@@ -55,6 +58,7 @@ _HOMES = {
     "ConditionalTSNE": "estimators.tsne",
     "ConditionalUMAP": "estimators.umap",
     "ContinuousPrior": "priors.continuous",
+    "Exploration": "explorer",
     "Gaussian": "kernels",
     "LabelPrior": "priors.labels",
     "LargeVisLoss": "losses.largevis",
@@ -64,6 +68,7 @@ _HOMES = {
     "StudentT": "kernels",
     "UMAPLoss": "losses.umap",
     "align_labels": "alignment",
+    "explore": "explorer",
     "fuzzy_affinities": "affinity.fuzzy",
     "initial_embedding": "affinity.initial",
     "load": "estimators.archive",

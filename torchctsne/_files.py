@@ -1,11 +1,23 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Telling a file's format by its name, and writing it so that a failure leaves the old one whole."""
 
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+PAGES = (".html", ".htm")
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() in PAGES
+
+
+def check_suffix(path: Path, suffixes: Collection[str]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"Cannot tell how to write {path}. End its name with one of {', '.join(suffixes)}.")
 
 
 @contextmanager

@@ -4,7 +4,9 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -21,6 +23,8 @@ Rows: TypeAlias = np.ndarray | sp.csr_array
 Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
 _NOT_THE_USER = ("torchctsne", "sklearn", "contextlib")
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
 def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
@@ -176,8 +180,21 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """List the block's messages to `warn` instead. Unlike `catch_warnings`, it spares other threads."""
+    token = _collected.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn of something that the computation goes on after, and point at the user's own line."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame, level = frame.f_back, level + 1

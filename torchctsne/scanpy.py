@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-import torchctsne
+from torchctsne.estimators.methods import method_named
 from torchctsne.priors.compose import compose
 
 if TYPE_CHECKING:
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 __all__ = ["ctsne"]
 
-_ESTIMATORS = {"tsne": "ConditionalTSNE", "largevis": "ConditionalLargeVis", "umap": "ConditionalUMAP"}
 _N_PCS = 50  # scanpy's default, and the number of variables beyond which it turns to the PCA
 _FEW_VALUES = 24
 
@@ -76,15 +75,13 @@ def ctsne(
         raise TypeError(
             f"adata must be an AnnData, not {type(adata).__name__}. For arrays use ConditionalTSNE."
         )
-    if method not in _ESTIMATORS:
-        raise ValueError(f"method must be one of {list(_ESTIMATORS)}, not {method!r}.")
     if adata.isbacked and adata.is_view and not copy:
         raise ValueError(
             "A slice of a backed file cannot hold the map. Pass copy=True, or adata.to_memory()."
         )
     columns, numbers = _prior_columns(adata.obs, prior), _columns(adata.obs, covariate, "covariate")
     known = compose(adata.obs[columns], adata.obs[numbers], separately)
-    estimator = getattr(torchctsne, _ESTIMATORS[method])(random_state=random_state, **options)
+    estimator = method_named(method).estimator(random_state=random_state, **options)
     X = _representation(adata, use_rep, n_pcs, random_state)
     Y = estimator.fit_transform(X, known)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmarks import batches, peers, ranks, scaling, steps
+from experiments.benchmarks import batches, explorer, peers, ranks, scaling, steps
 from experiments.benchmarks.data import Workload
 from experiments.publish import markdown, publish
 
@@ -17,6 +17,7 @@ PARTS = {
     "compile": scaling.run_compile,
     "ranks": ranks.run,
     "scaling": scaling.run,
+    "explorer": explorer.run,
 }
 
 
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     add("--data", type=Path, metavar="NPZ", help="a file with X, and labels as y (default: generated rows)")
+    add("--table", type=Path, metavar="CSV", help="a small table with a column batch (default: generated)")
     add("--sizes", type=int, nargs="+", default=Workload.sizes, metavar="N", help="numbers of rows")
     add("--threads", type=int, default=Workload.threads, help="for every contender (default: 2)")
     add("--limit", type=float, default=Workload.limit, help="leave out fits of more seconds (default: 600)")
@@ -33,11 +35,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if unknown := [name for name in options.parts if name not in PARTS]:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
-    if options.data and not options.data.is_file():
-        parser.error(f"{options.data} does not exist")
+    if missing := [path for path in (options.data, options.table) if path and not path.is_file()]:
+        parser.error(f"{missing[0]} does not exist")
 
     torch.set_num_threads(options.threads)
-    workload = Workload(options.data, tuple(options.sizes), options.threads, options.limit)
+    workload = Workload(
+        options.data, tuple(options.sizes), options.threads, options.limit, table=options.table
+    )
     for name in options.parts or PARTS:
         report = PARTS[name](workload)
         report.save(options.output)

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from sklearn.neighbors import NearestNeighbors
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Workload:
     threads: int = 2
     limit: float = 600  # seconds for one fit
     quick: bool = False  # tiny runs that only show that the benchmarks work
+    table: Path | None = None  # a small CSV file with a column "batch"
 
     def rows(self, n_rows: int | None = None) -> tuple[NDArray, NDArray]:
         """The first rows of the file with their labels, or generated ones."""
@@ -25,6 +28,34 @@ class Workload:
         with np.load(self.data) as arrays:
             X = arrays["X"][:n_rows]
             return X, arrays["y"][:n_rows] if "y" in arrays else np.arange(len(X)) % 10
+
+    def grown(self, n_rows: int) -> tuple[NDArray, NDArray]:
+        return grow(*self.rows(), n_rows)
+
+    def table_in(self, folder: Path) -> Path:
+        """The small table, or a generated one that is written to the folder."""
+        if self.table is not None:
+            return self.table.resolve()
+        X, labels = generate(1200, 20, 3)
+        table = pd.DataFrame(X).add_prefix("x").assign(batch=[f"batch {label}" for label in labels])
+        table.to_csv(folder / "table.csv", index=False)
+        return folder / "table.csv"
+
+
+def grow(X: NDArray, labels: NDArray, n_rows: int) -> tuple[NDArray, NDArray]:
+    """Any number of rows like X's: each blends one of them with three of its ten nearest neighbours.
+
+    Each column then gets noise of 0.6 times its root mean square gap to the nearest neighbour.
+    """
+    nearest = NearestNeighbors(n_neighbors=10, algorithm="brute").fit(X).kneighbors(return_distance=False)
+    rng = np.random.default_rng(0)
+    rows = rng.integers(len(X), size=n_rows)
+    blended = np.c_[rows, rng.permuted(nearest[rows], axis=1)[:, :3]]
+    gaps = np.sqrt(np.square(X - X[nearest[:, 0]]).mean(axis=0))
+    grown = (0.6 * gaps).astype(np.float32) * rng.standard_normal((n_rows, X.shape[1]), np.float32)
+    for sources, weights in zip(blended.T, rng.dirichlet(np.ones(4), n_rows).T, strict=True):
+        grown += weights[:, None] * X[sources]
+    return grown, labels[rows]
 
 
 def generate(n_rows: int, n_features: int = 50, n_classes: int = 10) -> tuple[NDArray, NDArray]:

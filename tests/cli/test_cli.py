@@ -114,7 +114,6 @@ def test_the_other_methods(table, method):
 
 
 def test_real_data(data_file):
-    pytest.importorskip("plotly")
     options = "--prior batch --align --color cell_type --plot map.html --plot map.png -o map.csv"
     assert main(["embed", str(data_file("pbmc_10x.csv")), *options.split()]) == 0
     written = read_map()
@@ -158,7 +157,6 @@ def test_a_downloaded_selection_is_the_next_prior(fits):
 
 def test_an_h5ad_file_coloured_by_a_gene(table, fits):
     anndata = pytest.importorskip("anndata")
-    pytest.importorskip("plotly")
     from scipy import sparse
 
     obs = table[["batch"]].set_axis([f"cell {i}" for i in range(N)])
@@ -207,9 +205,12 @@ def test_a_link_to_the_input_is_the_input():
 
 
 def test_a_missing_extra_is_found_before_any_fit(fits, capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "plotly", None)
-    assert run("embed cells.csv --plot map.html") == 1
-    assert "'html' extra" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "anndata", None)
+    assert run("embed cells.csv -o map.h5ad") == 1
+    assert "'h5ad' extra" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "uvicorn", None)
+    assert run("explore cells.csv --no-browser") == 1
+    assert "'explore' extra" in capsys.readouterr().err
     assert not fits
 
 

@@ -1,16 +1,14 @@
-import os
-import shutil
-import sys
+import io
 
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from scipy import sparse
 
+from experiments.browser import drag, places, ready, selected
 from torchctsne.io._read import read_table
 from torchctsne.plot import Explorer, _explorer
-
-pytest.importorskip("plotly")
 
 N = 200
 MARKUP = "</script><img src=x onerror='window.ran=1'>{{plotly}}<!--"
@@ -26,56 +24,29 @@ def explorer():
     return Explorer(MAPS, TABLE, features=FEATURES, title=MARKUP)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome", "chrome")
-    executable = next(filter(None, map(shutil.which, names)), None)
-    if executable is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no Chromium is on the PATH")
-    flags = ["--disable-background-networking", "--disable-component-update", "--enable-unsafe-swiftshader"]
-    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=executable, args=flags, chromium_sandbox=not is_root)
-
-
 @pytest.fixture
-def visit(browser, tmp_path):
-    """Open a page, and fail the test if it raises an error or asks for anything but itself."""
-    context = browser.new_context(viewport={"width": 1100, "height": 800}, offline=True)
-    page, problems = context.new_page(), []
-    page.on("pageerror", lambda error: problems.append(error))
-    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
-    page.on("request", lambda request: request.url.startswith("http") and problems.append(request.url))
-
+def visit(page, tmp_path):
     def open_page(html):
+        page.context.set_offline(True)
         (tmp_path / "page.html").write_text(html, encoding="utf-8")
         page.goto((tmp_path / "page.html").as_uri())
-        frame = page.frames[-1]
-        frame.wait_for_selector("body[data-ready]")
-        return frame
+        return ready(page.frames[-1])
 
-    yield open_page
-    context.close()
-    assert not problems
+    return open_page
 
 
 def lasso_half(frame, side, expected=N // 2):
     box = frame.locator(".map").first.bounding_box()
-    left, right = (box["x"] + box["width"] * share for share in [(0.02, 0.45), (0.55, 0.98)][side])
+    left, right = (box["x"] + box["width"] * share for share in [(0.01, 0.45), (0.55, 0.99)][side])
     top, bottom = box["y"] + 30, box["y"] + box["height"] - 30
-    mouse = frame.page.mouse
-    mouse.move(left, top)
-    mouse.down()
-    for corner in (right, top), (right, bottom), (left, bottom), (left, top + 10):
-        mouse.move(*corner, steps=2)
-    mouse.up()
+    drag(frame.page, [(left, top), (right, top), (right, bottom), (left, bottom)])
     frame.get_by_text(f"{expected} of {N} rows selected").wait_for()
 
 
-def lit_up(frame, map_index):
-    """The x coordinates of the selected points, as Plotly has them."""
-    script = "plot => (plot.data[0].selectedpoints ?? []).map((point) => plot.data[0].x[point])"
-    return np.sort(frame.locator(".map").nth(map_index).evaluate(script))
+def colours_at_points(frame, map_index):
+    """What the screen shows where each row should be."""
+    picture = Image.open(io.BytesIO(ready(frame).page.screenshot())).convert("RGB")
+    return np.array([picture.getpixel((int(x), int(y))) for x, y in places(frame, map_index)])
 
 
 def download(frame):
@@ -86,48 +57,44 @@ def download(frame):
 
 def test_a_lasso_lights_up_the_other_map_ranks_features_and_downloads(visit, explorer):
     frame = visit(explorer.to_html())
-    before = frame.locator(".map").nth(1).screenshot()
+    before = colours_at_points(frame, 0)
+    for side, colour in enumerate([(0xE6, 0x9F, 0x00), (0x00, 0x72, 0xB2)]):  # "<" sorts before "left"
+        assert (before[side == SIDE] == colour).all()
+    assert np.corrcoef(places(frame, 1)[:, 1], MAPS[MARKUP][:, 1])[0, 1] == pytest.approx(-1)
     lasso_half(frame, 1)
-    np.testing.assert_allclose(lit_up(frame, 1), np.sort(MAPS[MARKUP][SIDE == 1, 0]), rtol=1e-6)
-    assert frame.locator(".map").nth(1).screenshot() != before
-    assert frame.locator("#features tr").first.locator("td").all_inner_texts() == [
-        "marker",
-        "2",
-        "3",
-        "-2.00",
-    ]
+    np.testing.assert_array_equal(selected(frame), SIDE)
+    after = colours_at_points(frame, 1)
+    assert (after[SIDE == 1] == (0x00, 0x72, 0xB2)).all()
+    assert np.median(after[SIDE == 0].min(axis=1)) > 180  # the rest is pale
+    assert frame.locator("#features tr").first.locator("td").all_inner_texts()[::2] == ["marker", "-2.00"]
+    assert "mean 2 inside and 3 outside" in frame.locator("#features svg").first.text_content()
     assert frame.locator("#labels td").all_inner_texts() == [f"side: {MARKUP}", "100%", "0%"]
     assert download(frame)["selection"].tolist() == ["rest", "group 1"] * (N // 2)
 
     frame.click("#keep")
-    assert len(lit_up(frame, 0)) == len(lit_up(frame, 1)) == 0
+    assert not selected(frame).any()
     lasso_half(frame, 0)
     frame.fill("#name", "=my sides")
     assert download(frame)["_my_sides"].tolist() == ["group 2", "group 1"] * (N // 2)
 
     frame.page.keyboard.down("Shift")
     lasso_half(frame, 1, expected=N)
-    assert len(lit_up(frame, 1)) == N
+    assert selected(frame).all()
 
 
 def test_colouring_hovering_and_text_that_stays_text(visit, explorer):
     frame = visit(explorer.to_html())
     assert frame.title() == frame.inner_text("h1") == MARKUP
     frame.locator("#legend button", has_text="left").click()
-    np.testing.assert_allclose(lit_up(frame, 0), np.sort(MAPS["t-SNE"][SIDE == 0, 0]), rtol=1e-6)
+    np.testing.assert_array_equal(selected(frame), SIDE == 0)
 
     frame.select_option("#color", label="dose")
     assert frame.inner_text("#legend").split() == ["0", "49.75"]
-    assert len(lit_up(frame, 1)) == N // 2
+    assert selected(frame).sum() == N // 2
 
     lasso_half(frame, 1)  # its outline must not get in the way of hovering
     row = int(MAPS["t-SNE"][:, 0].argmax())
-    to_pixels = """(plot, [x, y]) => {
-        const { xaxis, yaxis } = plot._fullLayout;
-        return { x: xaxis._offset + xaxis.l2p(x), y: yaxis._offset + yaxis.l2p(y) };
-    }"""
-    first = frame.locator(".map").first
-    first.hover(position=first.evaluate(to_pixels, MAPS["t-SNE"][row].tolist()))
+    frame.page.mouse.move(*places(frame, 0)[row])
     frame.wait_for_selector("#tooltip")
     assert frame.inner_text("#tooltip").split("\n")[:3] == [
         f"Row {row + 1}",
@@ -135,6 +102,36 @@ def test_colouring_hovering_and_text_that_stays_text(visit, explorer):
         f"dose: {row / 4}",
     ]
     assert frame.evaluate("window.ran") is None
+
+
+def test_the_keyboard_finds_pans_zooms_and_selects(visit, explorer):
+    frame = visit(explorer.to_html())
+    keys, start = frame.page.keyboard, places(frame, 1)
+    frame.locator(".map").last.focus()
+    keys.press("Enter")
+    box = frame.locator(".map").last.bounding_box()
+    reach = np.hypot(*(start - [box["x"] + box["width"] / 2, box["y"] + box["height"] / 2]).T)
+    assert (
+        selected(frame)[reach < 48].all() and not selected(frame)[reach > 52].any() and selected(frame).any()
+    )
+    keys.press("ArrowLeft")
+    np.testing.assert_allclose(places(frame, 1) - start, np.tile([30, 0], (N, 1)), atol=1e-3)
+    keys.press("+")
+    assert np.ptp(places(frame, 1)[:, 0]) == pytest.approx(1.3 * np.ptp(start[:, 0]))
+    keys.press("0")
+    np.testing.assert_allclose(places(frame, 1), start)
+
+    for text, rows in [("17", [16]), ("LEF", range(0, N, 2)), ("", [])]:
+        keys.press("/") if text == "17" else None
+        frame.locator("#search:focus").fill(text)
+        keys.press("Enter")
+        frame.get_by_text(f"{len(rows)} of {N} rows selected").wait_for()
+        assert np.flatnonzero(selected(frame)).tolist() == list(rows)
+
+    with frame.page.expect_download() as started:
+        frame.locator("#save-picture").press("Enter")
+    colours = {colour for _, colour in Image.open(started.value.path()).convert("RGB").getcolors(2**24)}
+    assert {(0xE6, 0x9F, 0x00), (0x00, 0x72, 0xB2)} <= colours
 
 
 def test_the_page_works_inline_in_a_notebook(visit, explorer):
@@ -164,9 +161,3 @@ def test_a_page_with_too_many_features_keeps_those_that_vary_most(monkeypatch):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         Explorer(MAPS, **options)
-
-
-def test_a_missing_plotly_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "plotly.offline", None)
-    with pytest.raises(ImportError, match="the 'html' extra"):
-        Explorer(MAPS)

@@ -1,7 +1,15 @@
 """What every compiled loop shares: the compiler's settings, SIMD values and threads."""
 
 from .jit import compiled, inlined
-from .threads import for_blocks, for_ranges, in_parallel, noting_interrupts, serial_blas, using_threads
+from .threads import (
+    for_blocks,
+    for_ranges,
+    in_parallel,
+    noting_interrupts,
+    serial_blas,
+    stoppable,
+    using_threads,
+)
 
 __all__ = [
     "compiled",
@@ -11,5 +19,6 @@ __all__ = [
     "inlined",
     "noting_interrupts",
     "serial_blas",
+    "stoppable",
     "using_threads",
 ]

@@ -29,6 +29,7 @@ _FORKED_WITHOUT_EXEC = 0x40  # in the flags of a Linux process
 _TeamTask = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_checkpoint: ContextVar[Callable[[], None]] = ContextVar("checkpoint", default=lambda: None)
 _importing_process = os.getpid()
 _blas_locks: dict[int, threading.RLock] = {}
 
@@ -53,6 +54,16 @@ def using_threads(n_jobs: int | None = None) -> Iterator[None]:
             yield
     finally:
         _limit.reset(token)
+
+
+@contextmanager
+def stoppable(checkpoint: Callable[[], None]) -> Iterator[None]:
+    """Call `checkpoint` before each of the block's tasks. By raising, it stops a fit on another thread."""
+    token = _checkpoint.set(checkpoint)
+    try:
+        yield
+    finally:
+        _checkpoint.reset(token)
 
 
 @contextmanager
@@ -88,9 +99,14 @@ def noting_interrupts(errors: list[BaseException], *, raising: bool) -> Iterator
 
 def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Run the tasks, each on whichever thread is free, and return their results in order."""
-    count = thread_count()
+    count, checkpoint = thread_count(), _checkpoint.get()
+
+    def run(task: Callable[[], T]) -> T:
+        checkpoint()
+        return task()
+
     if count == 1 or len(tasks) <= 1:
-        return [task() for task in tasks]
+        return list(map(run, tasks))
     results: list[Any] = [None] * len(tasks)
     errors: list[BaseException] = []
     waiting = iter(range(len(tasks)))
@@ -100,7 +116,7 @@ def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
             for index in waiting:
                 if errors:
                     return
-                results[index] = tasks[index]()
+                results[index] = run(tasks[index])
         except BaseException as error:  # nothing can be raised through OpenMP
             errors.append(error)
 

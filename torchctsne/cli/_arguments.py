@@ -44,15 +44,25 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         usage="%(prog)s DATA [--prior COLUMN ...] [-o MAP.csv] [--plot FILE] [options]",
         epilog="example: torchctsne embed cells.csv --prior batch --plot map.html -o map.csv",
     )
-    for add_options in _add_main, _add_method, _add_features, _add_text_format:
+    for add_options in _add_main, _add_outputs, _add_method, _add_features, _add_text_format:
         add_options(embed)
+
+    explore = commands.add_parser(
+        "explore",
+        help="explore a file in the browser, and discount what you see",
+        description="Open a map of a file in the browser. Tick a column or lasso points to discount them.",
+        usage="%(prog)s DATA [--prior COLUMN ...] [--no-browser] [--port N] [options]",
+        epilog="example: torchctsne explore cells.csv --color cell_type",
+    )
+    for add_options in _add_main, _add_server, _add_method, _add_features, _add_text_format:
+        add_options(explore)
 
     args = parser.parse_args(argv)
     if args.command is None:
         parser.print_help()
         parser.exit(2)
-    if args.command == "embed":
-        _check_together(args, embed)
+    if args.command != "demo":
+        _check_together(args, commands.choices[args.command])
     return args
 
 
@@ -67,12 +77,23 @@ def _add_main(parser: argparse.ArgumentParser) -> None:
     add("--prior", **_repeated("COLUMN"), help="labels to factor out; repeat it to combine columns")
     add("--covariate", **_repeated("COLUMN"), help="numbers to factor out; may be repeated")
     add("--separately", action="store_true", help="discount each such column alone, not their combinations")
-    add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv, .tsv or .h5ad")
-    add("--plot", **_repeated("FILE"), type=_path, help=f"{_PLOTS}; may be repeated")
     add("--color", "--colour", **_repeated("COLUMN"), help="a column to colour by; may be repeated")
     add("--labels", **_repeated("FILE"), type=_path, help="more columns, such as a downloaded selection")
     add("--bins", type=_at_least(2), metavar="N", help="cut a numeric prior into N bins of equal count")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_outputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv, .tsv or .h5ad")
+    add("--plot", **_repeated("FILE"), type=_path, help=f"{_PLOTS}; may be repeated")
+    add("--init", type=_path, metavar="MAP.csv", help="start from the map of an earlier -o")
+
+
+def _add_server(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--no-browser", action="store_true", help="only print the link")
+    add("--port", type=_at_least(0, below=2**16), default=0, metavar="N", help="(default: any free one)")
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
@@ -129,9 +150,12 @@ def _add_text_format(parser: argparse.ArgumentParser) -> None:
 
 def _check_together(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """An option that would have no effect is a mistake, and is better refused than ignored."""
-    known = args.prior or args.covariate
+    is_live = args.command == "explore"  # where a prior can be ticked later
+    known = args.prior or args.covariate or is_live
     mistakes = {
-        "there is nothing to write: pass -o MAP.csv, --plot FILE or both": not (args.output or args.plot),
+        "there is nothing to write: pass -o MAP.csv, --plot FILE or both": not (
+            is_live or args.output or args.plot
+        ),
         "--method umap takes --neighbors, not --perplexity": args.method == "umap" and args.perplexity,
         f"--method {args.method} takes --perplexity, not --neighbors": args.method != "umap"
         and args.neighbors,

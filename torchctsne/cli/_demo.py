@@ -5,16 +5,17 @@ from argparse import Namespace
 import pandas as pd
 
 from torchctsne import ConditionalTSNE
-from torchctsne._files import replacing
+from torchctsne._files import PAGES, PICTURES, check_suffix, is_page, replacing
 from torchctsne.cli._console import say
-from torchctsne.cli._outputs import check_plot, check_writable, is_page, save_picture
+from torchctsne.cli._outputs import check_writable
 from torchctsne.datasets import make_synthetic
 from torchctsne.metrics import label_mixing, label_purity
 from torchctsne.plot import Explorer
+from torchctsne.plot._picture import save_picture
 
 
 def run(args: Namespace) -> None:
-    check_plot(args.output)
+    check_suffix(args.output, PICTURES + PAGES)
     check_writable([args.output, args.table] if args.table else [args.output])
 
     X, known, hidden = make_synthetic(random_state=args.seed)

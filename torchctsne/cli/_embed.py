@@ -3,7 +3,6 @@
 import sys
 import time
 from argparse import Namespace
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,22 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import torchctsne
+from torchctsne._files import PAGES, PICTURES, check_suffix, is_page
 from torchctsne.cli._console import say
-from torchctsne.cli._outputs import check_plot, check_suffix, check_writable, is_page, save_picture
-from torchctsne.cli._prepare import Dataset, load, preprocess
+from torchctsne.cli._outputs import check_writable
+from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess, read_start
+from torchctsne.estimators.methods import METHODS
 from torchctsne.io._extras import import_extra
-from torchctsne.io._labels import display_column, holds_labels
+from torchctsne.io._labels import holds_labels
 from torchctsne.io._numbers import as_text
-from torchctsne.io._table import Matrix, listing, unused_name
+from torchctsne.io._table import unused_name
 from torchctsne.io._write import SEPARATORS, write_h5ad, write_map
 from torchctsne.priors.compose import compose
 
-_METHODS = {  # the estimator, and the method's name without and with a prior
-    "tsne": ("ConditionalTSNE", "t-SNE", "ct-SNE"),
-    "largevis": ("ConditionalLargeVis", "LargeVis", "conditional LargeVis"),
-    "umap": ("ConditionalUMAP", "UMAP", "conditional UMAP"),
-}
 _SCORED_NEIGHBOURS = 30
 
 
@@ -34,23 +29,26 @@ def run(args: Namespace) -> None:
     tell: Callable[[str], None] = (lambda _: None) if args.quiet else say
     _check_outputs(args)
     data = load(args)
-    for line in _describe(data):
+    for line in data.description():
         tell(line)
-    _check_device(args.device)
+    method, options = METHODS[args.method], estimator_options(args)
+    options["verbose"] = sys.stderr.isatty() and not args.quiet
+    if args.init:
+        options["init"] = method.start_from(read_start(args.init, len(data.rows)))
     X = preprocess(data.features, standardize=args.standardize, pca=args.pca, seed=args.seed)
 
     def fit(title: str, prior: Any) -> dict[str, np.ndarray]:
         tell(f"Fitting {title} on {X.shape[0]:,} rows by {X.shape[1]:,} ...")
         start = time.perf_counter()
-        estimator = _estimator(args, conditioned=prior is not None)
+        conditioning = {} if prior is None else {"beta": args.beta, "align": args.align}
+        estimator = method.estimator(**options, **conditioning)
         Y = np.asarray(estimator.fit_transform(X, prior))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
         for line in () if args.quiet else _scores(Y, data, getattr(estimator, "verdict_", None)):
             tell(f"  {line}")
         return {title: Y}
 
-    _, plain, conditioned = _METHODS[args.method]
-    title = f"{conditioned} given {', '.join(data.known)}" if data.known else plain
+    title = method.title(list(data.known))
     maps = fit(title, compose(data.priors, data.covariates, args.separately))
     if args.output:
         if _is_h5ad(args.output):
@@ -59,7 +57,7 @@ def run(args: Namespace) -> None:
             write_map(args.output, _written_columns(data), maps[title])
         tell(f"Wrote {args.output}")
     if args.plot and data.known:
-        maps = fit(plain, None) | maps
+        maps = fit(method.plain, None) | maps
     for path in args.plot:
         _save_plot(path, maps, data)
         tell(f"Wrote {path}")
@@ -91,57 +89,15 @@ def _check_outputs(args: Namespace) -> None:
         if _is_h5ad(args.output):
             import_extra("h5ad", "anndata")
     for path in args.plot:
-        check_plot(path)
+        check_suffix(path, PICTURES + PAGES)
     check_writable(
         [args.output, *args.plot] if args.output else args.plot,
-        [args.data, *args.labels, *(args.data.iterdir() if args.data.is_dir() else ())],
+        [
+            *filter(None, [args.data, args.init]),
+            *args.labels,
+            *(args.data.iterdir() if args.data.is_dir() else ()),
+        ],
     )
-
-
-def _check_device(device: str | None) -> None:
-    if device is None:
-        return
-    import torch
-
-    try:
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:  # which one depends on the build of torch
-        cause = str(error).splitlines()[0][:100]
-        raise ValueError(f"--device {device} cannot be used here ({cause}). Try --device cpu.") from None
-
-
-def _describe(data: Dataset) -> Iterator[str]:
-    origin = f" from {data.features.origin}" if data.features.origin else ""
-    yield f"Read {data.table.n_rows:,} rows from {data.table.source}"
-    yield f"Features ({len(data.features.names):,}){origin}: {listing(data.features.names)}"
-    by_reason = defaultdict(list)
-    for name, reason in data.left_out.items():
-        by_reason[reason].append(name)
-    for reason, names in by_reason.items():
-        yield f"Left out ({reason}): {listing(names)}"
-    for name, labels in data.priors.items():
-        counts = labels.value_counts()
-        yield f"Prior {name}: {listing((f'{label} ({count:,})' for label, count in counts.items()), 8)}"
-        if n_unknown := labels.isna().sum():
-            yield f"  and {n_unknown:,} rows without a label, of which nothing is assumed"
-    for name, numbers in data.covariates.items():
-        yield f"Covariate {name}: from {numbers.min():g} to {numbers.max():g}"
-
-
-def _estimator(args: Namespace, conditioned: bool) -> Any:
-    options = {
-        "perplexity": args.perplexity,
-        "n_neighbors": args.neighbors,
-        "metric": args.metric,
-        "random_state": args.seed,
-        "device": args.device,
-        "n_jobs": args.jobs,
-        "verbose": sys.stderr.isatty() and not args.quiet,
-    }
-    if conditioned:
-        options |= {"beta": args.beta, "align": args.align}
-    estimator = getattr(torchctsne, _METHODS[args.method][0])
-    return estimator(**{name: value for name, value in options.items() if value is not None})
 
 
 def _scores(Y: np.ndarray, data: Dataset, verdict: pd.DataFrame | None) -> Iterator[str]:
@@ -158,21 +114,17 @@ def _scores(Y: np.ndarray, data: Dataset, verdict: pd.DataFrame | None) -> Itera
 
 
 def _save_plot(path: Path, maps: dict[str, np.ndarray], data: Dataset) -> None:
+    from torchctsne.plot import Explorer
+    from torchctsne.plot._picture import save_picture
+
     if not is_page(path):
         save_picture(path, maps, list((data.colors | data.known).values()))
         return
-    from torchctsne.plot import Explorer
-
-    features: Matrix = data.features
-    if data.table.genes:  # which say more than their principal components
-        genes = data.table.genes()
-        features = Matrix(genes.values[data.rows], genes.names)
-    columns = {name: data.mapped(display_column(data.table, name)) for name in data.left_out}
-    columns |= {name: column for name, column in data.colors.items() if name not in features.names}
-    columns |= data.known
+    features = data.telling_features()
     Explorer(
         maps,
-        columns,
+        data.shown_columns()
+        | {name: column for name, column in data.colors.items() if name not in features.names},
         features=features.values,
         feature_names=features.names,
         color=next(iter(data.colors | data.known), None),

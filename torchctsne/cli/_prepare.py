@@ -1,8 +1,11 @@
-"""From the options of `embed` to data that is ready to fit. Every mistake in a file is found here."""
+"""From a command's options to data that is ready to fit. Every mistake in a file is found here."""
 
 import warnings
 from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,7 @@ from scipy import sparse
 
 from torchctsne._memory import require_memory
 from torchctsne.estimators.repeats import fingerprints
-from torchctsne.io._features import choose_features
+from torchctsne.io._features import choose_features, numbers_in
 from torchctsne.io._gaps import filled, places_of
 from torchctsne.io._join import join_labels, read_labels
 from torchctsne.io._labels import (
@@ -25,6 +28,7 @@ from torchctsne.io._numbers import read_numbers
 from torchctsne.io._read import read_table
 from torchctsne.io._reshape import transposed, with_vectors
 from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
+from torchctsne.io._write import AXES
 
 _MANY_REPEATS = 0.1  # of the rows
 _DOMINANT_SHARE = 0.9
@@ -49,6 +53,39 @@ class Dataset:
 
     def mapped(self, column: pd.Series) -> pd.Series:
         return column.iloc[self.rows].reset_index(drop=True)
+
+    def shown_columns(self) -> dict[str, pd.Series]:
+        """The columns that are not features, as a page shows them."""
+        columns = {name: self.mapped(display_column(self.table, name)) for name in self.left_out}
+        return columns | self.known
+
+    def telling_features(self) -> Matrix:
+        """The genes if there are any, which say more than their principal components. Else the features."""
+        if self.table.genes is None:
+            return self.features
+        genes = self.table.genes()
+        return (
+            genes
+            if len(self.rows) == self.table.n_rows
+            else Matrix(genes.values[self.rows], genes.names, "X")
+        )
+
+    def description(self) -> Iterator[str]:
+        origin = f" from {self.features.origin}" if self.features.origin else ""
+        yield f"Read {self.table.n_rows:,} rows from {self.table.source}"
+        yield f"Features ({len(self.features.names):,}){origin}: {listing(self.features.names)}"
+        by_reason = defaultdict(list)
+        for name, reason in self.left_out.items():
+            by_reason[reason].append(name)
+        for reason, names in by_reason.items():
+            yield f"Left out ({reason}): {listing(names)}"
+        for name, labels in self.priors.items():
+            counts = labels.value_counts()
+            yield f"Prior {name}: {listing((f'{label} ({count:,})' for label, count in counts.items()), 8)}"
+            if n_unknown := labels.isna().sum():
+                yield f"  and {n_unknown:,} rows without a label, of which nothing is assumed"
+        for name, numbers in self.covariates.items():
+            yield f"Covariate {name}: from {numbers.min():g} to {numbers.max():g}"
 
 
 def load(args: Namespace) -> Dataset:
@@ -96,6 +133,44 @@ def _read(args: Namespace) -> Table:
     for path in args.labels:
         table = join_labels(table, read_labels(path, table))
     return table
+
+
+def read_start(path: Path, n_rows: int) -> np.ndarray:
+    """The map in an earlier output."""
+    table = read_table(path)
+    axes = [numbers_in(table, find_name(name, table.columns, "--init"), insist=True) for name in AXES]
+    if table.n_rows != n_rows or not all(axis is not None and np.isfinite(axis).all() for axis in axes):
+        raise ValueError(
+            f"--init: {path.name} does not hold a place for each of the {n_rows:,} rows. "
+            "Give a map that -o wrote for the same rows."
+        )
+    return np.array(axes).T
+
+
+def estimator_options(args: Namespace) -> dict[str, Any]:
+    """The settings that hold with or without a prior."""
+    _check_device(args.device)
+    options = {
+        "perplexity": args.perplexity,
+        "n_neighbors": args.neighbors,
+        "metric": args.metric,
+        "random_state": args.seed,
+        "device": args.device,
+        "n_jobs": args.jobs,
+    }
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_device(device: str | None) -> None:
+    if device is None:
+        return
+    import torch
+
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:  # which one depends on the build of torch
+        cause = str(error).splitlines()[0][:100]
+        raise ValueError(f"--device {device} cannot be used here ({cause}). Try --device cpu.") from None
 
 
 def _priors(table: Table, names: list[str], bins: int | None, gaps: bool) -> dict[str, pd.Series]:

@@ -1,9 +1,9 @@
 """What the three estimators share: the course of a fit, `transform` and `save`."""
 
 import os
-import warnings
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from .._inputs import (
     as_generator,
     as_matrix,
     as_points,
+    collecting_warnings,
     in_form_of,
     on_host,
     to_device,
@@ -41,6 +42,16 @@ from .settings import Settings, check_data, check_settings, given_start, resolve
 from .verdict import UNPAIRED, advice, judge
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
+
+
+class RowGraph(NamedTuple):
+    """What a fit works out before its descent, and another may use again."""
+
+    aligned: Tensor | None
+    P: Affinities
+
+
+GraphSource = Callable[[Matrix, Prior | None], RowGraph]
 
 
 class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
@@ -67,6 +78,9 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             What to factor out: labels, of which several columns stand for their combinations, or a prior. One
             that was built without weights takes `beta`. None is the plain method.
         """
+        return self._fit_with(self._graph, X, y)
+
+    def _fit_with(self, graph_of: GraphSource, X: MatrixLike, y: Labels | Prior) -> Self:
         check_settings(self)
         ranks, interrupts = Ranks.of(self.process_group), list[BaseException]()
         with noting_interrupts(interrupts, raising=True), using_threads(self.n_jobs):
@@ -77,7 +91,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             check_data(self, X, points, prior, ranks)
             monitor = Monitor(self.callbacks, self.verbose, ranks, interrupts)
             with torch.inference_mode(False), torch.enable_grad():
-                embedding, aligned, fitted = self._fit(points, prior, monitor)
+                embedding, aligned, fitted = self._fit(graph_of, points, prior, monitor)
             embedding = in_form_of(points, embedding)
             fitted["verdict_"] = self._judge(points, embedding, prior, fitted["n_iter_"])
             fitted["_reference"] = Reference.of(points, self.metric, embedding, aligned, prior)
@@ -130,16 +144,20 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         return None if self._reference.aligned is None else self._reference.aligned.copy()
 
+    def _graph(self, X: Matrix, prior: Prior | None) -> RowGraph:
+        aligned = aligned_rows(X, prior, self.metric) if self.align and prior else None
+        rows = to_device(X if aligned is None else aligned, device := resolve_device(self.device, X))
+        return RowGraph(aligned, self._affinities(rows, prior).to(device, torch.float32))
+
     def _fit(
-        self, X: Matrix, prior: Prior | None, monitor: Monitor
+        self, graph_of: GraphSource, X: Matrix, prior: Prior | None, monitor: Monitor
     ) -> tuple[Tensor, Tensor | None, dict[str, Any]]:
         """Return the map, the aligned rows if there are any, and the fitted attributes."""
         ranks, device, given = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
         rng = ranks.from_first(as_generator(self.random_state))
         known = prior if prior is not None and prior._is_informative else None
-        aligned = aligned_rows(X, known, self.metric) if self.align and known else None
+        aligned, P = graph_of(X, known)
         X = to_device(X if aligned is None else aligned, device)
-        P = self._affinities(X, known).to(device, torch.float32)
         descent = self._descent(P, prior)
         start = first_map(self, X, P, descent.scale, rng, ranks) if given is None else given
         start = start if given is None else at_scale(start, descent.scale)
@@ -174,7 +192,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         vars(plain).update(
             init="pca", n_init=1, callbacks=None, process_group=None, random_state=0, verbose=False
         )
-        with warnings.catch_warnings(action="ignore"):
+        with collecting_warnings():
             return plain.fit_transform(on_host(X))
 
     @property

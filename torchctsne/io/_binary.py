@@ -32,7 +32,7 @@ def read_parquet(path: Path) -> Table:
         saved = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
         categorical = [c["name"] for c in saved if c["pandas_type"] == "categorical" and c["name"] in frame]
         frame = frame.astype(dict.fromkeys(categorical, "category"))
-    return Table(path.name, len(frame), _columns_of(frame))
+    return Table(path.name, len(frame), columns_of(frame))
 
 
 def read_npy(path: Path) -> Table:
@@ -87,7 +87,7 @@ def read_h5ad(path: Path, matrix: str | None = None) -> Table:
             obs, values = read_element(file["obs"]), read_element(file[key])
             names = getattr(values, "columns", None) if "obsm/" in key else read_element(file["var"]).index
     genes = cache(lambda: read_h5ad(path, "X").matrix) if "obsm/" in key and "X" in keys else None
-    return Table(path.name, len(obs), _columns_of(obs), _matrix(values, key, names), genes=genes)  # type: ignore[arg-type]
+    return Table(path.name, len(obs), columns_of(obs), _matrix(values, key, names), genes=genes)  # type: ignore[arg-type]
 
 
 @contextmanager
@@ -101,7 +101,7 @@ def parsing(kind: str) -> Iterator[None]:
         raise ValueError(f"It is damaged, or is not {kind} ({error}). Save or copy it again.") from error
 
 
-def _columns_of(frame: pd.DataFrame) -> dict[str, pd.Series]:
+def columns_of(frame: pd.DataFrame) -> dict[str, pd.Series]:
     has_index = not isinstance(frame.index, pd.RangeIndex) or frame.index.name
     frame = frame.reset_index(drop=not has_index, allow_duplicates=True)
     return {name: frame.iloc[:, i].rename(name) for i, name in enumerate(distinct_names(list(frame.columns)))}

@@ -1,9 +1,14 @@
-"""Importing the packages that only some file formats need."""
+"""Importing the packages that only some features need."""
 
 import importlib
 from types import ModuleType
 
-_PACKAGES = {"html": "plotly", "parquet": "pyarrow", "h5ad": "anndata", "xlsx": "openpyxl"}
+_EXTRAS = {  # what needs it, and its packages
+    "explore": ("The live explorer", "anywidget starlette uvicorn"),
+    "parquet": ("A .parquet file", "pyarrow"),
+    "h5ad": ("A .h5ad file", "anndata"),
+    "xlsx": ("A .xlsx file", "openpyxl"),
+}
 
 
 def import_extra(extra: str, module: str) -> ModuleType:
@@ -11,8 +16,8 @@ def import_extra(extra: str, module: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = _PACKAGES[extra]
+        feature, packages = _EXTRAS[extra]
         raise ImportError(
-            f"A .{extra} file needs {package}, the '{extra}' extra of torchctsne ({error}). "
-            f"Run: pip install {package}"
+            f"{feature} needs {packages.replace(' ', ', ')}, the '{extra}' extra of torchctsne ({error}). "
+            f"Run: pip install {packages}"
         ) from error

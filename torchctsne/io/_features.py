@@ -43,7 +43,7 @@ def choose_features(
 
     reasons: dict[str, str] = {}
     if table.matrix:
-        features = _columns_of_matrix(table.matrix, wanted)
+        features = columns_of_matrix(table.matrix, wanted)
     else:
         features, reasons = _numeric_columns(table, wanted, reserved or {}, insist=bool(include))
     if not features.names:
@@ -79,7 +79,7 @@ def _matches(pattern: str, names: Sequence[str], option: str) -> Sequence[str]:
     return [find_name(pattern, names, option)]
 
 
-def _columns_of_matrix(matrix: Matrix, wanted: list[str]) -> Matrix:
+def columns_of_matrix(matrix: Matrix, wanted: list[str]) -> Matrix:
     if wanted == matrix.names:
         return matrix
     return Matrix(matrix.values[:, np.flatnonzero(np.isin(matrix.names, wanted))], wanted, matrix.origin)

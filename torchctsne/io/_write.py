@@ -13,6 +13,7 @@ from torchctsne.io._extras import import_extra
 from torchctsne.io._numbers import as_text
 from torchctsne.io._table import Matrix, unused_name
 
+AXES = ("map_x", "map_y")
 SEPARATORS = {".csv": ",", ".tsv": "\t"}
 
 # What a spreadsheet would evaluate: a cell that opens with = + - or @, unless it is a bare number or sign.
@@ -20,12 +21,16 @@ _FORMULA = re.compile(r"\s*(?![-+]?[\d.,]*([eE][-+]?\d+)?\Z)[-+=@]")
 
 
 def write_map(path: Path, columns: Mapping[str, pd.Series], Y: np.ndarray) -> None:
-    """Write `columns`, then the coordinates as map_x and map_y, in UTF-8."""
-    output = {_defused(name): as_text(column).map(_defused) for name, column in columns.items()}
-    for name, coordinate in zip(("map_x", "map_y"), Y.T.astype(np.float32), strict=True):  # as it was fitted
-        output[unused_name(name, output)] = pd.Series(coordinate)
     with replacing(path) as scratch:
-        pd.DataFrame(output).to_csv(scratch, sep=SEPARATORS[path.suffix.lower()], index=False)
+        text_table(columns, Y).to_csv(scratch, sep=SEPARATORS[path.suffix.lower()], index=False)
+
+
+def text_table(columns: Mapping[str, pd.Series], Y: np.ndarray | None = None) -> pd.DataFrame:
+    """`columns` as text that a spreadsheet will not run, then the coordinates as map_x and map_y."""
+    output = {_defused(name): as_text(column).map(_defused) for name, column in columns.items()}
+    for name, axis in () if Y is None else zip(AXES, Y.T.astype(np.float32), strict=True):  # as it was fitted
+        output[unused_name(name, output)] = pd.Series(axis)
+    return pd.DataFrame(output)
 
 
 def write_h5ad(

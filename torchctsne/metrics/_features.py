@@ -43,7 +43,9 @@ def rank_features(X: Any, selected: Any, *, max_samples: int | None = 20_000) ->
     """
     X = without_polars(X)
     features = on_host(as_matrix(X))
-    mask = _as_mask(selected, n_rows=features.shape[0])
+    mask = as_mask(selected, n_rows=features.shape[0])
+    if mask.all() or not mask.any():
+        raise ValueError(f"{mask.sum()} of {len(mask)} rows are selected. Select some rows, but not all.")
     rows = np.concatenate([sample(np.flatnonzero(side), max_samples) for side in (mask, ~mask)])
 
     scaler = StandardScaler(with_mean=not sparse.issparse(features))
@@ -56,7 +58,7 @@ def rank_features(X: Any, selected: Any, *, max_samples: int | None = 20_000) ->
     return weights.sort_values(key=np.abs, ascending=False, kind="stable")
 
 
-def _as_mask(selected: Any, n_rows: int) -> NDArray[np.bool_]:
+def as_mask(selected: Any, n_rows: int) -> NDArray[np.bool_]:
     chosen = np.asarray(selected.cpu() if isinstance(selected, torch.Tensor) else selected)
     if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "biu"):
         raise ValueError(
@@ -66,8 +68,6 @@ def _as_mask(selected: Any, n_rows: int) -> NDArray[np.bool_]:
     mask = chosen if chosen.dtype == bool else _mask_of_positions(chosen.astype(np.intp), n_rows)
     if len(mask) != n_rows:
         raise ValueError(f"selected has {len(mask)} entries but X has {n_rows} rows. Give one for each row.")
-    if mask.all() or not mask.any():
-        raise ValueError(f"{mask.sum()} of {n_rows} rows are selected. Select some rows, but not all.")
     return mask
 
 

@@ -1,25 +1,19 @@
-"""Packing maps and their table into one page. What the page does is in `page/explorer.js`."""
+"""Packing maps and their table into one page. `page/offline.js` reads them there."""
 
 import base64
 import html
-import json
 import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
 from scipy import sparse
 
 from torchctsne._files import replacing
 from torchctsne._frames import without_polars
-from torchctsne.io._extras import import_extra
-from torchctsne.plot import _style
+from torchctsne.plot import _page, _style
 from torchctsne.plot._inputs import as_column, as_maps, without_torch
 
 _MOST_FEATURE_VALUES = 10_000_000  # 53 MB of page, which a browser still opens in seconds
@@ -30,7 +24,7 @@ class Explorer:
 
     Colour by any column and hover for a row. Lasso points in one map to light them up in the others, see
     what sets them apart, and download them as a column to use as the next prior. A notebook shows the page
-    inline. It needs plotly, the ``html`` extra.
+    inline. To refit from the page, use `torchctsne.explore`.
 
     Parameters
     ----------
@@ -63,37 +57,23 @@ class Explorer:
         color: str | None = None,
         title: str = "torchctsne",
     ) -> None:
-        self._plotly = import_extra("html", "plotly.offline")
         maps = as_maps(maps)
         n_rows = len(next(iter(maps.values())))
         columns = _table_columns(without_polars(table), n_rows)
         if features is not None:
             columns += _feature_columns(without_polars(features), feature_names, n_rows, keep=color)
-        self._data = {
+        self._data = _page.colours() | {
             "title": str(title),
-            "maps": [{"title": name, "x": _pack(Y[:, 0]), "y": _pack(Y[:, 1])} for name, Y in maps.items()],
+            "rows": n_rows,
+            # Centred first, since float32 would merge the points of a map far from the origin.
+            "maps": [{"title": name, "map": (Y - Y[0]).astype(np.float32)} for name, Y in maps.items()],
             "columns": columns,
             "color": _first_color(columns, color),
-            "order": _pack(_style.drawing_order(n_rows), "int32"),
-            "diameter": max(2.0, 1.5 * _style.point_diameter(n_rows)),
-            "palette": _style.PALETTE,
-            "missing": _style.MISSING,
-            "scale": [to_hex(colormaps[_style.COLORMAP](step)) for step in np.linspace(0, 1, 11)],
         }
 
     def to_html(self) -> str:
         """Return the whole page, which loads nothing from the network."""
-        assets = files(__package__) / "page"
-        parts = {
-            "style": (assets / "explorer.css").read_text("utf-8"),
-            "plotly": self._plotly.get_plotlyjs(),
-            # With no "<" left in the data, no label can close its script element.
-            "data": json.dumps(self._data, separators=(",", ":")).replace("<", "\\u003c"),
-            "contrast": (assets / "contrast.js").read_text("utf-8"),
-            "explorer": (assets / "explorer.js").read_text("utf-8"),
-        }
-        template = (assets / "explorer.html").read_text("utf-8")
-        return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)
+        return _page.page(_page.script(_page.asset("offline.js")), "offlineSource()", self._data, _pack)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the page to `path`. A failure leaves an existing file as it was."""
@@ -107,10 +87,8 @@ class Explorer:
         )
 
 
-def _pack(values: np.ndarray, dtype: str = "float32") -> dict[str, str]:
-    """An array as the bytes of a JavaScript typed array: a third the size of JSON, and NaN survives."""
-    raw = np.asarray(values, dtype=np.dtype(dtype).newbyteorder("<")).tobytes()
-    return {"dtype": dtype, "base64": base64.b64encode(raw).decode("ascii")}
+def _pack(array: np.ndarray) -> dict[str, str]:
+    return {"dtype": array.dtype.name, "base64": base64.b64encode(_page.as_bytes(array)).decode("ascii")}
 
 
 def _table_columns(table: pd.DataFrame | Mapping[str, Any] | None, n_rows: int) -> list[dict[str, Any]]:
@@ -121,14 +99,7 @@ def _table_columns(table: pd.DataFrame | Mapping[str, Any] | None, n_rows: int) 
     columns = list(table.items())
     if isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
         columns.insert(0, (table.index.name or "index", table.index.to_flat_index()))
-    return [_table_column(str(name), as_column(values, n_rows)) for name, values in columns]
-
-
-def _table_column(name: str, column: pd.Series) -> dict[str, Any]:
-    if _style.is_categorical(column):
-        labels = _style.Categories.of(column)
-        return {"name": name, "labels": labels.names, "values": _pack(labels.codes, "int32")}
-    return {"name": name, "values": _pack(_style.as_numbers(column), "float64")}  # float32 would round IDs
+    return [{"name": str(name)} | _page.contents(as_column(values, n_rows)) for name, values in columns]
 
 
 def _feature_columns(
@@ -157,7 +128,7 @@ def _feature_columns(
             stacklevel=3,
         )
         kept = sorted(sorted(kept, key=lambda j: (names[j] != keep, -np.nanvar(values(j))))[:room])
-    return [{"name": names[j], "feature": True, "values": _pack(values(j))} for j in kept]
+    return [{"name": names[j], "feature": True, "values": values(j).astype(np.float32)} for j in kept]
 
 
 def _first_color(columns: list[dict[str, Any]], color: str | None) -> int:

@@ -1,120 +1,218 @@
-// The linked maps. Plotly draws only points: it reads markup in text, so the user's text goes into the page
-// as text nodes instead. A "row" indexes the table; a "point" indexes the shuffled order of drawing.
-"use strict";
+// The explorer: linked maps, their colours and their selection. It gets all it shows from a source, which is
+// a function `ask(name, details)`. `offline.js` answers from the page itself, and `live.js` asks Python.
 
-const LISTED = 8; // lines in each ranking
 const TOOLTIP_COLUMNS = 12;
-const ARRAYS = { int32: Int32Array, float32: Float32Array, float64: Float64Array };
+const MOST_GROUPS = 254; // a row's group is one byte
 
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent, (_, value) => (value.base64 ? unpack(value) : value));
-const rowCount = data.order.length;
-const plots = [];
-const state = {
-  color: data.columns[data.color],
-  selected: new Uint8Array(rowCount),
-  count: 0,
-  touched: null,
-  groups: new Int32Array(rowCount), // 0 for the rest, else the number of a kept group
-  groupCount: 0,
-};
-
-function unpack({ dtype, base64 }) {
-  const text = atob(base64);
-  const bytes = new Uint8Array(text.length);
-  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
-  return new ARRAYS[dtype](bytes.buffer);
-}
-
-function element(tag, properties, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
-  return node;
-}
-
-const inDrawingOrder = (values) => values.map((_, point) => values[data.order[point]]);
-const rounded = (value) => String(Number.isInteger(value) ? value : Number(value.toPrecision(4)));
-const percent = (share) => `${Math.round(100 * share)}%`;
-
-// Colours
-
-function extent(values) {
-  const known = values.filter(Number.isFinite);
-  return [known.reduce((a, b) => Math.min(a, b), Infinity), known.reduce((a, b) => Math.max(a, b), -Infinity)];
-}
-
-/** Colours as numbers on a scale, which Plotly takes far faster than a colour name for each point. */
-function markerColors(column) {
-  if (!column) return { color: data.palette[0] };
-  const steps = column.labels ? data.palette : data.scale;
-  const [low, high] = extent(column.values);
-  const position = column.labels
-    ? (code) => (code < 0 ? -1 : code % steps.length)
-    : (value) => (Number.isFinite(value) ? ((value - low) / (high - low || 1)) * (steps.length - 1) : -1);
-  return {
-    color: inDrawingOrder(Float32Array.from(column.values, position)),
-    colorscale: [data.missing, ...steps].map((color, i) => [i / steps.length, color]),
-    cmin: -1,
-    cmax: steps.length - 1,
-  };
-}
-
-function legendOf(column) {
-  if (!column) return [];
-  if (!column.labels) {
-    const ramp = element("span", { className: "ramp", style: `background: linear-gradient(90deg, ${data.scale})` });
-    const [low, high] = extent(column.values).map(rounded);
-    return [low, ramp, high];
+class Explorer {
+  constructor(root, ask, about) {
+    Object.assign(this, { ask, about, panels: [], loaded: new Map(), color: null, count: 0, groupCount: 0 });
+    this.byId = (id) => root.getElementById(id);
+    this.selected = new Uint8Array(about.rows);
+    this.groups = new Uint8Array(about.rows); // 0 for the rest, else the number of a kept group
+    this.colors = pointColors(null, about);
+    this.byId("title").textContent = about.title;
+    this.listColumns();
+    this.listen();
+    this.describeSelection();
   }
-  if (column.labels.length > data.palette.length) {
-    return [`${column.labels.length.toLocaleString("en")} labels; colours repeat. Hover over a point for its label.`];
+
+  get dragMode() {
+    return this.byId("drag").value;
   }
-  const entry = (label, code) => {
-    const swatch = element("span", { className: "swatch", style: `background: ${data.palette[code] ?? data.missing}` });
-    const onclick = () => select(Uint8Array.from(column.values, (value) => value === code));
-    return element("button", { onclick }, swatch, label);
-  };
-  return [...column.labels.map(entry), ...(column.values.includes(-1) ? [entry("(missing)", -1)] : [])];
-}
 
-function recolor(column) {
-  Object.assign(state, { color: column, touched: null });
-  byId("legend").replaceChildren(...legendOf(column));
-  const marker = { size: data.diameter, ...markerColors(column) };
-  plots.forEach((plot) => Plotly.restyle(plot, { marker: [{ ...marker }] }));
-}
+  /** Run an action of the user's, and show what goes wrong. */
+  async attempt(action) {
+    this.byId("problem").textContent = "";
+    try {
+      await action();
+    } catch (error) {
+      this.byId("problem").textContent = error.message;
+    }
+  }
 
-// Maps
+  on(id, event, action) {
+    this.byId(id).addEventListener(event, (details) => this.attempt(() => action(details)));
+  }
 
-async function addMap({ x, y }, plot) {
-  const trace = {
-    type: "scattergl",
-    mode: "markers",
-    x: inDrawingOrder(x),
-    y: inDrawingOrder(y),
-    hoverinfo: "none",
-    marker: { size: data.diameter, ...markerColors(state.color) },
-    unselected: { marker: { color: data.missing, opacity: 0.25 } },
-  };
-  const layout = {
-    xaxis: { visible: false },
-    yaxis: { visible: false, scaleanchor: "x" },
-    margin: { l: 4, r: 4, t: 4, b: 4 },
-    dragmode: "lasso",
-    hovermode: "closest",
-  };
-  await Plotly.newPlot(plot, [trace], layout, { displayModeBar: false, scrollZoom: true });
-  // Plotly also fires these two when a script changes a map, so heed only the map that the user has touched.
-  plot.addEventListener("pointerdown", () => (state.touched = plot), { capture: true });
-  plot.on("plotly_selected", (event) => state.touched === plot && event && lasso(plot, event.points));
-  plot.on("plotly_deselect", () => state.touched === plot && clearSelection());
-  plot.on("plotly_hover", ({ points, event }) => showTooltip(data.order[points[0].pointIndex], event));
-  plot.on("plotly_unhover", () => (byId("tooltip").hidden = true));
-}
+  listen() {
+    this.on("color", "change", ({ target }) => this.colorBy(Number(target.value)));
+    this.on("reset", "click", () => this.panels.forEach((panel) => panel.resetView()));
+    this.on("search", "keydown", ({ key, target }) => key === "Enter" && this.search(target.value.trim()));
+    this.on("clear", "click", () => this.clear());
+    this.on("keep", "click", () => this.keepGroups(this.allGroups(), this.groupCount + 1));
+    this.on("forget", "click", () => this.keepGroups(new Uint8Array(this.about.rows), 0));
+    this.on("compare", "change", () => this.explain());
+    this.on("save-picture", "click", async () => {
+      download("map.png", await picture(this.panels, this.color?.name ?? "", legendOf(this.color, this.about)));
+    });
+    this.byId("app").addEventListener("keydown", (event) => {
+      if (event.key === "Escape" && !this.byId("repeat").open) this.clear();
+      if (event.key === "/" && !event.target.matches("input, textarea")) {
+        event.preventDefault();
+        this.byId("search").focus();
+      }
+    });
+  }
 
-function relayout(change) {
-  state.touched = null;
-  plots.forEach((plot) => Plotly.relayout(plot, { ...change }));
+  /** Add a panel, before the others if `first`. */
+  addPanel(first = false) {
+    const panel = new Panel(this);
+    this.panels[first ? "unshift" : "push"](panel);
+    this.byId("maps")[first ? "prepend" : "append"](panel.node);
+    return panel;
+  }
+
+  removePanel(panel) {
+    this.panels = this.panels.filter((other) => other !== panel);
+    panel.remove();
+  }
+
+  // Columns
+
+  /** The indices of the table's columns, or of the features. */
+  indices(ofFeatures) {
+    return this.about.columns.flatMap(({ feature }, index) => (Boolean(feature) === ofFeatures ? [index] : []));
+  }
+
+  /** A column with its values, which are fetched once. Of features there are too many to keep. */
+  async column(index) {
+    const entry = this.about.columns[index];
+    const pending = this.loaded.get(index) ?? this.ask("column", { index });
+    if (!entry.feature) this.loaded.set(index, pending);
+    pending.catch(() => this.loaded.delete(index));
+    return { ...entry, ...(await pending) };
+  }
+
+  listColumns() {
+    const [menu, chosen] = [this.byId("color"), this.byId("color").value || -1];
+    const group = (label, indices) => {
+      const node = element("optgroup", { label, hidden: !indices.length });
+      fill(node, indices.map((index) => new Option(this.about.columns[index].name, index)));
+      return node;
+    };
+    fill(menu, [new Option("(nothing)", -1), group("Columns", this.indices(false)), group("Features", this.indices(true))]);
+    menu.value = chosen;
+  }
+
+  async colorBy(index) {
+    this.byId("color").value = index;
+    const column = index < 0 ? null : await this.column(index);
+    if (Number(this.byId("color").value) !== index) return; // another was chosen meanwhile
+    Object.assign(this, { color: column, colors: pointColors(column, this.about) });
+    const choose = (code, adding) => this.select((row) => column.values[row] === code, adding);
+    fill(this.byId("legend"), legendOf(column, this.about).map((entry) => legendNode(entry, choose)));
+    this.panels.forEach((panel) => panel.redraw("colors"));
+  }
+
+  // Rows
+
+  /** Ring a row in every map, and describe it beside its point in `panel`. */
+  async hover(row, panel, seek = false) {
+    this.hovered = row;
+    const [tooltip, app] = [this.byId("tooltip"), this.byId("app")];
+    const place = this.panels.map((each) => each.mark(row, seek))[this.panels.indexOf(panel)];
+    if (!place) return void (tooltip.hidden = true);
+    const first = this.indices(false).concat(this.indices(true).slice(0, 4)).slice(0, TOOLTIP_COLUMNS);
+    this.tooltipColumns ??= Promise.all(first.map((index) => this.column(index))).catch(() => []);
+    const columns = await this.tooltipColumns;
+    if (this.hovered !== row) return;
+    const shown = new Map([...columns, this.color].filter(Boolean).map((column) => [column.name, column]));
+    const lines = [...shown.values()].map((column) => element("div", {}, `${column.name}: ${cellText(column, row)}`));
+    tooltip.replaceChildren(element("strong", {}, `Row ${this.rowNumber(row)}`), ...lines);
+    tooltip.hidden = false;
+    const [outer, inner] = [app.getBoundingClientRect(), panel.area.getBoundingClientRect()];
+    const [x, y] = [inner.left - outer.left + place[0], inner.top - outer.top + place[1]];
+    tooltip.style.left = `${x + 14 + tooltip.offsetWidth < outer.width ? x + 14 : x - 14 - tooltip.offsetWidth}px`;
+    tooltip.style.top = `${app.scrollTop + Math.max(0, Math.min(y + 14, outer.height - tooltip.offsetHeight))}px`;
+  }
+
+  rowNumber(row) {
+    return this.about.numbers?.[row] ?? row + 1;
+  }
+
+  /** Select the row of that number. Failing that, those with a label that is the text, or else holds it. */
+  async search(text) {
+    if (!text) return this.clear();
+    const labelled = this.indices(false).filter((index) => this.about.columns[index].labels);
+    const columns = await Promise.all(labelled.map((index) => this.column(index)));
+    const wanted = text.toLowerCase();
+    const withLabel = (fits) => {
+      const hits = columns.map(({ labels }) => labels.map((label) => fits(label.toLowerCase())));
+      return (row) => columns.some(({ values }, i) => hits[i][values[row]]);
+    };
+    const number = Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1]);
+    const tests = [
+      () => withLabel((label) => label === wanted),
+      () => (row) => this.rowNumber(row) === number,
+      () => withLabel((label) => label.includes(wanted)),
+    ];
+    for (const make of tests) {
+      const test = make();
+      const found = this.selected.map((_, row) => test(row));
+      if (!found.includes(1)) continue;
+      this.select((row) => found[row]);
+      return this.hover(this.count === 1 ? found.indexOf(1) : null, this.panels.at(-1), true);
+    }
+    throw new Error(`No row has the number or a label like “${text}”.`);
+  }
+
+  // The selection
+
+  select(isChosen, adding = false) {
+    this.light(this.selected.map((was, row) => (adding && was) || isChosen(row)));
+    this.onSelect?.();
+  }
+
+  clear() {
+    this.hover(null);
+    this.select(() => false);
+  }
+
+  light(selected) {
+    Object.assign(this, { selected, count: selected.reduce((total, flag) => total + flag, 0) });
+    this.panels.forEach((panel) => panel.redraw("selected"));
+    this.describeSelection();
+    this.attempt(() => this.explain());
+  }
+
+  describeSelection() {
+    const { count, groupCount, byId, about } = this;
+    byId("count").textContent = `${counted(count)} of ${counted(about.rows)} rows selected`;
+    byId("groups").textContent = `Groups kept: ${groupCount}`;
+    byId("kept").hidden = !groupCount;
+    byId("hint").hidden = count > 0;
+    byId("clear").disabled = !count;
+    byId("keep").disabled = !count || groupCount >= MOST_GROUPS;
+    byId("discount").disabled = byId("download").disabled = !count && !groupCount;
+  }
+
+  /** Only the answer to the newest question is shown. */
+  async explain() {
+    const question = (this.question = { selected: this.selected, within: this.byId("compare").value === "same" });
+    let answer = null;
+    this.byId("details").ariaBusy = "true";
+    try {
+      if (this.count > 0 && this.count < this.about.rows) answer = await this.ask("explain", question);
+    } catch (error) {
+      if (question === this.question) throw error;
+    } finally {
+      if (question === this.question) {
+        showExplanation(this.byId, answer, (index) => this.attempt(() => this.colorBy(index)));
+        this.byId("details").ariaBusy = "false";
+      }
+    }
+  }
+
+  /** The kept groups, and the selection as one more. */
+  allGroups() {
+    return this.groups.map((group, row) => (this.selected[row] ? this.groupCount + 1 : group));
+  }
+
+  keepGroups(groups, groupCount) {
+    Object.assign(this, { groups, groupCount });
+    this.clear();
+  }
 }
 
 function cellText({ labels, values, feature }, row) {
@@ -124,132 +222,18 @@ function cellText({ labels, values, feature }, row) {
   return feature ? rounded(value) : String(Number(value.toPrecision(15)));
 }
 
-function showTooltip(row, { clientX, clientY }) {
-  const shown = new Set(data.columns.slice(0, TOOLTIP_COLUMNS));
-  if (state.color) shown.add(state.color);
-  const lines = [...shown].map((column) => element("div", {}, `${column.name}: ${cellText(column, row)}`));
-  const tooltip = byId("tooltip");
-  tooltip.replaceChildren(element("strong", {}, `Row ${row + 1}`), ...lines);
-  tooltip.hidden = false;
-  const fitsRight = clientX + 14 + tooltip.offsetWidth < innerWidth;
-  tooltip.style.left = `${fitsRight ? clientX + 14 : clientX - 14 - tooltip.offsetWidth}px`;
-  tooltip.style.top = `${Math.max(0, Math.min(clientY + 14, innerHeight - tooltip.offsetHeight))}px`;
-}
-
-// Selection
-
-function lasso(plot, points) {
-  const selected = new Uint8Array(rowCount);
-  for (const { pointIndex } of points) selected[data.order[pointIndex]] = 1;
-  select(selected, plot);
-}
-
-function clearSelection() {
-  select(new Uint8Array(rowCount));
-}
-
-/** Light up the selected rows in every map but `source`, whose lasso has done so already. */
-function select(selected, source) {
-  const points = [];
-  data.order.forEach((row, point) => selected[row] && points.push(point));
-  Object.assign(state, { selected, count: points.length, touched: points.length ? source : null });
-  for (const plot of plots.filter((plot) => plot !== state.touched)) {
-    Plotly.update(plot, { selectedpoints: [points.length ? points : null] }, { selections: [] });
+/** Build the explorer inside `host`. A source has `ask`, and `start`, which gives the explorer its maps. */
+async function mount(host, source) {
+  const root = host.attachShadow({ mode: "open" });
+  root.innerHTML = `<style>${STYLE}</style>${MARKUP}`;
+  try {
+    const explorer = new Explorer(root, source.ask, await source.ask("describe"));
+    await source.start(explorer);
+    await explorer.colorBy(explorer.about.color);
+    Object.assign(host, { explorer }).dataset.ready = "true";
+    return explorer;
+  } catch (error) {
+    root.getElementById("problem").textContent = error.message;
+    throw error;
   }
-  describeSelection();
 }
-
-function describeSelection() {
-  const { selected, count, groupCount } = state;
-  byId("count").textContent = `${count.toLocaleString("en")} of ${rowCount.toLocaleString("en")} rows selected`;
-  byId("groups").textContent = groupCount ? `Groups kept for the download: ${groupCount}` : "";
-  byId("clear").disabled = byId("keep").disabled = !count;
-  byId("forget").disabled = !groupCount;
-  byId("download").disabled = !count && !groupCount;
-
-  const features = count ? rankFeatures(data.columns.filter((column) => column.feature), selected) : [];
-  const labels = count ? rankLabels(data.columns.filter((column) => column.labels), selected) : [];
-  const signed = (gap) => (gap > 0 ? "+" : "") + gap.toFixed(2);
-  fillTable("features", features, (f) => [f.name, rounded(f.theirs), rounded(f.rest), signed(f.gap)]);
-  fillTable("labels", labels, (label) => [label.name, percent(label.theirs), percent(label.rest)]);
-}
-
-function fillTable(id, ranking, cellsOf) {
-  const line = (entry) => element("tr", {}, ...cellsOf(entry).map((text) => element("td", { title: text }, text)));
-  byId(id).replaceChildren(...ranking.slice(0, LISTED).map(line));
-}
-
-// The next prior
-
-/** The kept groups, and the selection as one more. */
-const allGroups = () => state.groups.map((group, row) => (state.selected[row] ? state.groupCount + 1 : group));
-
-function keepGroup() {
-  Object.assign(state, { groups: allGroups(), groupCount: state.groupCount + 1 });
-  clearSelection();
-}
-
-function forgetGroups() {
-  Object.assign(state, { groups: new Int32Array(rowCount), groupCount: 0 });
-  describeSelection();
-}
-
-/** The typed name, reduced to what is safe in a CSV header, a file name and a shell. */
-function columnName() {
-  const name = byId("name").value.trim().replace(/[^\p{L}\p{N}]+/gu, "_");
-  return !name || name.toLowerCase() === "row" ? unusedName() : name;
-}
-
-function unusedName() {
-  const taken = new Set(data.columns.map((column) => column.name));
-  let name = "selection";
-  for (let i = 2; taken.has(name); i++) name = `selection_${i}`;
-  return name;
-}
-
-function showUsage() {
-  byId("usage").textContent = `--labels ${columnName()}.csv --prior ${columnName()}`;
-}
-
-function download() {
-  const lines = Array.from(allGroups(), (group, row) => `${row + 1},${group ? `group ${group}` : "rest"}\n`);
-  const href = URL.createObjectURL(new Blob([`row,${columnName()}\n`, lines.join("")], { type: "text/csv" }));
-  element("a", { href, download: `${columnName()}.csv` }).click();
-}
-
-// Start
-
-function addControls() {
-  document.title = byId("title").textContent = data.title;
-  byId("color").append(new Option("(nothing)", -1));
-  data.columns.forEach((column, i) => byId("color").append(new Option(column.name, i)));
-  byId("color").value = data.color;
-  byId("legend").replaceChildren(...legendOf(state.color));
-  byId("name").value = unusedName();
-
-  byId("color").onchange = ({ target }) => recolor(data.columns[target.value]);
-  byId("drag").onchange = ({ target }) => relayout({ dragmode: target.value });
-  byId("reset").onclick = () => relayout({ "xaxis.autorange": true, "yaxis.autorange": true });
-  byId("clear").onclick = clearSelection;
-  byId("keep").onclick = keepGroup;
-  byId("forget").onclick = forgetGroups;
-  byId("name").oninput = showUsage;
-  byId("download").onclick = download;
-  showUsage();
-  describeSelection();
-}
-
-async function start() {
-  addControls();
-  // Every panel takes its place first, because Plotly sizes a map to the room that it finds.
-  for (const { title } of data.maps) {
-    plots.push(element("div", { className: "map" }));
-    byId("maps").append(element("section", {}, element("h2", {}, title), plots.at(-1)));
-  }
-  await Promise.all(data.maps.map((map, i) => addMap(map, plots[i])));
-  const resizer = new ResizeObserver((changes) => changes.forEach(({ target }) => Plotly.Plots.resize(target)));
-  plots.forEach((plot) => resizer.observe(plot));
-  document.body.dataset.ready = "true";
-}
-
-start();

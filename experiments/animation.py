@@ -1,0 +1,77 @@
+"""Record one round in the explorer as the README's animation: python -m experiments.animation"""
+
+import io
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from PIL import Image
+
+import torchctsne as ct
+from experiments.browser import at_round, chromium, outline, places, serving
+
+_WINDOW = {"width": 1000, "height": 520}
+_FRAME_MS = 80
+_STEP_SECONDS = 0.015  # a screenshot takes many steps' time, so the fit is slowed to be seen
+
+
+def record(path: Path) -> None:
+    X, batch, kind = ct.datasets.make_synthetic(2000, random_state=0)
+    table = pd.DataFrame(X, columns=[f"x{j + 1}" for j in range(X.shape[1])])
+    table = table.assign(batch=[f"batch {n + 1}" for n in batch], kind=[f"kind {n + 1}" for n in kind])
+    frames: list[tuple[Image.Image, int]] = []
+    view = ct.explore(table, color="batch")
+
+    with serving(view) as link, chromium() as browser:
+        page = browser.new_page(viewport=_WINDOW)
+
+        def shoot(milliseconds: int = _FRAME_MS) -> None:
+            frames.append((Image.open(io.BytesIO(page.screenshot())).convert("RGB"), milliseconds))
+
+        page.goto(link)
+        at_round(page, 0)
+        shoot(1500)
+        _slow_down(view)
+        page.get_by_role("checkbox", name="batch").check()
+        while page.locator("#history li").count() < 2 or page.locator(".map[aria-busy=true]").count():
+            shoot()
+        shoot(1500)
+
+        first, *others = outline(places(page)[kind == 0])
+        page.mouse.move(*first)
+        page.mouse.down()
+        for corner in others:
+            page.mouse.move(*corner)
+            shoot(50)
+        page.mouse.up()
+        page.wait_for_selector("#features tr")
+        page.mouse.move(0, 0)
+        shoot(3000)
+
+    palette = frames[-1][0].copy()
+    palette.paste(frames[0][0].crop((230, 40, 710, 520)), (0, 40))  # so that it has every frame's colours
+    palette = palette.quantize(64, Image.Quantize.MAXCOVERAGE)
+    first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame, _ in frames)
+    first.save(
+        path, save_all=True, append_images=others, duration=[ms for _, ms in frames], loop=0, optimize=True
+    )
+
+
+def _slow_down(view: ct.Exploration) -> None:
+    fitter: Any = view._history.fitter
+    fit = fitter.fit
+
+    def slowly(recipe: Any, parent: int, start: Any, watch: Any) -> Any:
+        def pause(*step: Any) -> None:
+            watch(*step)
+            time.sleep(_STEP_SECONDS)
+
+        return fit(recipe, parent, start, pause)
+
+    fitter.fit = slowly
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1] if len(sys.argv) > 1 else "docs/images/round.gif"))

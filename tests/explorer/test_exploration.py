@@ -1,0 +1,243 @@
+"""The explorer's state, driven without a browser."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import torchctsne as ct
+from torchctsne.cli import main
+from torchctsne.cli._arguments import parse_arguments
+from torchctsne.cli._explore import exploration_of
+from torchctsne.estimators.base import ConditionalEmbedding
+from torchctsne.explorer._messages import Messages
+from torchctsne.metrics import label_match, label_mixing
+
+X, KNOWN, HIDDEN = ct.datasets.make_synthetic(400, random_state=0)
+FRAME = pd.DataFrame(X, columns=list("abcdefghij")).assign(batch=KNOWN, kind=[f"kind {n}" for n in HIDDEN])
+QUICK = {"max_iter": 40}
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The number of columns of each graph that is built."""
+    built, build = [], ConditionalEmbedding._graph
+    monkeypatch.setattr(
+        ConditionalEmbedding, "_graph", lambda *given: built.append(given[1].shape[1]) or build(*given)
+    )
+    return built
+
+
+def selections_file(view):
+    answer = Messages(view).answer(json.dumps({"name": "export", "what": "selections.csv"}))
+    Path("selections.csv").write_bytes(answer[4 + int.from_bytes(answer[:4], "little") :])
+
+
+@pytest.mark.parametrize(("method", "align"), [("tsne", False), ("tsne", True), ("umap", True)])
+def test_a_refit_is_as_good_as_a_fresh_fit(method, align):
+    X, known, hidden = ct.datasets.make_synthetic(1000, random_state=1)
+    view = ct.explore(X, {"known": known}, method=method).discount("known", align=align)
+    fresh = {"tsne": ct.ConditionalTSNE, "umap": ct.ConditionalUMAP}[method](align=align, random_state=0)
+    ours, theirs = (
+        (min(label_mixing(Y, known, within=hidden), 1), label_match(Y, known, hidden))
+        for Y in (view.map, fresh.fit_transform(X, known))
+    )
+    assert ours == pytest.approx(theirs, abs=0.03)
+    assert min(ours) > 0.8
+
+
+def test_the_first_round_is_the_estimators_map_and_the_input_is_left_alone():
+    frame = FRAME.copy()
+    view = ct.explore(frame, prior="batch", **QUICK)
+    view.map[:] = 0
+    assert isinstance(view.prior, ct.LabelPrior)
+    np.testing.assert_array_equal(view.prior.codes, pd.factorize(KNOWN)[0])
+    plain = ct.ConditionalTSNE(random_state=0, **QUICK).fit_transform(X.astype(float))
+    np.testing.assert_array_equal(view.undo().map, plain)
+    assert view.prior is view.verdict is None
+    pd.testing.assert_frame_equal(frame, FRAME)
+
+
+def test_a_graph_is_built_only_when_none_holds(graphs):
+    view = (
+        ct.explore(FRAME, exclude="batch", **QUICK).discount("batch").refit(beta=0.2).refit(method="largevis")
+    )
+    assert graphs == [10]
+    view.refit(align=True).refit(beta=0.5).refit(align=False)
+    assert graphs == [10, 10]
+    view.discount("j")  # a feature that is discounted leaves the map's columns
+    assert graphs == [10, 10, 9]
+    assert view.history.iloc[-1][["prior", "covariate"]].tolist() == [("batch",), ("j",)]
+    assert view.verdict.index.tolist() == ["batch", "j"]
+
+
+def test_undo_redo_and_a_branch_lose_no_round():
+    view = ct.explore(X, {"known": KNOWN, "hidden": HIDDEN}, **QUICK)
+    plain, first = view.map, view.discount("known").map
+    np.testing.assert_array_equal(view.undo().undo().map, plain)
+    np.testing.assert_array_equal(view.redo().redo().map, first)
+    second = view.undo().discount("hidden").map
+    assert view.history["parent"].tolist() == [pd.NA, 0, 0]
+    assert view.history["current"].tolist() == [False, False, True]
+    np.testing.assert_array_equal(view.go_to(1).map, first)
+    np.testing.assert_array_equal(view.undo().redo().map, second)
+
+
+def test_a_newer_request_cancels_the_older_but_never_the_plain_map(gate):
+    gate.close_at(5)
+    view = ct.explore(X, {"known": KNOWN, "hidden": HIDDEN}, **QUICK)
+    assert gate.reached.wait(60)
+    view.refit(prior="known", wait=False).refit(prior="hidden", wait=False)
+    gate.open()
+    assert view.history["prior"].tolist() == [(), ("hidden",)]
+
+
+def test_a_failed_fit_raises_and_leaves_the_history():
+    view = ct.explore(FRAME, features=["a", "b"], **QUICK)
+    plain = view.map
+    with pytest.raises(ValueError, match="nothing is left to map"):
+        view.discount("a", "b")
+    with pytest.raises(ValueError, match="'kind' does not hold numbers"):
+        view.refit(covariate="kind")
+    np.testing.assert_array_equal(view.map, plain)
+    assert len(view.discount("a").history) == 2
+    with pytest.raises(ValueError, match="perplexity"):
+        _ = ct.explore(X, perplexity=-1).map
+
+
+def test_a_fits_warnings_reach_the_caller_and_the_page():
+    far = X + 100 * KNOWN[:, None]
+    view = ct.explore(far, {"known": KNOWN}, **QUICK)
+    with pytest.warns(UserWarning, match="Try align=True"):
+        view.discount("known")
+    assert "Try Align." in Messages(view).on_state()["rounds"][1]["warnings"][0]
+
+
+def test_comparing_within_the_prior_sets_its_effects_aside():
+    rng = np.random.default_rng(0)
+    batch = rng.integers(2, size=600)
+    chosen = rng.random(600) < np.where(batch, 0.5, 0.02)
+    frame = pd.DataFrame(rng.normal(size=(600, 3)), columns=["of_batch", "own", "noise"])
+    frame += np.c_[20 * batch, 0.8 * chosen, np.zeros(600)]
+    view = ct.explore(frame, {"batch": batch}, prior="batch", **QUICK)
+    view.selection = chosen
+
+    features, labels = view.explain()
+    pd.testing.assert_series_equal(
+        features["weight"], ct.metrics.rank_features(frame, chosen), check_index=False, rtol=1e-3
+    )
+    assert features.index.tolist() == ["of_batch", "own", "noise"]
+    assert features.loc["own", "outside"] == pytest.approx(frame["own"][~chosen].mean(), abs=1e-6)
+    assert labels.to_numpy().tolist() == [
+        ["batch", "1", pytest.approx(batch[chosen].mean()), pytest.approx(batch[~chosen].mean())]
+    ]
+
+    features, labels = view.explain(within_prior=True)
+    assert features.index[0] == "own" and abs(features.loc["of_batch", "weight"]) < 0.1
+    assert labels.empty
+    view.selection = batch == 1
+    with pytest.raises(ValueError, match="No other row has the selection's prior labels"):
+        view.explain(within_prior=True)
+
+
+def test_of_anndata_the_components_are_mapped_and_the_genes_explain():
+    anndata = pytest.importorskip("anndata")
+    counts = np.random.default_rng(0).poisson(0.3, (400, 60)).astype(np.float32)
+    counts[HIDDEN == 2, 41] += 3
+    adata = anndata.AnnData(
+        sparse.csr_matrix(counts), FRAME[["batch", "kind"]].rename(index="cell{}".format), obsm={"X_pca": X}
+    )
+    adata.var_names = [f"gene{j}" for j in range(60)]
+    view = ct.explore(adata, color="gene3", **QUICK)
+    np.testing.assert_array_equal(view.map, ct.explore(X, **QUICK).map)
+    view.selection = np.flatnonzero(HIDDEN == 2)
+    features, labels = view.explain()
+    assert (features.index[0], labels["label"][0]) == ("gene41", "kind 2")
+    assert view.to_frame().columns.tolist() == ["row", "index", "batch", "kind", "selected", "map_x", "map_y"]
+
+
+def test_the_python_calls_repeat_the_map(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    view = ct.explore(FRAME, prior="batch", perplexity=20, **QUICK)
+    view.refit(method="umap").undo().selection = HIDDEN == 1
+    view.discount(beta=0.5)
+    selections_file(view)
+    names = {"data": FRAME}
+    exec(view.code(), names)
+    np.testing.assert_array_equal(names["Y"], view.map)
+    assert len(names["view"].history) == 3
+
+
+def test_the_commands_repeat_the_map(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME[:150].rename(columns={"batch": "-my $(batch), 1"}).to_csv("my cells.csv", index=False)
+    view = exploration_of(
+        parse_arguments(
+            ["explore", "my cells.csv", "--prior=-my $(batch), 1", "--standardize", "--seed", "3"]
+        )
+    )
+    view.selection = HIDDEN[:150] == 1
+    view.discount("j").discount()
+    selections_file(view)
+    for line in view.code().splitlines():
+        assert main(shlex.split(line)[1:]) == 0
+    np.testing.assert_array_equal(pd.read_csv("round3.csv")[["map_x", "map_y"]].astype(np.float32), view.map)
+
+
+def test_saving(tmp_path):
+    view = ct.explore(FRAME, prior="batch", color="kind", **QUICK)
+    for name in ("map.tsv", "map.png", "map.html"):
+        view.save(tmp_path / name)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "map.tsv", sep="\t"), view.to_frame(), check_dtype=False
+    )
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert "ct-SNE given batch" in (tmp_path / "map.html").read_text("utf-8")
+
+
+def test_the_widget_answers_the_page_and_tells_it_of_changes(monkeypatch):
+    pytest.importorskip("anywidget")
+    view, sent = ct.explore(X, **QUICK), []
+    assert "application/vnd.jupyter.widget-view+json" in view._repr_mimebundle_()[0]
+    Y = view.map
+    view.close()
+    monkeypatch.setattr(view._widget, "send", lambda *message: sent.append(message))
+    view._widget._handle_custom_msg({"id": 7, "request": '{"name": "plain"}'}, [])
+    view.selection = [1]
+    (header, (answer,)), news = sent
+    assert (header, news) == ({"id": 7}, ({},))
+    assert answer.endswith(Y.astype("<f4").tobytes())
+
+    monkeypatch.setitem(sys.modules, "anywidget", None)
+    with pytest.raises(ImportError, match="'explore' extra"):
+        ct.explore(X, **QUICK)._repr_mimebundle_()
+
+
+@pytest.mark.parametrize(
+    ("act", "message"),
+    [
+        (lambda _: ct.explore(FRAME, prior="bach"), "Did you mean 'batch'"),
+        (lambda _: ct.explore(X, prior=KNOWN), "names of columns"),
+        (lambda _: ct.explore(X, {"known": KNOWN[:5]}), "5 values for 400 points"),
+        (lambda _: ct.explore(X, n_components=3), "'n_components' is not a setting"),
+        (lambda _: ct.explore(X, method="pca"), "method must be one of"),
+        (lambda _: ct.explore(X, use_rep="X"), "is for AnnData"),
+        (lambda view: view.discount(), "Select some rows"),
+        (lambda view: view.explain(), "0 of 400 rows are selected"),
+        (lambda view: view.refit(beta=2), "beta"),
+        (lambda view: view.refit(perplexity=5), "cannot change between rounds"),
+        (lambda view: view.go_to(4), "no round 4"),
+        (lambda view: view.add_column("kind", KNOWN), "is taken"),
+        (lambda view: view.save("map.doc"), "End its name with"),
+    ],
+)
+def test_bad_input_is_named(act, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        act(ct.explore(FRAME, max_iter=1))

@@ -1,0 +1,75 @@
+"""`torchctsne explore`: from a file to the live explorer in a browser."""
+
+import threading
+import webbrowser
+from argparse import Namespace
+from contextlib import closing, suppress
+from functools import partial
+
+import numpy as np
+
+from torchctsne.cli._console import say
+from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess
+from torchctsne.explorer import Exploration
+from torchctsne.explorer._data import Data
+from torchctsne.explorer._repeat import commands
+from torchctsne.explorer._rounds import Recipe
+from torchctsne.io._extras import import_extra
+
+# The options that are the same in every round, and the values that need no mention.
+_FIXED = (
+    *("labels", "color", "features", "exclude", "matrix", "transpose", "missing", "sheet", "standardize"),
+    *("pca", "encoding", "decimal", "header_line", "metric", "seed", "device", "jobs"),
+)
+_USUAL = {"missing": "fill", "metric": "euclidean", "seed": 0}
+
+
+def run(args: Namespace) -> None:
+    for module in ("starlette", "uvicorn"):
+        import_extra("explore", module)
+    from torchctsne.explorer._server import Server, listen
+
+    with listen(args.port) as listener, closing(exploration_of(args)) as exploration:
+        server = Server(exploration, listener)
+        with suppress(KeyboardInterrupt):
+            say(f"Open {server.link}")
+            if not args.quiet:
+                say("The link gives access to the data. Press Ctrl-C to stop.")
+            if not args.no_browser:  # some browsers do not return until they close
+                threading.Thread(target=webbrowser.open, args=[server.link], daemon=True).start()
+            server.run()
+
+
+def exploration_of(args: Namespace) -> Exploration:
+    dataset = load(args)
+    for line in () if args.quiet else dataset.description():
+        say(line)
+    n_rows = dataset.table.n_rows
+    data = Data(
+        dataset.table.source,
+        dataset.features,
+        dataset.shown_columns(),
+        dataset.telling_features,
+        partial(preprocess, standardize=args.standardize, pca=args.pca, seed=args.seed),
+        None if len(dataset.rows) == n_rows else np.isin(np.arange(n_rows), dataset.rows),
+        next(iter(dataset.colors | dataset.known), None),
+    )
+    # Columns that are named together combine, as in `embed`. Those that are ticked one by one do not.
+    separately = args.separately or len(dataset.known) < 2
+    first = Recipe(
+        tuple(dataset.priors), tuple(dataset.covariates), separately, args.method, args.beta, args.align
+    )
+    return Exploration(data, first, estimator_options(args), commands(partial(_options_for, args, dataset)))
+
+
+def _options_for(args: Namespace, dataset: Dataset, recipe: Recipe) -> list[str]:
+    """What `embed` must be told to map the same features in the same way."""
+    size = "neighbors" if recipe.method == "umap" else "perplexity"
+    names = [*_FIXED, size, *["bins"] * bool(set(recipe.prior) & set(dataset.priors))]
+    words = [f"./{args.data}" if str(args.data).startswith("-") else str(args.data)]
+    for name in names:
+        value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
+        if value is not None and value is not False and value != _USUAL.get(name):
+            words += [flag] if value is True else [f"{flag}={each}" for each in np.ravel(value)]
+    unused = (name for name in dataset.known if name not in recipe.known and name not in dataset.table.joined)
+    return words + [f"--exclude={name}" for name in unused if dataset.table.matrix is None]

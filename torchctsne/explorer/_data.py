@@ -1,0 +1,92 @@
+"""What is explored: the features to map, and the columns and features to read the map by."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from torchctsne._inputs import warn
+from torchctsne.io._features import columns_of_matrix
+from torchctsne.io._table import Matrix, find_name
+from torchctsne.plot._style import Categories, as_numbers, is_categorical
+
+LABELS, NUMBERS = "labels", "numbers"
+
+
+@dataclass
+class Data:
+    title: str
+    features: Matrix  # with no origin they are columns of a table, which can be discounted like the others
+    columns: dict[str, pd.Series]
+    read_telling: Callable[[], Matrix]  # the features that explain a selection
+    prepare: Callable[[Matrix], Any] = lambda features: features.values
+    is_mapped: np.ndarray | None = None  # for each row of the file, if some are dropped
+    color: str | None = None
+    added: list[str] = field(default_factory=list)  # the names of the columns that came later
+    _labels: dict[str, Categories | None] = field(default_factory=dict)
+
+    @property
+    def n_rows(self) -> int:
+        return self.features.values.shape[0]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Each row's number in the input, from 1."""
+        return 1 + (np.arange(self.n_rows) if self.is_mapped is None else np.flatnonzero(self.is_mapped))
+
+    @cached_property
+    def telling(self) -> Matrix:
+        return self.read_telling()
+
+    @cached_property
+    def in_map(self) -> dict[str, int]:
+        """The features that can be discounted, and their places."""
+        return {} if self.features.origin else {name: j for j, name in enumerate(self.features.names)}
+
+    def find(self, name: str, option: str) -> str:
+        if not isinstance(name, str):
+            raise TypeError(f"{option} takes names of columns, not {type(name).__name__}. See add_column.")
+        return find_name(name, [*self.columns, *self.in_map], option)
+
+    def column(self, name: str) -> pd.Series:
+        return self.columns[name] if name in self.columns else feature_of(self.features, self.in_map[name])
+
+    def labels(self, name: str) -> Categories | None:
+        """A column of the table as labels, or None if it holds measurements."""
+        if name not in self._labels:
+            column = self.columns[name]
+            self._labels[name] = Categories.of(column) if is_categorical(column) else None
+        return self._labels[name]
+
+    def kinds(self, name: str) -> list[str]:
+        """What a column can be discounted as, the likelier first."""
+        column = self.column(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            return [LABELS]
+        if is_categorical(column):
+            return [LABELS, NUMBERS]
+        return [NUMBERS] if (as_numbers(column) % 1 > 0).any() else [NUMBERS, LABELS]
+
+    def covariate(self, name: str) -> pd.Series:
+        if NUMBERS not in self.kinds(name):
+            raise ValueError(f"The covariate {name!r} does not hold numbers. For labels, pass it as a prior.")
+        numbers = pd.Series(as_numbers(self.column(name)))
+        if n_gaps := numbers.isna().sum():
+            warn(f"{n_gaps:,} empty cells of {name!r} are filled with its median.")
+        return numbers.fillna(numbers.median())
+
+    def rows_without(self, known: Collection[str]) -> Any:
+        """The matrix to fit. A feature that is discounted must not also shape the map."""
+        if not (kept := [name for name in self.features.names if name not in known]):
+            raise ValueError("Every feature is discounted, so nothing is left to map. Leave one out.")
+        return self.prepare(columns_of_matrix(self.features, kept) if known else self.features)
+
+
+def feature_of(matrix: Matrix, index: int, rows: np.ndarray | slice = slice(None)) -> pd.Series:
+    values = matrix.values[:, [index]]
+    values = np.ravel(values.toarray() if sparse.issparse(values) else values)
+    return pd.Series(values[rows], name=matrix.names[index], dtype=np.float64)

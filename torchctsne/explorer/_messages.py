@@ -1,0 +1,263 @@
+"""The page's requests and their answers, the same for the server and the notebook.
+
+A request is JSON with a `name`. One byte for each row travels in it as base64. An answer is the length of its
+JSON in 4 bytes, the JSON, and then the bytes of its arrays. The JSON has {dtype, bytes: [from, to]} in
+the place of each, or holds only a `refusal`.
+"""
+
+import base64
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchctsne.estimators.methods import METHODS
+from torchctsne.explorer._data import feature_of
+from torchctsne.explorer._exploration import Exploration
+from torchctsne.explorer._repeat import SELECTIONS
+from torchctsne.explorer._rounds import Round
+from torchctsne.io._write import text_table
+from torchctsne.plot import _page
+from torchctsne.plot._style import PALETTE
+
+Answer = dict[str, Any]
+
+_LISTED = 8  # lines in each ranking
+_IN_THE_PAGE = {  # the library gives its advice in Python
+    "align=True": "Align",
+    "add a prior for each: LabelPrior(a) + LabelPrior(b)": "tick Separately",
+    "Add a ContinuousPrior for each column instead": "Tick Separately",
+    "use ContinuousPrior": "take them as numbers",
+    "ower beta": "ower β′",
+    "Raise beta": "Raise β′",
+}
+
+
+def live_script() -> str:
+    return _page.script(*(_page.asset(name, __package__) for name in ("rounds.js", "live.js")))
+
+
+class Messages:
+    """Each `on_` method answers the request of its name."""
+
+    def __init__(self, exploration: Exploration) -> None:
+        self.exploration, self.data, self.history = exploration, exploration._data, exploration._history
+        self.longest = 2**20 + 2 * self.data.n_rows  # bytes of a request
+        self._n_given = len(self.data.columns) - len(self.data.added)
+
+    def answer(self, request: str | bytes) -> bytes:
+        try:
+            details = json.loads(request) if len(request) <= self.longest else None
+            if not isinstance(details, dict) or not hasattr(self, name := f"on_{details.pop('name', '')}"):
+                raise ValueError("The request is too long, or of no known kind.")
+            return _encoded(getattr(self, name)(**details) or {})
+        except Exception as error:  # whatever it is, the page is told and the state stands
+            return _encoded({"refusal": _in_plain_words(error)})
+
+    # What there is
+
+    def on_describe(self) -> Answer:
+        """Columns are listed in an order that only grows: the table's, the features, and then added ones."""
+        data, table = self.data, [self._entry(name) for name in self.data.columns]
+        features = [
+            {
+                "name": name,
+                "feature": True,
+                "inMap": True,
+                "factor": ["numbers", "labels"] if name in data.in_map else None,
+            }
+            for name in data.telling.names
+        ]
+        columns = table[: self._n_given] + features + table[self._n_given :]
+        names, first = (
+            [column["name"] for column in columns],
+            (i for i, c in enumerate(table) if c["fitsLegend"]),
+        )
+        return _page.colours() | {
+            "title": data.title,
+            "rows": data.n_rows,
+            "numbers": None if data.is_mapped is None else data.numbers.astype(np.int32),
+            "columns": columns,
+            "color": names.index(data.color)
+            if data.color in names
+            else next((i for i in first if i < self._n_given), -1),
+            "methods": {name: method.plain for name, method in METHODS.items()},
+        }
+
+    def _entry(self, name: str) -> Answer:
+        labels = self.data.labels(name)
+        n_labels = 0 if labels is None else len(labels.names)
+        is_id = n_labels > max(self.data.n_rows / 2, len(PALETTE)) and name not in self.history.recipe.known
+        kinds = None if is_id else self.data.kinds(name)
+        return {
+            "name": name,
+            "labels": labels is not None,
+            "fitsLegend": 1 < n_labels <= len(PALETTE),
+            "inMap": False,
+            "factor": kinds,
+        }
+
+    def on_column(self, index: int) -> Answer:
+        names, n_features = list(self.data.columns), len(self.data.telling.names)
+        if not isinstance(index, int) or not 0 <= index < len(names) + n_features:
+            raise ValueError(f"There is no column {index!r}.")
+        if 0 <= index - self._n_given < n_features:
+            values = feature_of(self.data.telling, index - self._n_given).to_numpy(np.float32)
+            return {"values": np.where(np.isfinite(values), values, np.float32("nan"))}
+        return _page.contents(
+            self.data.columns[names[index if index < self._n_given else index - n_features]]
+        )
+
+    def on_state(self, map: str | None = None, selection: int | None = None) -> Answer:
+        """`map` and `selection` are the versions that the page has. Either is sent only if it has changed."""
+        history, exploration = self.history, self.exploration
+        with history.lock:
+            state: Answer = {
+                "columns": len(self.data.columns) + len(self.data.telling.names),
+                "rounds": [_summary(round) for round in history.rounds],
+                "current": history.current,
+                "recipe": asdict(history.recipe),
+                "canUndo": history.previous is not None,
+                "canRedo": history.next is not None,
+                "failure": history.failure and _in_plain_words(history.failure),
+            }
+            shown = None if history.current is None else self._map(history.current)
+            for job in history.jobs[:1]:
+                step, frame = job.frame or (0, None)
+                state["running"] = {
+                    "title": job.recipe.title,
+                    "done": step / history.fitter.n_steps(job.recipe),
+                }
+                if frame is not None:
+                    shown = {
+                        "version": f"{id(job)}.{step}",
+                        "title": job.recipe.title,
+                        "points": frame.cpu().numpy(),
+                    }
+                elif map is not None:
+                    shown = None  # the map waits where it stands
+            if selection != (version := exploration._selection_version):
+                state["selection"] = {"version": version, "selected": exploration._selected.view(np.uint8)}
+        return state | ({"map": shown} if shown and shown["version"] != map else {})
+
+    def on_plain(self) -> Answer:
+        self._finished()
+        return self._map(0)
+
+    def _map(self, index: int) -> Answer:
+        round = self.history.rounds[index]
+        return {"version": str(index), "title": round.recipe.title, "points": round.map}
+
+    def _finished(self) -> Round:
+        if self.history.current is None:
+            raise ValueError("The first map is not finished yet. Try again in a moment.")
+        return self.history.rounds[self.history.current]
+
+    # The selection
+
+    def on_select(self, selected: str) -> Answer:
+        with self.history.lock:
+            self.exploration.selection = self._per_row(selected) > 0
+            return {"selection": self.exploration._selection_version}
+
+    def on_explain(self, selected: str, within: bool) -> Answer:
+        comparison = self.exploration._compare(self._per_row(selected) > 0, bool(within))
+        features = [
+            {
+                "name": name,
+                "column": self._n_given + index,
+                "weight": weight,
+                "inside": inside,
+                "outside": outside,
+            }
+            | comparison.histograms(feature_of(comparison.sample, index))
+            for index, name, weight, inside, outside in comparison.features().head(_LISTED).itertuples()
+        ]
+        return {
+            "measure": "Weight",
+            "features": features,
+            "labels": comparison.labels().head(_LISTED).to_dict("records"),
+        }
+
+    def _per_row(self, text: str) -> np.ndarray:
+        values = np.frombuffer(base64.b64decode(text, validate=True), np.uint8)
+        if len(values) != self.data.n_rows:
+            raise ValueError(f"The request has {len(values):,} rows, and the data {self.data.n_rows:,}.")
+        return values
+
+    # Rounds
+
+    def on_refit(self, **changes: Any) -> None:
+        self.exploration.refit(wait=False, **changes)
+
+    def on_discount(self, groups: str) -> None:
+        self.exploration._discount_groups(self._per_row(groups), wait=False)
+
+    def on_undo(self) -> None:
+        self.exploration.undo()
+
+    def on_redo(self) -> None:
+        self.exploration.redo()
+
+    def on_go_to(self, round: int) -> None:
+        self.exploration.go_to(round)
+
+    def on_cancel(self) -> None:
+        self.history.go_to(None)
+
+    # Taking it away
+
+    def on_code(self) -> Answer:
+        code, reads_selections = self.exploration._code(self._finished())
+        return {"code": code, "readsSelections": reads_selections}
+
+    def on_export(self, what: str) -> Answer:
+        if what == "map.html":
+            text = self.exploration._page(self._finished()).to_html()
+        elif what == "map.csv":
+            text = text_table(self.exploration._table(), self._finished().map).to_csv(index=False)
+        elif what == SELECTIONS:
+            text = self._selections().to_csv(index=False)
+        else:
+            raise ValueError(f"There is no export {what!r}.")
+        return {"content": np.frombuffer(text.encode(errors="replace"), np.uint8)}
+
+    def _selections(self) -> pd.DataFrame:
+        """The added columns for every row of the input, as `--labels` takes them."""
+        data = self.data
+        table = text_table({name: data.columns[name].set_axis(data.numbers) for name in data.added})
+        numbers = 1 + np.arange(data.n_rows if data.is_mapped is None else len(data.is_mapped))
+        return table.reindex(numbers, fill_value="rest").rename_axis("row").reset_index(allow_duplicates=True)
+
+
+def _summary(round: Round) -> Answer:
+    verdict = () if round.verdict is None else round.verdict.fillna(0.0).itertuples()
+    return {
+        "title": round.recipe.title,
+        "seconds": round.seconds,
+        "verdict": [dict(zip(("name", "before", "after", "outcome"), row, strict=True)) for row in verdict],
+        "warnings": list(map(_in_plain_words, round.warnings)),
+    }
+
+
+def _in_plain_words(problem: str | Exception) -> str:
+    text = str(problem) or type(problem).__name__
+    for in_python, in_page in _IN_THE_PAGE.items():
+        text = text.replace(in_python, in_page)
+    return text
+
+
+def _encoded(answer: Answer) -> bytes:
+    arrays: list[bytes] = []
+
+    def set_aside(array: np.ndarray | np.generic) -> Any:
+        if isinstance(array, np.generic):
+            return array.item()
+        start = sum(map(len, arrays))
+        arrays.append(_page.as_bytes(array))
+        return {"dtype": array.dtype.name, "bytes": [start, start + len(arrays[-1])]}
+
+    text = json.dumps(answer, default=set_aside, allow_nan=False).encode()
+    return b"".join([len(text).to_bytes(4, "little"), text, *arrays])

@@ -1,0 +1,89 @@
+"""The explorer as a server on the loopback address, which serves one page and answers its requests."""
+
+import secrets
+import socket
+from typing import Any
+
+import uvicorn
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import HTMLResponse, PlainTextResponse, Response
+
+from torchctsne.explorer._exploration import Exploration
+from torchctsne.explorer._messages import Messages, live_script
+from torchctsne.plot._page import page
+
+_ADDRESS = "127.0.0.1"
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "frame-ancestors 'none'",
+    "Referrer-Policy": "same-origin",  # the address holds the token
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def listen(port: int) -> socket.socket:
+    """Take the port, or any free one for 0."""
+    try:
+        return socket.create_server((_ADDRESS, port))
+    except OSError as error:
+        raise OSError(
+            f"Cannot listen on port {port}: it is in use, or not allowed. Choose another with --port, or "
+            "leave that out to take any free one."
+        ) from error
+
+
+class Server:
+    """Any program or web page on the machine can reach the port, so each request must show the token."""
+
+    def __init__(self, exploration: Exploration, listener: socket.socket) -> None:
+        self._listener, self._messages = listener, Messages(exploration)
+        self._token, port = secrets.token_urlsafe(32), listener.getsockname()[1]
+        self._hosts = {f"{name}:{port}".removesuffix(":80") for name in (_ADDRESS, "localhost")}
+        self.link = f"http://{_ADDRESS}:{port}/?token={self._token}"
+        # With no proxy and no log, no header is trusted and the token is written nowhere.
+        quiet: dict[str, Any] = {"log_config": None, "log_level": "critical", "access_log": False}
+        plain: dict[str, Any] = {
+            "lifespan": "off",
+            "ws": "none",
+            "proxy_headers": False,
+            "interface": "asgi3",
+        }
+        self._server = uvicorn.Server(
+            uvicorn.Config(self._serve, timeout_graceful_shutdown=1, **quiet, **plain)
+        )
+
+    def run(self) -> None:
+        """Serve until Ctrl-C, which is then raised, or until `stop`."""
+        self._server.run([self._listener])
+
+    def stop(self) -> None:
+        self._server.should_exit = True
+
+    async def _serve(self, scope: Any, receive: Any, send: Any) -> None:
+        try:
+            response = await self._respond(Request(scope, receive))
+        except ClientDisconnect:
+            return
+        response.headers.update(_HEADERS)
+        await response(scope, receive, send)
+
+    async def _respond(self, request: Request) -> Response:
+        # A foreign Host is a name that was pointed at this machine, and a foreign Origin another page.
+        host = request.headers.get("host")
+        if host not in self._hosts or request.headers.get("origin", f"http://{host}") != f"http://{host}":
+            return PlainTextResponse("Only the explorer's own page may ask.", 403)
+        if not secrets.compare_digest(request.query_params.get("token", "").encode(), self._token.encode()):
+            return PlainTextResponse("Open the whole link that `torchctsne explore` printed.", 403)
+        route = request.method, request.scope["path"]
+        if route == ("GET", "/"):
+            return HTMLResponse(page(live_script(), "serverSource()", reach="'self'"))
+        if route != ("POST", "/ask"):
+            return PlainTextResponse("There is nothing else here.", 404)
+        body = bytearray()
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > self._messages.longest:
+                return PlainTextResponse("The request is too long.", 413, {"Connection": "close"})
+        answer = await run_in_threadpool(self._messages.answer, bytes(body))
+        return Response(answer, media_type="application/octet-stream")
