@@ -22,7 +22,7 @@ class Holder(nn.Module):
         self._counters: list[str] = []
 
     def _hold(self, **tensors: Tensor) -> None:
-        self._held += list(tensors)
+        self._held += [name for name in tensors if name not in self._held]
         vars(self).update(tensors)
 
     def _count_with(self, **tensors: Tensor) -> None:

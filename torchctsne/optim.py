@@ -1,6 +1,8 @@
 """t-SNE's own optimiser."""
 
+import inspect
 import math
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -57,6 +59,12 @@ class GainsSGD(torch.optim.Optimizer):
         require_number("zoom", zoom, closed=True)
         defaults = {"lr": lr, "momentum": momentum, "min_gain": min_gain, "max_step": max_step, "zoom": zoom}
         super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, as any optimiser does."""
+        # torch wraps this method in a guard that imports its compiler, which takes as long as torch itself.
+        add = torch.optim.Optimizer.add_param_group
+        (add if "torch._dynamo" in sys.modules else inspect.unwrap(add))(self, param_group)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

@@ -69,7 +69,8 @@ def test_rounding_spares_a_small_tight_cluster():
     X[:60] = X[0] + 1e-3 * X[:60]
     index = InvertedFile(Scanner(Measure.SQUARED), X, np.arange(len(X)), 10)
     assert index.rounded is not None
-    np.testing.assert_allclose(np.sqrt(index.search(np.arange(60))[1]), true_distances(X[:60], 10), rtol=1e-4)
+    _, distances = index.search(np.arange(60), Askers.among(np.arange(60), np.arange(60)))
+    np.testing.assert_allclose(np.sqrt(distances), true_distances(X[:60], 10), rtol=1e-4)
 
 
 def test_approximate_search_does_not_depend_on_threads():

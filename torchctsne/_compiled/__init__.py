@@ -1,6 +1,6 @@
 """What every compiled loop shares: the compiler's settings, SIMD values and threads."""
 
-from .jit import compiled, inlined
+from .jit import compiled, compiled_in_any_order, inlined
 from .threads import (
     for_blocks,
     for_ranges,
@@ -13,6 +13,7 @@ from .threads import (
 
 __all__ = [
     "compiled",
+    "compiled_in_any_order",
     "for_blocks",
     "for_ranges",
     "in_parallel",

@@ -1,4 +1,4 @@
-"""The two decorators that compile a loop with numba."""
+"""The decorators that compile a loop with numba."""
 
 import zlib
 from collections.abc import Callable
@@ -13,16 +13,21 @@ import numba
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a loop that Python calls. It runs without the interpreter's lock and is cached on disk."""
     try:
-        loop = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        loop = numba.njit(function, nogil=True, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        return numba.njit(function, nogil=True, **_OPTIONS, **options)
     # numba stamps a cached loop with its own file alone, and would go on running the old code of its helpers.
     if index := getattr(getattr(loop, "_cache", None), "_cache_file", None):
         index._source_stamp = (index._source_stamp, _checksum_of_sources())
     return loop
+
+
+def compiled_in_any_order(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `compiled`, but the terms of a sum may be added in another order, which lets SIMD take several."""
+    return compiled(function, fastmath={"reassoc", "nsz"})
 
 
 @cache

@@ -8,9 +8,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._compiled import using_threads
 from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest_float
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
+from .coarse import Merger, merged, merger, thinned
 
 
 class EdgeList(NamedTuple):
@@ -114,6 +116,31 @@ class Affinities:
         moved._weights = self._weights.astype(np.float64 if is_wide else np.float32, copy=False)
         moved._device = like.device
         return moved
+
+    @using_threads()
+    def thinned(self) -> "Affinities":
+        """Return a sample of the edges, on which each step of a descent is quicker.
+
+        Strong edges stay. A weak one stays with a chance in proportion to its weight, and is then made
+        stronger, so every sum over the edges keeps its expected value. At perplexity 30 a third remain. The
+        sample is the same at each call, and symmetric if P is.
+        """
+        return self._of(thinned(self._weights, self._ranks), self._symmetric, self.device, self._ranks)
+
+    def _coarser(self, size: int) -> "tuple[Affinities, Merger] | None":
+        """The symmetric graph between groups of about this size, unless it would be empty or little smaller."""
+        found = merger(self._weights, self._ranks, size)
+        # Transposing sorts the rows, and brings the ranks' parts of each together.
+        between = transposed(merged(self._weights, found.groups), self._ranks)
+        if 2 * len(found.leaders) > self.shape[0] or self._ranks.sum_numbers(between.nnz)[0] < len(found.leaders):
+            return None
+        return self._of(between, True, self.device, self._ranks), found
+
+    def _averaged(self, values: np.ndarray) -> np.ndarray:
+        """For each point, the mean of its neighbours' rows of `values`, or its own if it has none."""
+        sums = self._weights @ np.c_[values, np.ones(len(values), values.dtype)]
+        sums = self._ranks.sum(torch.from_numpy(sums)).numpy()
+        return np.divide(sums[:, :-1], sums[:, -1:], out=values.copy(), where=sums[:, -1:] > 0)
 
     def edges(self) -> EdgeList:
         """Return the stored entries as three tensors on P's device: rows `i`, columns `j` and weights `p`."""

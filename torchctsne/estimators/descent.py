@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,10 @@ class Descent(ABC):
     @abstractmethod
     def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
         """Move `y` downhill `max_iter` times, and yield the loss each time."""
+
+    def whole_map(self, y: Tensor) -> Tensor:
+        """The map after the last step taken, even if that step moved a stand-in for `y`."""
+        return y.detach()
 
     @abstractmethod
     def objective(self, y: Tensor) -> float:
@@ -81,9 +86,10 @@ def best_run(
     runs, device = [], start.device
     for _ in range(settings.n_init):
         y = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
-        n_steps = monitor.follow(descent.steps(y, rng), settings.max_iter, y, type(settings).__name__)
+        whole_map = partial(descent.whole_map, y)
+        n_steps = monitor.follow(descent.steps(y, rng), settings.max_iter, whole_map, type(settings).__name__)
         with torch.no_grad():
-            runs.append(Run(descent.objective(y), y.detach(), n_steps))
+            runs.append(Run(descent.objective(whole_map()), whole_map(), n_steps))
         if n_steps < settings.max_iter:  # a callback has stopped the fit
             break
         start = torch.from_numpy(descent.scale * rng.standard_normal(start.shape)).float().to(device)

@@ -31,18 +31,18 @@ class Monitor:
         self.verbose, self.ranks, self.interrupts = verbose, ranks, interrupts
         self.may_stop = ranks.sum_numbers(len(self.callbacks))[0] > 0  # one rank's callback stops them all
 
-    def follow(self, steps: Iterator[Tensor], n_steps: int, y: Tensor, title: str) -> int:
-        """Take the steps, each of which yields its loss and moves `y`. Return how many were taken."""
+    def follow(self, steps: Iterator[Tensor], n_steps: int, current_map: Callable[[], Tensor], title: str) -> int:
+        """Take the steps, each of which yields its loss. Return how many were taken."""
         taken = 0
         for taken, loss in enumerate(self._with_bar(steps, n_steps, title), start=1):
             if self.interrupts:  # Ctrl-C, which something on the way has dropped
                 raise self.interrupts[0]
-            if self.may_stop and self._asked_to_stop(taken, loss, y):
+            if self.may_stop and self._asked_to_stop(taken, loss, current_map()):
                 break
         return taken
 
     def _asked_to_stop(self, step: int, loss: Tensor, y: Tensor) -> bool:
-        answers = [callback(step, loss.item(), y.detach().clone()) for callback in self.callbacks]
+        answers = [callback(step, loss.item(), y.clone()) for callback in self.callbacks]
         stop = any(map(_is_true, answers))
         return self.ranks.sum_numbers(stop)[0] > 0
 

@@ -1,40 +1,31 @@
 """Conditional t-SNE as an estimator."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._inputs import Matrix, Seed, require_count, require_number, warn
+from .._inputs import Matrix, Seed, require_count, require_number
 from .._ranks import ProcessGroup
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..backends._choice import BackendLike, as_backend, fastest_backend
-from ..kernels import Kernel, as_kernel, student_tail
-from ..losses.ctsne import CTSNELoss
-from ..optim import GainsSGD
+from ..kernels import Kernel, as_kernel
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 from .base import ConditionalEmbedding
-from .descent import Descent, take_step
+from .descent import Descent
 from .monitor import Callback
-
-_EARLY_SHARE = 0.4  # of all steps
-_HELD_SHARE = 1 / 6  # of the early steps
-_COOLING_SHARE = 0.25  # of all steps
-_MAX_STIFFNESS = 6
-_SMALLEST = 1e-4  # the spread of the first map
-_MOMENTUM = 0.9
-_REOPEN_EVERY = 5  # steps
+from .schedule import GainsDescent
 
 
 class ConditionalTSNE(ConditionalEmbedding):
     """A t-SNE map that discounts known labels, so that it shows what else is there.
 
-    The descent runs in float32, and the map comes back in the float type of X.
+    The descent runs in float32, and the map comes back in the float type of X. From 20,000 rows on it runs on
+    `P.thinned()`, and its first steps move groups of neighbours as one.
 
     Parameters
     ----------
@@ -71,7 +62,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional
         Called as `callback(step, loss, embedding)` after each step, with a copy of the map as a tensor.
-        Returning True stops the fit.
+        Returning True stops the fit. While groups move as one, the loss is that of the groups.
     device : str or torch.device, optional
         By default that of X.
     n_jobs : int, optional
@@ -181,61 +172,4 @@ class ConditionalTSNE(ConditionalEmbedding):
         )
 
     def _descent(self, P: Affinities, prior: Prior | None) -> Descent:
-        options: dict[str, Any] = {
-            "kernel": self.kernel,
-            "backend": self.backend,
-            "process_group": self.process_group,
-        }
-        return _GainsDescent(self, CTSNELoss(P, prior, **options))
-
-
-class _GainsDescent(Descent):
-    scale = _SMALLEST
-
-    def __init__(self, model: ConditionalTSNE, loss: CTSNELoss) -> None:
-        self.model, self.loss = model, loss
-
-    def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        n_early = int(
-            _EARLY_SHARE * self.model.max_iter if self.model.early_iter == "auto" else self.model.early_iter
-        )
-        optimizer = GainsSGD([y], lr=1.0, momentum=_MOMENTUM)
-        for step in range(self.model.max_iter):
-            exaggeration = self._exaggeration_at(step, n_early)
-            if exaggeration > 1 and step % _REOPEN_EVERY == 0 and step > 0:
-                _reopen(y, _SMALLEST, rng)
-            rate = self._rate_at(step, len(y), exaggeration)
-            optimizer.param_groups[0].update(lr=rate, zoom=0.0 if step < n_early else 2 * rate / len(y))
-            yield take_step(optimizer, self.loss(y, exaggeration))
-
-    def _exaggeration_at(self, step: int, n_early: int) -> float:
-        """Hold it, then ease it off. Structure then forms coarse to fine, each scale as it turns unstable."""
-        eased = 1.0 if step >= n_early else max(0.0, step / n_early - _HELD_SHARE) / (1 - _HELD_SHARE)
-        return self.model.early_exaggeration ** (1 - eased) * self.model.exaggeration**eased
-
-    def _rate_at(self, step: int, n_points: int, exaggeration: float) -> float:
-        """The rate is near the edge of stability, which explores well but jitters, so it falls at last."""
-        if self.model.learning_rate != "auto":
-            return float(self.model.learning_rate)
-        # A heavy tail's attraction softens with distance. A light one's does not, and needs shorter steps.
-        stiffness = min(max(student_tail(as_kernel(self.model.kernel)) or np.inf, 1), _MAX_STIFFNESS)
-        cooling = min(1.0, (1 - step / self.model.max_iter) / _COOLING_SHARE) ** 2
-        return n_points / (4 * exaggeration * stiffness) * cooling
-
-    def objective(self, y: Tensor) -> float:
-        return self.loss(y).item()
-
-    def attributes(self, y: Tensor, objective: float) -> dict[str, Any]:
-        if self.model.exaggeration > 1 and y.std(dim=0).max() < 10 * _SMALLEST:
-            warn(f"With exaggeration={self.model.exaggeration:g} the map has shrunk to a speck. Lower it.")
-        return {"kl_divergence_": objective, "backend_": self.loss.backend_for(y)}
-
-
-@torch.no_grad()
-def _reopen(y: nn.Parameter, spread: float, rng: np.random.Generator) -> None:
-    """Exaggeration shrinks data without strong clusters to a point or a line. Keep it `spread` wide."""
-    points = y.detach().cpu().numpy()
-    if all(np.ptp(axis) < spread for axis in points.T):
-        points = points - points.mean(axis=0, dtype=np.float64)
-        points = points / (points.std() or 1.0) + 0.01 * rng.standard_normal(points.shape)
-        y.copy_(torch.from_numpy(spread * points).float())
+        return GainsDescent(self, P, prior)

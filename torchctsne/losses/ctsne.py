@@ -17,7 +17,7 @@ from ..priors.base import Prior
 from .base import checked_map
 from .batches import Batch, BatchedLoss, BatchSource
 from .edges import Edges
-from .summary import mean_log_weight, summarise
+from .summary import attraction_of, mean_log_weight, summarise
 
 _MEMORY = 20  # batches, over which the running mean reaches
 
@@ -101,6 +101,12 @@ class CTSNELoss(BatchedLoss):
     def backend_for(self, y: Tensor) -> Backend:
         """Return the back end that serves a map like `y`."""
         return fastest_backend(y, self.kernel) if self._backend is None else self._backend
+
+    def _value_on(self, P: Affinities, y: Tensor) -> float:
+        """The loss of the map if it had other affinities."""
+        total, entropy, _, of_prior = summarise(P, self.prior)
+        attraction, repulsion = attraction_of(P, y, self.kernel) / total, self._sums(y)[2].log().item()
+        return attraction + repulsion - mean_log_weight(self.prior, of_prior) - entropy
 
     def _sums(self, y: Tensor, exaggeration: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
         """The attraction, Z = Σ k_ij, and Σ w_ij k_ij, which is Z · O."""

@@ -1,13 +1,15 @@
-"""The sums over P that do not depend on the map."""
+"""The sums over P that a fit needs only once."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._compiled import for_blocks
 from ..affinity.graph import Affinities
+from ..kernels import Kernel, log_kernel
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 
@@ -49,6 +51,21 @@ def summarise(P: Affinities, prior: Prior | None) -> Summary:
     )
     of_prior = within if isinstance(prior, LabelPrior) else p_log_w
     return Summary(total, math.log(total) - p_log_p / total, within / total, of_prior / total)
+
+
+def attraction_of(P: Affinities, y: Tensor, kernel: Kernel) -> float:
+    """−Σ p_ij log k_ij over the entries of all ranks, without the layout that makes many such sums quick."""
+    matrix, axes = P.to_scipy(copy=False), np.ascontiguousarray(y.detach().cpu().numpy().T)
+
+    def sum_rows(rows: slice) -> float:
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        j, p = matrix.indices[starts[0] : starts[-1]].astype(np.intp), matrix.data[starts[0] : starts[-1]]
+        squares = sum(np.square(axis[rows].repeat(np.diff(starts)) - axis.take(j)) for axis in axes)
+        with torch.no_grad():
+            log_k = log_kernel(kernel, torch.from_numpy(squares).to(y.device)).cpu().numpy()
+        return -(p * log_k).sum(dtype=float)
+
+    return P._ranks.sum_numbers(sum(for_blocks(sum_rows, P.shape[0], 1024)))[0]
 
 
 def mean_log_weight(prior: Prior | None, of_prior: float) -> float:

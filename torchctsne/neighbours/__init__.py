@@ -11,7 +11,7 @@ from torch import Tensor
 from .._inputs import Matrix, float_type, require_choice
 from .._labels import members_of
 from .blockwise import measure_rows, search_blocks, search_graph
-from .dense import search_dense
+from .dense import DenseRows
 from .queries import Askers
 
 METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
@@ -71,15 +71,18 @@ def nearest_within(
     return Neighbours(indices, distances)
 
 
-def nearest_to_new_rows(X: Matrix, queries: Matrix, k: int, metric: str = "euclidean") -> Neighbours:
-    """Find the k rows of X nearest to each query, exactly, so that no query depends on another.
+def nearest_to_new_rows(
+    X: Matrix, queries: Matrix, k: int, metric: str = "euclidean", kept: list[DenseRows] | None = None
+) -> Neighbours:
+    """Find the k rows of X nearest to each query. No query depends on another.
 
-    If the metric is "precomputed", `queries` holds the distances and X only tells their number.
+    If the metric is "precomputed", `queries` holds the distances and X only tells their number. The search is
+    exact, unless `kept` is given: a list, empty at first, in which it may keep an index of a large dense X.
     """
     n_columns = X.shape[0 if metric == "precomputed" else 1]
     if queries.shape[1] != n_columns:
         raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
-    return _search(X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, True)
+    return _search(X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, kept is None, kept)
 
 
 def rows_among(X: Matrix, rows: np.ndarray, metric: str) -> Matrix:
@@ -111,6 +114,7 @@ def _search(
     k: int,
     metric: str,
     exact: bool,
+    kept: list[DenseRows] | None = None,
 ) -> Neighbours:
     """The queries are a matrix of new rows, or an array with the numbers of some of X's own."""
     if metric == "precomputed":
@@ -121,14 +125,16 @@ def _search(
         queries = _in_form_of(X, queries)
     if metric == "cosine":  # which is half the squared distance between unit vectors
         queries = queries if isinstance(queries, np.ndarray) else unit_rows(queries)
-        indices, chords = _search(unit_rows(X), groups, queries, askers, k, "euclidean", exact)
+        indices, chords = _search(unit_rows(X), groups, queries, askers, k, "euclidean", exact, kept)
         return Neighbours(indices, chords**2 / 2)
 
     manhattan = metric == "manhattan"
     if isinstance(X, Tensor) and X.is_cpu:
         asking = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
-        points = X.contiguous().numpy()
-        return Neighbours(*search_dense(points, groups, asking, askers, k, manhattan, exact))
+        kept = [] if kept is None else kept
+        if not kept:
+            kept.append(DenseRows(X.contiguous().numpy(), groups, manhattan))
+        return Neighbours(*kept[0].search(asking, askers, k, exact))
     measure = measure_rows(X, _rows_of(X, queries), manhattan)
     return Neighbours(*search_blocks(measure, groups, askers, k))
 

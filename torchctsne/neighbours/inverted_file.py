@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._compiled import for_blocks
-from .measures import Measure
+from .cells import Centres, by_home, k_means
+from .measures import Measure, measure_again
 from .queries import Askers
 from .rounded import round_rows
 from .scan import PANEL, Lists, Scanner, pack, pack_in_order
@@ -16,9 +16,12 @@ RECALL = 0.97
 
 _BLOCK = 256  # queries that scan together
 _CHECKED_ROWS = 512
-_LLOYD_ROUNDS = 3
-_TRAINING_ROWS_PER_CELL = 24
-_SHELL = 4 * PANEL  # points
+_ROWS_PER_CELL = 96  # at least
+_CELLS_PER_ROOT = 6  # at most, times the square root of the number of points
+_IN_SHORTLIST = 0.997  # of the true neighbours, which leaves RECALL within reach however they are spread
+_SHELLS_PER_CELL = 12
+_SHELL = 4 * PANEL  # points, at least
+_MOST_SHELLS = 3000
 _COSTLY = 0.15  # of all points, met by each query
 _STEPS_PER_REACH = 30  # at least, from a row to its kth neighbour, for rounded rows to tell them apart
 _CANDIDATES = 1.4  # per neighbour, to make up for rounding
@@ -38,69 +41,86 @@ def search_all(
 
 
 class _Plan(NamedTuple):
-    """How the points are cut into lists, and how many lists a query scans."""
+    """How the points are cut into lists, and which lists a query scans."""
 
+    centres: Centres
+    cell_of_point: np.ndarray
     list_of_point: np.ndarray
     cell_of_list: np.ndarray
     handicap: np.ndarray  # added to each list's distance from a query
     sole_group: np.ndarray  # of each list, or −1 if it has several
+    shortlists: np.ndarray | None = None  # for each cell, the only cells that its queries consider
     n_probes: int = 0
     cost: float = 0.0  # the share of all points that a query meets
 
 
 class InvertedFile:
-    """Finds the k nearest neighbours of `points` outside their `groups`, RECALL or more of them truly so."""
+    """Finds the k nearest of `points` outside a query's group, RECALL or more of them truly so.
 
-    def __init__(self, scanner: Scanner, points: np.ndarray, groups: np.ndarray, k: int) -> None:
+    Only an index `for_new_rows` takes queries that are not among the points.
+    """
+
+    def __init__(
+        self, scanner: Scanner, points: np.ndarray, groups: np.ndarray, k: int, for_new_rows: bool = False
+    ) -> None:
         self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
-        rng = np.random.default_rng(0)  # the neighbours depend on the data alone
-        centres, self.cells, radii = _k_means(scanner, points, rng)
-        self.centres = pack_in_order(centres)
+        self.for_new_rows = for_new_rows
         self.rounded: np.ndarray | None = None
         self.least_reach = 0.0  # a row whose kth neighbour is nearer gets an exact search
 
+        rng = np.random.default_rng(0)  # the neighbours depend on the data alone
         sample = rng.permutation(len(points))[:_CHECKED_ROWS]
-        truth, distances = self._search_exactly(sample)
-        self.plan = self._calibrate(self._cut(self.cells, np.zeros_like(radii)), sample, truth)
+        truth, distances = self._search_exactly(points[sample], Askers.among(groups, sample))
+        n_cells = round(min(len(points) / _ROWS_PER_CELL, _CELLS_PER_ROOT * math.sqrt(len(points))))
+        self.plan = self._calibrate(self._cut(k_means(scanner, points, n_cells, rng)), sample, truth)
         if self.plan.cost > _COSTLY:
             # In many dimensions, neighbours are mostly the points near the middle of their cells. Then it
-            # pays to cut cells into shells, and to rank those by their points' expected distance.
-            shells = self._calibrate(self._cut(_shells(self.cells, radii), radii), sample, truth)
+            # pays to cut a few large cells into thin shells, and to rank those by their expected distance.
+            shell = _SHELL * math.ceil(len(points) / _SHELL / _MOST_SHELLS)
+            centres = k_means(scanner, points, math.ceil(len(points) / shell / _SHELLS_PER_CELL), rng)
+            shells = self._calibrate(self._cut(centres, shell), sample, truth)
             self.plan = min(self.plan, shells, key=lambda plan: plan.cost)
-            if scanner.measure == Measure.SQUARED and self._try_rounding(sample, truth, distances[:, -1]):
+            may_round = scanner.measure == Measure.SQUARED and not for_new_rows
+            if may_round and self._try_rounding(sample, truth, distances[:, -1]):
                 return
         self.lists = self._pack(points)
 
-    def search(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the neighbours of the points numbered `asking`, and their distances."""
-        order = np.argsort(self.cells[asking], kind="stable")  # near queries scan the same lists
-        rows, distances = np.empty((len(order), self.k), np.int32), np.empty((len(order), self.k), np.float32)
+    def search(self, queries: np.ndarray, askers: Askers) -> tuple[np.ndarray, np.ndarray]:
+        """Return the neighbours of new rows, or of the points of these numbers, and their distances."""
+        homes = self.plan.centres.cells_of(queries) if self.for_new_rows else self.plan.cell_of_point[queries]
+        rows, distances = np.empty((len(homes), self.k), np.int32), np.empty((len(homes), self.k), np.float32)
 
-        def search(block: slice) -> None:
-            rows[order[block]], distances[order[block]] = self._probe(asking[order[block]])
+        def search(at: np.ndarray) -> None:
+            rows[at], distances[at] = self._probe(queries[at], askers.take(at), homes[at])
 
-        for_blocks(search, len(order), _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)
-        if len(doubtful := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
-            rows[doubtful], distances[doubtful] = self._search_exactly(asking[doubtful])
+        by_home(search, homes, _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)  # they scan the same lists
+        if len(at := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
+            rows[at], distances[at] = self._search_exactly(self._rows(queries[at]), askers.take(at))
         return rows, distances
 
-    def _search_exactly(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        everything = pack_in_order(self.points, self.groups)
-        return search_all(
-            self.scanner, self.points[asking], Askers.among(self.groups, asking), everything, self.k
-        )
+    def _rows(self, queries: np.ndarray) -> np.ndarray:
+        return self.points[queries] if queries.ndim == 1 else queries
 
-    def _probe(self, asking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores, last = self._score_lists(self.plan, asking), self.plan.n_probes - 1
-        probes = scores <= np.partition(scores, last, axis=1)[:, last, None]
+    def _search_exactly(self, rows: np.ndarray, askers: Askers) -> tuple[np.ndarray, np.ndarray]:
+        return search_all(self.scanner, rows, askers, pack_in_order(self.points, self.groups), self.k)
+
+    def _probe(self, queries: np.ndarray, askers: Askers, homes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._rows(queries)
+        lists, scores = self._score_lists(self.plan, rows, askers, homes)
+        last = min(self.plan.n_probes, len(lists)) - 1
+        probes = scores <= np.partition(scores, last, axis=1)[:, last, None].clip(max=np.finfo(np.float32).max)
+        if self.for_new_rows:  # so that a row that is one of the points finds itself
+            probes |= self.plan.cell_of_list[lists] == homes[:, None]
         visits = np.flatnonzero(probes.any(axis=0))
-        visits = visits[np.argsort(scores.min(axis=0)[visits])]  # near lists first, for tight bounds
-        askers, route = Askers.among(self.groups, asking), (visits, probes.T[visits])
+        visits = visits[np.argsort(scores[:, visits].min(axis=0))]  # near lists first, for tight bounds
+        route = lists[visits], probes.T[visits]
         if self.rounded is None:
-            return self.scanner.nearest(self.points[asking], askers, self.lists, self.k, *route)
+            return self.scanner.nearest(rows, askers, self.lists, self.k, *route)
         rough, n_candidates = Scanner(Measure.SQUARED_ROUNDED), math.ceil(_CANDIDATES * self.k) + 4
-        candidates, _ = rough.nearest(self.rounded[asking], askers, self.lists, n_candidates, *route)
-        return _best_of(self.points, asking, candidates, self.k)
+        candidates, _ = rough.nearest(self.rounded[queries], askers, self.lists, n_candidates, *route)
+        distances = measure_again(self.points, rows, candidates, 1.0, manhattan=False) ** 2
+        best = distances.argsort(axis=1)[:, : self.k]
+        return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(distances, best, axis=1)
 
     def _try_rounding(self, sample: np.ndarray, truth: np.ndarray, reaches: np.ndarray) -> bool:
         """Scan rounded rows if their steps are small beside the neighbourhoods, and the recall holds."""
@@ -109,42 +129,56 @@ class InvertedFile:
         if np.quantile(reaches, 0.01, method="lower") >= self.least_reach:
             self.lists = self._pack(self.rounded)
             for more in (1.02, 1.1, 1.3):
-                self.plan = plan._replace(n_probes=min(math.ceil(more * plan.n_probes), len(plan.handicap)))
-                found, _ = self._probe(sample)
+                self.plan = plan._replace(n_probes=math.ceil(more * plan.n_probes))
+                found, _ = self._probe(sample, Askers.among(self.groups, sample), plan.cell_of_point[sample])
                 recall = [np.isin(*row).mean() for row in zip(truth, found, strict=True)]
                 if _recall_at_least(np.array(recall)) >= RECALL:
                     return True
         self.plan, self.rounded, self.least_reach = plan, None, 0.0
         return False
 
-    def _score_lists(self, plan: _Plan, asking: np.ndarray) -> np.ndarray:
-        """The lower a list's score for a query, the sooner it is scanned."""
-        scores = self.scanner.distances(self.points[asking], self.centres)
-        if plan.handicap.any():
-            scores = scores.take(plan.cell_of_list, axis=1) + plan.handicap
-        scores = scores[:, : len(plan.handicap)]  # without shells, the lists are the cells
-        pure = np.flatnonzero(plan.sole_group >= 0)
-        queries, lists = np.nonzero(self.groups[asking, None] == plan.sole_group[pure])
-        scores[queries, pure[lists]] = np.inf
-        return scores
+    @staticmethod
+    def _score_lists(plan: _Plan, rows: np.ndarray, askers: Askers, homes: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return some lists, and their scores for each query. The lower, the sooner a list is scanned."""
+        cells, distances = plan.centres.distances(rows, homes, plan.shortlists)
+        lists = np.flatnonzero(np.isin(plan.cell_of_list, cells))
+        scores = distances.take(cells.searchsorted(plan.cell_of_list[lists]), axis=1)
+        scores += plan.handicap[lists]
+        pure = np.flatnonzero(plan.sole_group[lists] >= 0)
+        queries, own = np.nonzero(askers.groups[:, None] == plan.sole_group[lists[pure]])
+        scores[queries, pure[own]] = np.inf
+        return lists, scores
 
-    def _cut(self, list_of_point: np.ndarray, handicaps: np.ndarray) -> _Plan:
-        _, members, list_of_point, sizes = np.unique(
-            list_of_point, return_index=True, return_inverse=True, return_counts=True
-        )
-        strangers = np.bincount(list_of_point, self.groups != self.groups[members][list_of_point])
-        handicap = (np.bincount(list_of_point, handicaps) / sizes).astype(np.float32)
-        return _Plan(
-            list_of_point, self.cells[members], handicap, np.where(strangers, -1, self.groups[members])
-        )
+    def _cut(self, centres: Centres, shell: int | None = None) -> _Plan:
+        """Make a list of each cell, or of each of its shells of so many points."""
+        cells = centres.cells_of(self.points)
+        radii = np.zeros(len(cells)) if shell is None else centres.radii(self.points, cells)
+        lists = cells if shell is None else _shells(cells, radii, shell)
+        lists = (np.cumsum(np.bincount(lists) > 0) - 1)[lists]  # without the empty ones
+        members = np.empty(lists.max() + 1, np.intp)
+        members[lists] = np.arange(len(lists))
+        strangers = np.bincount(lists, self.groups != self.groups[members][lists])
+        handicap = (np.bincount(lists, radii) / np.bincount(lists)).astype(np.float32)
+        return _Plan(centres, cells, lists, cells[members], handicap, np.where(strangers, -1, self.groups[members]))
 
     def _calibrate(self, plan: _Plan, sample: np.ndarray, truth: np.ndarray) -> _Plan:
-        """See how many lists it takes to find the true neighbours of a sample of the points."""
-        ranking = self._score_lists(plan, sample).argsort(axis=1)
-        turns = np.take_along_axis(ranking.argsort(axis=1), plan.list_of_point[truth], axis=1) * (truth >= 0)
+        """See how many cells and lists it takes to find the true neighbours of a sample of the points."""
+        centres, homes = plan.centres, plan.cell_of_point[sample]
+
+        def turns_of(ranking: np.ndarray, of_point: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(ranking.argsort(axis=1), of_point[truth], axis=1) * (truth >= 0)
+
+        turns = turns_of(centres.distances(centres.points[homes])[1].argsort(axis=1), plan.cell_of_point)
+        if 4 * (count := 1 + int(np.quantile(turns, _IN_SHORTLIST, method="higher"))) < len(centres):
+            plan = plan._replace(shortlists=centres.around(count))
+        scores = np.full((len(sample), len(plan.handicap)), np.inf, np.float32)
+        lists, scores[:, lists] = self._score_lists(plan, self.points[sample], Askers.among(self.groups, sample), homes)
+        ranking = scores.argsort(axis=1)
+        turns = turns_of(ranking, plan.list_of_point)
+        is_listed = np.isfinite(np.take_along_axis(scores, plan.list_of_point[truth], axis=1)) | (truth < 0)
         n_probes = 1 + int(np.quantile(turns, RECALL))
-        while _recall_at_least((turns < n_probes).mean(axis=1)) < RECALL:
-            n_probes = min(n_probes + 1 + n_probes // 200, ranking.shape[1])
+        while _recall_at_least(((turns < n_probes) & is_listed).mean(axis=1)) < RECALL:
+            n_probes += 1 + n_probes // 200
         met = np.bincount(plan.list_of_point)[ranking[:, :n_probes]].sum(axis=1)
         return plan._replace(n_probes=n_probes, cost=met.mean() / len(self.points))
 
@@ -158,51 +192,10 @@ def _recall_at_least(of_each_row: np.ndarray) -> float:
     return of_each_row.mean() - 3 * of_each_row.std() / math.sqrt(len(of_each_row))
 
 
-def _best_of(
-    points: np.ndarray, asking: np.ndarray, candidates: np.ndarray, k: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Measure the candidates in floats, and keep the k nearest."""
-    distances = np.empty(candidates.shape, np.float32)
-    queries = points[asking]
-    for place, rows in enumerate(candidates.T):
-        offsets = points.take(rows, axis=0) - queries
-        distances[:, place] = np.einsum("ij,ij->i", offsets, offsets)
-    distances[candidates < 0] = np.inf
-    best = distances.argsort(axis=1)[:, :k]
-    return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(distances, best, axis=1)
-
-
-def _shells(cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """Number the runs of _SHELL points within each cell, from its centre outwards."""
+def _shells(cells: np.ndarray, radii: np.ndarray, size: int) -> np.ndarray:
+    """Number the runs of so many points within each cell, from its centre outwards."""
     order = np.lexsort((radii, cells))
     place_in_cell = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
     shells = np.empty_like(cells)
-    shells[order] = np.cumsum(place_in_cell % _SHELL == 0)
+    shells[order] = np.cumsum(place_in_cell % size == 0)
     return shells
-
-
-def _k_means(scanner: Scanner, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """Return the cells' centres, each point's cell, and its distance from that centre."""
-    n_cells = round(min(len(points) / 128, 3 * math.sqrt(len(points))))
-    sample = points[rng.permutation(len(points))[: _TRAINING_ROWS_PER_CELL * n_cells]]
-    centres = sample[:n_cells]
-    for rows in [sample] * _LLOYD_ROUNDS + [points]:
-        _, cells, sizes = np.unique(
-            _nearest_centre(scanner, rows, centres), return_inverse=True, return_counts=True
-        )
-        centres = sp.csr_array(((1 / sizes[cells]).astype(np.float32), (cells, np.arange(len(rows))))) @ rows
-
-    def radii(block: slice) -> np.ndarray:
-        offsets = points[block] - centres[cells[block]]
-        return (np.abs(offsets) if scanner.measure == Measure.MANHATTAN else np.square(offsets)).sum(axis=1)
-
-    return centres, cells, np.concatenate(for_blocks(radii, len(points), _BLOCK))
-
-
-def _nearest_centre(scanner: Scanner, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    lists = pack_in_order(centres)
-
-    def nearest(block: slice) -> np.ndarray:
-        return scanner.distances(points[block], lists).argmin(axis=1)
-
-    return np.concatenate(for_blocks(nearest, len(points), _BLOCK))

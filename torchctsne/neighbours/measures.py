@@ -1,4 +1,4 @@
-"""The distances from four queries to a panel of points: the inner loop of every search on the CPU.
+"""The inner loops of every search on the CPU: four queries against a panel of points, and chosen pairs.
 
 Distances are summed from differences, because |x|² − 2x·y + |y|² cancels badly in floats when clusters lie
 far apart.
@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._compiled import inlined
+from .._compiled import compiled_in_any_order, inlined
 from .._compiled.lanes import Value, absolute, load, repeat, zeros_like
 from .rounded import four_rounded_distances
 
@@ -43,3 +43,25 @@ def _from_differences(a: Value, b: Value, c: Value, d: Value, panel: Value, manh
         to_c += _term(values - repeat(c[feature]), manhattan)
         to_d += _term(values - repeat(d[feature]), manhattan)
     return to_a, to_b, to_c, to_d
+
+
+def measure_again(X: np.ndarray, queries: np.ndarray, indices: np.ndarray, unit: float, manhattan: bool) -> np.ndarray:
+    """Each query's distance to its chosen rows of X, in float64. Lengths of about `unit` cannot overflow."""
+    distances = np.empty(indices.shape)
+    _fill_distances(X, queries, np.ascontiguousarray(indices), unit, manhattan, distances)
+    return distances
+
+
+@compiled_in_any_order
+def _fill_distances(
+    X: Value, queries: Value, indices: Value, unit: float, manhattan: bool, out: Value
+) -> None:
+    scale = 1 / unit
+    for query in range(len(queries)):
+        for place in range(indices.shape[1]):
+            a, b, total = queries[query], X[indices[query, place]], 0.0
+            for feature in range(len(a)):
+                difference = (a[feature] - b[feature]) * scale
+                total += abs(difference) if manhattan else difference * difference
+            distance = unit * (total if manhattan else np.sqrt(total))
+            out[query, place] = distance if indices[query, place] >= 0 else np.inf

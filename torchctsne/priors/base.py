@@ -130,6 +130,12 @@ class Prior(Holder):
             completed._set_beta(beta_for(self))
         return completed
 
+    def _of_rows(self, rows: np.ndarray) -> Self:
+        """This prior for some of the rows, with the weights that their pairs have now."""
+        part = copy.deepcopy(self)
+        part._adopt(self._memberships.to_scipy()[rows], self._memberships.groups.device)
+        return part
+
     def _why_it_says_nothing(self) -> str:
         return "The memberships are the same in all rows, or no two rows share a group"
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -79,6 +80,9 @@ class LabelPrior(Prior):
         (factor,) = self._factors
         levels = factor.key if len(self._column_names) > 1 else [[level] for level in factor.key]
         return pd.DataFrame(levels, columns=self._column_names, dtype=object).iloc[factor.codes]
+
+    def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
+        self._hold(codes=Memberships.of(matrix).groups.to(device))
 
     def _set_beta(self, beta: float) -> None:
         self.alpha, self.beta = _solve_weights(self._rho, None, beta)

@@ -1,0 +1,112 @@
+"""Smaller stand-ins for a large graph: one with fewer edges, and one with fewer points."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from .._compiled import compiled, for_ranges, inlined
+from .._compiled.lanes import Value
+from .._ranks import Ranks
+
+_WEAK = 0.0125  # of a mean row's sum, at most
+_WEAK_EDGES = 1.6  # times the mean edge, at most
+_ROWS_PER_TASK = 4096
+
+
+def thinned(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
+    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to make up for it."""
+    total, n_edges = ranks.sum_numbers(matrix.data.sum(dtype=float), matrix.nnz)
+    floor = min(_WEAK * total / matrix.shape[0], _WEAK_EDGES * total / n_edges)
+    starts = np.zeros_like(matrix.indptr)
+
+    def sample(columns: np.ndarray, weights: np.ndarray) -> None:
+        arrays = (matrix.indptr, matrix.indices, matrix.data, starts, columns, weights)
+        for_ranges(lambda *rows: _sample_rows(*arrays, floor, *rows), len(starts) - 1, _ROWS_PER_TASK)
+
+    sample(matrix.indices[:0].copy(), matrix.data[:0].copy())  # with no room, it counts
+    np.cumsum(starts, out=starts)
+    sample(columns := np.empty(starts[-1], starts.dtype), weights := np.empty(starts[-1], matrix.dtype))
+    return sp.csr_array((weights, columns, starts), matrix.shape)
+
+
+@inlined
+def _lot(i: int, j: int) -> float:
+    """A number from 0 to 1 that looks random, and is the same for both directions of an edge."""
+    bits = np.uint64(min(i, j)) << np.uint64(32) | np.uint64(max(i, j))
+    for _ in range(2):
+        bits = (bits ^ bits >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+    return np.int64(bits >> np.uint64(40)) / 2**24
+
+
+@compiled
+def _sample_rows(
+    starts: Value,
+    columns: Value,
+    weights: Value,
+    kept_starts: Value,
+    kept_columns: Value,
+    kept_weights: Value,
+    floor: float,
+    first: int,
+    stop: int,
+) -> None:
+    for row in range(first, stop):
+        edges = range(np.uintp(starts[row]), np.uintp(starts[row + 1]))
+        if len(kept_columns) == 0:
+            count = 0
+            for edge in edges:
+                count += weights[edge] > floor * _lot(row, columns[edge])
+            kept_starts[row + 1] = count
+            continue
+        place = kept_starts[row]
+        for edge in edges:
+            if place < kept_starts[row + 1]:  # writing every edge is faster than an unpredictable branch
+                kept_columns[place], kept_weights[place] = columns[edge], max(weights[edge], floor)
+            place += weights[edge] > floor * _lot(row, columns[edge])
+
+
+class Merger(NamedTuple):
+    """Points in small groups of neighbours."""
+
+    leaders: np.ndarray  # one point of each group
+    groups: np.ndarray  # of each point
+
+
+def merger(matrix: sp.csr_array, ranks: Ranks, size: int) -> Merger:
+    """One point in `size` leads, by lot. Each other joins the leader to which it is tied most, or else leads."""
+    n_points = matrix.shape[0]
+    leads = np.random.default_rng([n_points, size]).random(n_points) < 1 / size  # not a seed that made the data
+    joined, own = np.zeros(n_points, np.int64), ranks.share(n_points)
+
+    def join(start: int, stop: int) -> None:
+        _join_rows(matrix.indptr, matrix.indices, matrix.data, leads, own.start + start, own.start + stop, joined)
+
+    for_ranges(join, own.stop - own.start, _ROWS_PER_TASK)
+    joined = ranks.sum(torch.from_numpy(joined)).numpy()
+    leads = joined == np.arange(n_points)
+    return Merger(np.flatnonzero(leads), (np.cumsum(leads) - 1)[joined])
+
+
+@compiled
+def _join_rows(
+    starts: Value, columns: Value, weights: Value, leads: Value, first: int, stop: int, joined: Value
+) -> None:
+    for row in range(first, stop):
+        joined[row], strongest = row, np.inf if leads[row] else 0.0
+        for edge in range(starts[row], starts[row + 1]):
+            if weights[edge] * leads[columns[edge]] > strongest:
+                joined[row], strongest = columns[edge], weights[edge]
+
+
+def merged(matrix: sp.csr_array, groups: np.ndarray) -> sp.csr_array:
+    """Add up the edges between each two groups. Those within a group are dropped."""
+    n_groups, groups = int(groups.max()) + 1, groups.astype(matrix.indices.dtype)
+    members = sp.csr_array((np.ones(len(groups), matrix.dtype), (groups, np.arange(len(groups), dtype=groups.dtype))))
+    to_groups = sp.csr_array((matrix.data, groups[matrix.indices], matrix.indptr), (len(groups), n_groups))
+    blocks = for_ranges(lambda start, stop: members[start:stop] @ to_groups, n_groups, _ROWS_PER_TASK)
+    between = sp.csr_array(sp.vstack(blocks, format="csr"))
+    between.data[between.indices == np.repeat(np.arange(n_groups), np.diff(between.indptr))] = 0
+    between.eliminate_zeros()
+    return between
