@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmarks import batches, explorer, peers, ranks, scaling, steps
+from experiments.benchmarks import batches, explorer, peers, ranks, scaling, starting, steps
 from experiments.benchmarks.data import Workload
 from experiments.publish import markdown, publish
 
@@ -14,9 +14,11 @@ PARTS = {
     "peers": peers.run,
     "steps": steps.run,
     "batches": batches.run,
-    "compile": scaling.run_compile,
+    "compile": starting.run_compile,
+    "command": starting.run_command,
     "ranks": ranks.run,
     "scaling": scaling.run,
+    "transform": scaling.run_transform,
     "explorer": explorer.run,
 }
 

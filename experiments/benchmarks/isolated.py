@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 from experiments.benchmarks.contenders import CONTENDERS
 
 ROOT = Path(__file__).parents[2]
-_WARM_UP_ROWS = 9000  # enough to reach the approximate searches, whose code must be compiled too
+_WARM_UP_ROWS = (
+    20_000  # enough to reach the approximate searches and the coarse levels, whose code must be compiled too
+)
 _JIT_COMPILED = ("torchctsne", "umap")
 
 

@@ -13,12 +13,15 @@ _K = 10
 
 
 class Judge:
-    def __init__(self, X: NDArray, with_kl: bool = True) -> None:
-        self.sample = np.random.default_rng(0).permutation(len(X))[: _RECALL_ROWS if with_kl else 1000]
+    def __init__(self, X: NDArray, with_kl: bool = True, exact: bool = True) -> None:
+        """Unless `exact`, KL comes from the approximate search and the trees, and recall from fewer rows."""
+        self.sample = np.random.default_rng(0).permutation(len(X))[
+            : _RECALL_ROWS if with_kl and exact else 1000
+        ]
         search = NearestNeighbors(n_neighbors=_K + 1, algorithm="brute").fit(X)
         self.true = search.kneighbors(X[self.sample], return_distance=False)[:, 1:]
-        exact = ct.backends.BarnesHut(theta=0)
-        self.loss = ct.CTSNELoss(ct.perplexity_affinities(X, exact=True), backend=exact) if with_kl else None
+        trees = ct.backends.BarnesHut(theta=0 if exact else 0.5)
+        self.loss = ct.CTSNELoss(ct.perplexity_affinities(X, exact=exact), backend=trees) if with_kl else None
 
     def recall(self, Y: NDArray) -> float:
         """The share of a row's 10 nearest neighbours that are among its 10 nearest in the map."""

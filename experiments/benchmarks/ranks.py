@@ -37,7 +37,9 @@ def run(workload: Workload) -> Report:
 def _one_rank(folder: Path) -> None:
     dist.init_process_group("gloo")
     X = np.load(folder / "X.npy")
-    model = ct.ConditionalTSNE(process_group="world", random_state=0, verbose=False).fit(X[:9000])  # warms up
+    model = ct.ConditionalTSNE(process_group="world", random_state=0, verbose=False).fit(
+        X[:20_000]
+    )  # warms up
     dist.barrier()
     start = time.perf_counter()
     model.fit(X)

@@ -34,17 +34,18 @@ def seconds_per_step(
 def run(workload: Workload) -> Report:
     X, _ = workload.rows()
     n_steps, rng = 3 if workload.quick else 100, np.random.default_rng(0)
-    # All steps start from the same finished map, and barely move it.
-    finished = ct.ConditionalTSNE(random_state=0, verbose=False).fit_transform(X)
-    P, rows = ct.perplexity_affinities(X), []
+    P, rows, maps = ct.perplexity_affinities(X), [], []
     for n_labels in (1, 10, min(1000, len(X) // 4)):
         labels = None if n_labels == 1 else rng.integers(n_labels, size=len(X))
-        loss = ct.CTSNELoss(P, None if labels is None else ct.LabelPrior(labels))
-        own = seconds_per_step(loss, finished, lambda Y: torch.optim.Adam(Y, lr=1e-4), n_steps)
-        estimator = _estimator_step(X, labels, finished, n_steps)
-        rows.append(
-            {"labels": n_labels, "estimator, ms": 1e3 * estimator, "own loop with Adam, ms": 1e3 * own}
-        )
+        prior = None if labels is None else ct.LabelPrior(labels)
+        estimator, finished = _estimator_step(X, labels)
+        own = {
+            f"own loop on {name}, ms": 1e3
+            * seconds_per_step(ct.CTSNELoss(graph, prior), finished, _barely_moving, n_steps)
+            for name, graph in (("P.thinned()", P.thinned()), ("P", P))
+        }
+        rows.append({"labels": n_labels, "estimator, ms": 1e3 * estimator} | own)
+        maps.append(finished)
     priors = {
         "10 labels": ct.LabelPrior(rng.integers(10, size=len(X))),
         "a column of numbers": ct.ContinuousPrior(rng.normal(size=len(X))),
@@ -54,8 +55,7 @@ def run(workload: Workload) -> Report:
     by_prior = [
         {"prior": name}
         | {
-            f"{kind.__name__}, ms": 1e3
-            * seconds_per_step(kind(P, prior), finished, lambda Y: torch.optim.Adam(Y, lr=1e-4), n_steps)
+            f"{kind.__name__}, ms": 1e3 * seconds_per_step(kind(P, prior), maps[0], _barely_moving, n_steps)
             for kind in (ct.CTSNELoss, ct.LargeVisLoss)
         }
         for name, prior in priors.items()
@@ -63,14 +63,15 @@ def run(workload: Workload) -> Report:
     return Report(tables={"steps": pd.DataFrame(rows), "prior_steps": pd.DataFrame(by_prior)})
 
 
-def _estimator_step(X: NDArray, labels: NDArray | None, start: NDArray, n_steps: int) -> float:
+def _barely_moving(parameters: Any) -> torch.optim.Optimizer:
+    return torch.optim.Adam(parameters, lr=1e-4)
+
+
+def _estimator_step(X: NDArray, labels: NDArray | None) -> tuple[float, NDArray]:
+    """The median of a default fit's last steps, which move every point, and its map."""
     stamps: list[float] = []
-    ct.ConditionalTSNE(
-        init=start,
-        early_iter=0,
-        max_iter=n_steps + 1,
-        learning_rate=1e-3,
-        callbacks=lambda *_: stamps.append(time.perf_counter()),
-        verbose=False,
-    ).fit(X, labels)
-    return float(np.median(np.diff(stamps)))
+    model = ct.ConditionalTSNE(
+        callbacks=lambda *_: stamps.append(time.perf_counter()), random_state=0, verbose=False
+    )
+    finished = model.fit_transform(X, labels)
+    return float(np.median(np.diff(stamps[-50:]))), finished

@@ -77,11 +77,15 @@ class Merger(NamedTuple):
 def merger(matrix: sp.csr_array, ranks: Ranks, size: int) -> Merger:
     """One point in `size` leads, by lot. Each other joins the leader to which it is tied most, or else leads."""
     n_points = matrix.shape[0]
-    leads = np.random.default_rng([n_points, size]).random(n_points) < 1 / size  # not a seed that made the data
+    leads = (
+        np.random.default_rng([n_points, size]).random(n_points) < 1 / size
+    )  # not a seed that made the data
     joined, own = np.zeros(n_points, np.int64), ranks.share(n_points)
 
     def join(start: int, stop: int) -> None:
-        _join_rows(matrix.indptr, matrix.indices, matrix.data, leads, own.start + start, own.start + stop, joined)
+        _join_rows(
+            matrix.indptr, matrix.indices, matrix.data, leads, own.start + start, own.start + stop, joined
+        )
 
     for_ranges(join, own.stop - own.start, _ROWS_PER_TASK)
     joined = ranks.sum(torch.from_numpy(joined)).numpy()
@@ -101,12 +105,18 @@ def _join_rows(
 
 
 def merged(matrix: sp.csr_array, groups: np.ndarray) -> sp.csr_array:
-    """Add up the edges between each two groups. Those within a group are dropped."""
+    """The edges between each two groups, for each of their members. Those within a group are dropped.
+
+    All points of a map repel alike, so with plain sums the small groups would be pushed out to its rim.
+    """
     n_groups, groups = int(groups.max()) + 1, groups.astype(matrix.indices.dtype)
-    members = sp.csr_array((np.ones(len(groups), matrix.dtype), (groups, np.arange(len(groups), dtype=groups.dtype))))
+    members = sp.csr_array(
+        (np.ones(len(groups), matrix.dtype), (groups, np.arange(len(groups), dtype=groups.dtype)))
+    )
     to_groups = sp.csr_array((matrix.data, groups[matrix.indices], matrix.indptr), (len(groups), n_groups))
     blocks = for_ranges(lambda start, stop: members[start:stop] @ to_groups, n_groups, _ROWS_PER_TASK)
     between = sp.csr_array(sp.vstack(blocks, format="csr"))
-    between.data[between.indices == np.repeat(np.arange(n_groups), np.diff(between.indptr))] = 0
+    rows, shares = np.repeat(np.arange(n_groups), np.diff(between.indptr)), 0.5 / np.bincount(groups)
+    between.data *= (shares[rows] + shares[between.indices]) * (between.indices != rows)
     between.eliminate_zeros()
     return between

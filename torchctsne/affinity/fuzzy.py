@@ -10,7 +10,8 @@ from .._inputs import MatrixLike, as_points, device_of, float_type, require_coun
 from .._memory import require_memory
 from ..neighbours import nearest_neighbours, require_neighbours
 from .checks import check_numbers
-from .graph import Affinities, neighbour_matrix, transposed
+from .graph import Affinities
+from .sparse import neighbour_matrix, transposed
 
 _NARROWEST, _WIDEST = 1e-3, 1e6  # σ, in units of the row's mean distance; the floor is umap-learn's
 _BISECTIONS = 28

@@ -13,6 +13,7 @@ from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .coarse import Merger, merged, merger, thinned
+from .sparse import gathered, plus_transpose, transposed
 
 
 class EdgeList(NamedTuple):
@@ -84,11 +85,7 @@ class Affinities:
 
     def _symmetrised(self) -> sp.csr_array:
         """This rank's rows of (P + Pᵀ)/2."""
-        return (
-            self._weights
-            if self._symmetric
-            else (self._weights + transposed(self._weights, self._ranks)) * 0.5
-        )
+        return self._weights if self._symmetric else plus_transpose(self._weights, self._ranks) * 0.5
 
     @property
     def symmetric(self) -> bool:
@@ -132,9 +129,15 @@ class Affinities:
         found = merger(self._weights, self._ranks, size)
         # Transposing sorts the rows, and brings the ranks' parts of each together.
         between = transposed(merged(self._weights, found.groups), self._ranks)
-        if 2 * len(found.leaders) > self.shape[0] or self._ranks.sum_numbers(between.nnz)[0] < len(found.leaders):
+        if 2 * len(found.leaders) > self.shape[0] or self._ranks.sum_numbers(between.nnz)[0] < len(
+            found.leaders
+        ):
             return None
         return self._of(between, True, self.device, self._ranks), found
+
+    def _gathered(self) -> "Affinities":
+        """The whole matrix on every rank."""
+        return self._of(gathered(self._weights, self._ranks), self._symmetric, self.device)
 
     def _averaged(self, values: np.ndarray) -> np.ndarray:
         """For each point, the mean of its neighbours' rows of `values`, or its own if it has none."""
@@ -167,40 +170,3 @@ class Affinities:
 
 def as_affinities(P: Affinities | MatrixLike) -> Affinities:
     return P if isinstance(P, Affinities) else Affinities(P)
-
-
-def neighbour_matrix(
-    indices: np.ndarray, weights: np.ndarray, n_points: int, first_row: int = 0
-) -> sp.csr_array:
-    """Build the n × n matrix of each row's weights on its neighbours. It takes over both arrays."""
-    n_rows, k = indices.shape
-    index_type = np.int32 if 2 * indices.size < 2**31 else np.int64
-    row_starts = (np.arange(n_points + 1, dtype=index_type) - first_row).clip(0, n_rows) * k
-    weights[indices < 0] = 0
-    matrix = sp.csr_array(
-        (weights.ravel(), indices.clip(0, out=indices).ravel(), row_starts), (n_points,) * 2
-    )
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
-    return matrix
-
-
-def transposed(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
-    """Return this rank's rows of the transpose, when every rank holds its own rows of the matrix."""
-    flipped = matrix.T.tocsr()
-    if ranks.count == 1:
-        return flipped
-    n_points = matrix.shape[0]
-    bounds, own = ranks.bounds(n_points)[1:-1], ranks.share(n_points)
-    cuts = flipped.indptr[bounds]
-    received = zip(
-        ranks.exchange(np.split(flipped.data, cuts)),
-        ranks.exchange(np.split(flipped.indices.astype(np.int32, copy=False), cuts)),
-        ranks.exchange(np.split(np.diff(flipped.indptr).astype(np.int64), bounds)),
-        strict=True,
-    )
-    total = sp.csr_array(matrix.shape, dtype=matrix.dtype)
-    for values, columns, lengths in received:
-        row_starts = np.pad(lengths, (own.start + 1, n_points - own.stop)).cumsum(dtype=matrix.indptr.dtype)
-        total = total + sp.csr_array((values, columns, row_starts), matrix.shape)
-    return total

@@ -24,7 +24,8 @@ from .._ranks import ProcessGroup, Ranks
 from ..neighbours import Neighbours, nearest_neighbours, nearest_within, require_neighbours
 from .bandwidth import conditional_probabilities
 from .checks import check_numbers
-from .graph import Affinities, neighbour_matrix, transposed
+from .graph import Affinities
+from .sparse import neighbour_matrix, plus_transpose
 
 _NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
 
@@ -109,7 +110,7 @@ def perplexity_affinities(
     p /= 2 * n_points if symmetric else n_points
     matrix = neighbour_matrix(indices, p, n_points, share.start)
     if symmetric:
-        matrix = matrix + transposed(matrix, ranks)
+        matrix = plus_transpose(matrix, ranks)
     return Affinities._of(matrix, symmetric, device_of(X), ranks).to(dtype or float_type(X))
 
 

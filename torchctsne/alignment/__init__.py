@@ -14,7 +14,7 @@ from .._labels import Labels
 from .._memory import require_memory
 from ..neighbours import nearest_to_new_rows
 from ..priors.base import Prior
-from ..priors.factors import LABELS, Factor, warn_if_reordered
+from ..priors.factors import LABELS, Factor, factors_of, warn_if_reordered
 from .additive import fit_effects
 from .evidence import beyond_chance
 from .geometry import standardise
@@ -48,7 +48,7 @@ def align_labels(X: MatrixLike, labels: Labels | Prior) -> Tensor:
         labels alone, and carry no gradient. They equal X if the labels are mixed already.
     """
     matrix = as_points(X)
-    factors = _factors_of(labels, matrix.shape[0])
+    factors = factors_of(labels, matrix.shape[0])
     warn_if_reordered(X, labels)
     require_room_to_align(matrix)
     rows = matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix.toarray()
@@ -63,16 +63,6 @@ def align_labels(X: MatrixLike, labels: Labels | Prior) -> Tensor:
     emptied = np.ptp(aligned, axis=0) < 1e-5 * np.ptp(rows, axis=0)
     aligned[:, emptied] = aligned[0, emptied]
     return torch.from_numpy(aligned).to(device_of(matrix))
-
-
-def _factors_of(labels: Labels | Prior, n_rows: int) -> list[Factor]:
-    if not isinstance(labels, Prior):
-        return [Factor.of_labels(labels, n_rows)]
-    if labels.n_rows != n_rows:
-        raise ValueError(
-            f"The prior has {labels.n_rows} rows and X has {n_rows}. Build it from the same rows."
-        )
-    return labels._factors
 
 
 def _without(factors: list[Factor], X: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The `torchctsne` command. Only a command that runs is imported, so that --help answers at once."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -9,6 +11,8 @@ from torchctsne.cli._arguments import parse_arguments
 from torchctsne.cli._console import complain, plain_warnings
 
 __all__ = ["main"]
+
+_OBJECTS_PER_SWEEP = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,6 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         As usual with argparse, ``--help`` and a mistake in the arguments raise `SystemExit`.
     """
     args = parse_arguments(argv)
+    if argv is None:  # the process is ours
+        # Imports make a million objects that last. Sweeping them, as they come and at the exit, takes a second.
+        gc.set_threshold(_OBJECTS_PER_SWEEP)
+        atexit.register(gc.freeze)
     try:
         with plain_warnings():
             importlib.import_module(f"torchctsne.cli._{args.command}").run(args)

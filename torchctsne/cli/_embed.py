@@ -33,15 +33,15 @@ def run(args: Namespace) -> None:
         tell(line)
     method, options = METHODS[args.method], estimator_options(args)
     options["verbose"] = sys.stderr.isatty() and not args.quiet
-    if args.init:
-        options["init"] = method.start_from(read_start(args.init, len(data.rows)))
+    earlier = read_start(args.init, len(data.rows)) if args.init else None
     X = preprocess(data.features, standardize=args.standardize, pca=args.pca, seed=args.seed)
 
     def fit(title: str, prior: Any) -> dict[str, np.ndarray]:
         tell(f"Fitting {title} on {X.shape[0]:,} rows by {X.shape[1]:,} ...")
         start = time.perf_counter()
         conditioning = {} if prior is None else {"beta": args.beta, "align": args.align}
-        estimator = method.estimator(**options, **conditioning)
+        init = "pca" if earlier is None else method.start_from(earlier, prior)
+        estimator = method.estimator(init=init, **options, **conditioning)
         Y = np.asarray(estimator.fit_transform(X, prior))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
         for line in () if args.quiet else _scores(Y, data, getattr(estimator, "verdict_", None)):

@@ -110,8 +110,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         """Place new rows in the fitted map, which stays as it is.
 
         A row settles among the places of its nearest fitted rows, whatever else is in the call. A row of the
-        fit lands on its fitted place, or on that of its first duplicate. The search is exact, so its time
-        grows with new rows × fitted rows.
+        fit lands on its fitted place, or on that of its first duplicate. Above 50,000 fitted rows the search
+        is approximate, through an index that the first call builds.
 
         Parameters
         ----------

@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from .._inputs import Matrix
-from .._labels import Labels, encode_labels
+from .._labels import Labels
 from ..alignment import align_labels
 from ..priors.base import DEFAULT_BETA, Prior
-from ..priors.factors import NUMBERS
+from ..priors.factors import NUMBERS, factors_of
 from ..priors.labels import LabelPrior
 from .placement import dense_rows
 from .settings import Settings
@@ -21,11 +21,8 @@ def resolve_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior |
     """The prior that `y` stands for. Whatever weights it lacks come from the settings."""
     if y is None:
         return None
-    if not isinstance(y, Prior):
-        encode_labels(y, n_rows)  # for its error if the lengths differ
-        y = LabelPrior(y)
-    elif y.n_rows != n_rows:
-        raise ValueError(f"The prior has {y.n_rows} rows and X has {n_rows}. Build it from the same rows.")
+    factors_of(y, n_rows)  # for its error if the lengths differ
+    y = y if isinstance(y, Prior) else LabelPrior(y)
     prior = y._completed(lambda part: _beta_for(settings, part))
     if settings.alpha != "auto":
         if not isinstance(prior, LabelPrior):

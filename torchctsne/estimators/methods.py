@@ -6,6 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._labels import Labels
+from ..alignment.additive import fit_effects
+from ..priors.base import Prior
+from ..priors.factors import factors_of
+
 
 class Method(NamedTuple):
     class_name: str
@@ -20,10 +25,16 @@ class Method(NamedTuple):
     def title(self, known: Sequence[str]) -> str:
         return f"{self.conditioned} given {', '.join(known)}" if known else self.plain
 
-    def start_from(self, Y: np.ndarray) -> np.ndarray:
-        """A finished map as a first one. At its own size it is too set for its clusters to regroup."""
-        centred = Y.astype(np.float32) - Y.astype(np.float32).mean(axis=0, dtype=np.float64)
-        return centred * (self.scale / (centred.std() or 1.0))
+    def start_from(self, Y: np.ndarray, y: Labels | Prior) -> np.ndarray:
+        """A finished map as a first one.
+
+        At its own size it is too set for its clusters to regroup, and labels that start apart tend to stay so.
+        """
+        start = Y.astype(np.float32).astype(np.float64)  # as a file holds it
+        start -= start.mean(axis=0)
+        if y is not None:
+            start -= fit_effects(start, [factor.matrix for factor in factors_of(y, len(Y))])[1]
+        return start * (self.scale / (start.std() or 1.0))
 
 
 METHODS = {

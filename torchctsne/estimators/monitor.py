@@ -31,7 +31,9 @@ class Monitor:
         self.verbose, self.ranks, self.interrupts = verbose, ranks, interrupts
         self.may_stop = ranks.sum_numbers(len(self.callbacks))[0] > 0  # one rank's callback stops them all
 
-    def follow(self, steps: Iterator[Tensor], n_steps: int, current_map: Callable[[], Tensor], title: str) -> int:
+    def follow(
+        self, steps: Iterator[Tensor], n_steps: int, current_map: Callable[[], Tensor], title: str
+    ) -> int:
         """Take the steps, each of which yields its loss. Return how many were taken."""
         taken = 0
         for taken, loss in enumerate(self._with_bar(steps, n_steps, title), start=1):

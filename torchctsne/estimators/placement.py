@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,8 +26,11 @@ _PERPLEXITY = 10.0
 _ROUNDS = 20
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
 
+# The search of a model's rows is set up once. It is kept beside the model, so that no copy or file holds it.
+_INDEXES: "WeakKeyDictionary[Reference, dict[bool, list[Any]]]" = WeakKeyDictionary()
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Reference:
     """What a fit keeps in order to place new rows. It lives on the host and shares no memory with callers."""
 
@@ -135,7 +139,11 @@ class Reference:
         return self._nearest(both[: len(fitted)].numpy(), both[len(fitted) :])
 
     def _nearest(self, rows: Rows, X: Matrix) -> Neighbours:
-        return nearest_to_new_rows(_as_matrix(rows), X, min(_NEIGHBOURS, len(self.embedding)), self.metric)
+        is_own = rows is self.rows or rows is self.aligned
+        kept = _INDEXES.setdefault(self, {}).setdefault(rows is self.rows, []) if is_own else []
+        return nearest_to_new_rows(
+            _as_matrix(rows), X, min(_NEIGHBOURS, len(self.embedding)), self.metric, kept
+        )
 
     def _of_own_label(self, X: Matrix, codes: np.ndarray, of_any_label: Neighbours) -> Neighbours:
         """Search again, among the fitted rows of the same label, for each row whose label is known."""
@@ -205,10 +213,12 @@ def _settle(anchors: np.ndarray, p: np.ndarray) -> np.ndarray:
     Each round is a weighted mean that can only lower it. A plain mean would put a row whose neighbours lie in
     two clusters in the gap between them.
     """
-    between = np.square(anchors[:, :, None] - anchors[:, None]).sum(axis=-1)
-    best = (p[:, None] * np.log1p(between)).sum(axis=-1).argmin(axis=1)
-    y = anchors[np.arange(len(anchors)), best]
+    axes = np.ascontiguousarray(anchors.transpose(2, 0, 1))  # so that no sum runs along a short axis
+    single = (axes - axes[:, :, :1]).astype(np.float32)  # which is enough to choose a start
+    between = np.square(single[:, :, :, None] - single[:, :, None]).sum(axis=0)
+    best = np.einsum("rab,rb->ra", np.log(1 + between), p.astype(np.float32)).argmin(axis=1)
+    y = axes[:, np.arange(len(anchors)), best, None]
     for _ in range(_ROUNDS):
-        pull = p / (1 + np.square(y[:, None] - anchors).sum(axis=-1))
-        y = (pull[:, :, None] * anchors).sum(axis=1) / pull.sum(axis=1, keepdims=True)
-    return y
+        pull = p / (1 + np.square(y - axes).sum(axis=0))
+        y = (pull * axes).sum(axis=2, keepdims=True) / pull.sum(axis=1, keepdims=True)
+    return y[:, :, 0].T

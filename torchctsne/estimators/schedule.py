@@ -35,8 +35,12 @@ _FEWEST_LATE = 120  # steps, without which there is no time for that
 _FINER_EXAGGERATION = 4  # times the final one, at first
 _FINER_EASING_SHARE = 0.5  # of the level's steps
 _FINER_COOLING_SHARE = 0.15
-_FINER_BOOST = 2.5  # of the rate
+_FINER_BOOST = 4  # of the rate
 _FINER_MOMENTUM = 0.85
+# Under a strong prior, labels slide over each other while the map is crowded and grows. So there a finer level
+# starts small and unexaggerated. From this β′ on, it starts as without a prior.
+_MILD_BETA = 0.5
+_CROWDED = -0.5  # the room under the strongest prior
 
 
 class GainsDescent(Descent):
@@ -51,16 +55,21 @@ class GainsDescent(Descent):
         # A back end of the user's own may count on getting every point.
         is_gradual &= isinstance(as_backend(model.backend), BuiltIn | None)
         self.levels, self.whole = Levels(P, prior, is_gradual), P if is_gradual else None
-        options: dict[str, Any] = {"kernel": model.kernel, "backend": model.backend, "process_group": model.process_group}
-        self.losses = [CTSNELoss(level.P, level.prior, **options) for level in self.levels.levels]
+        self.losses = [
+            CTSNELoss(P, prior, kernel=model.kernel, backend=model.backend, process_group=P._ranks.group)
+            for P, prior in self.levels.levels
+        ]
         self.loss = self.losses[-1]
+        self.mildness = 1.0 if prior is None else min(1.0, prior.beta / _MILD_BETA)
 
     def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
         shares = np.arange(1, len(self.losses) + 1).cumsum()
         ends = self.n_early + (self.model.max_iter - self.n_early) * shares // shares[-1]
-        points = self.levels.coarsest(y)
-        for level, (loss, (first, stop)) in enumerate(zip(self.losses, pairwise([0, *ends.tolist()]), strict=True)):
-            points = nn.Parameter(self.levels.refined(points, level, rng) if level else points)
+        points, room = self.levels.coarsest(y), _CROWDED + (1 - _CROWDED) * self.mildness
+        for level, (loss, (first, stop)) in enumerate(
+            zip(self.losses, pairwise([0, *ends.tolist()]), strict=True)
+        ):
+            points = nn.Parameter(self.levels.refined(points, level, room, rng) if level else points)
             self._latest = points, level
             optimizer = GainsSGD([points], lr=1.0, momentum=_FINER_MOMENTUM if level else _MOMENTUM)
             for step in range(first, stop):
@@ -85,8 +94,13 @@ class GainsDescent(Descent):
 
     def _on_finer(self, done: float) -> tuple[float, float, float, bool]:
         extra = np.clip(self.model.early_exaggeration / self.model.exaggeration, 1, _FINER_EXAGGERATION)
-        left = max(0.0, 1 - done / _FINER_EASING_SHARE)
-        return float(self.model.exaggeration * extra**left), _FINER_BOOST, (1 - done) / _FINER_COOLING_SHARE, left == 0
+        left = max(0.0, self.mildness - done / _FINER_EASING_SHARE)
+        return (
+            float(self.model.exaggeration * extra**left),
+            _FINER_BOOST,
+            (1 - done) / _FINER_COOLING_SHARE,
+            left == 0,
+        )
 
     def _rate(self, n_rows: int, exaggeration: float, cooling: float) -> float:
         """For each point. Near the edge of stability it explores well but jitters, so it falls at last."""

@@ -80,7 +80,6 @@ class Fitter:
         options = {
             name: self.options[name] for name in self.options.keys() & self._settings_of(recipe.method)
         }
-        options |= {} if start is None else {"init": method.start_from(start)}
         model = method.estimator(
             **options, beta=recipe.beta, align=recipe.align, callbacks=watch, verbose=False
         )
@@ -109,6 +108,7 @@ class Fitter:
 
         with collecting_warnings() as messages:
             prior = self._prior(recipe)
+            model.init = model.init if start is None else method.start_from(start, prior)
             model._fit_with(graph_of, self._rows[1], prior)
         Y = np.asarray(model.embedding_, np.float32)
         seconds = time.perf_counter() - began

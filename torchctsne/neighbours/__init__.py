@@ -82,7 +82,9 @@ def nearest_to_new_rows(
     n_columns = X.shape[0 if metric == "precomputed" else 1]
     if queries.shape[1] != n_columns:
         raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
-    return _search(X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, kept is None, kept)
+    return _search(
+        X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, kept is None, kept
+    )
 
 
 def rows_among(X: Matrix, rows: np.ndarray, metric: str) -> Matrix:

@@ -65,7 +65,9 @@ class Centres:
     def radii(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Each point's distance from the centre of its cell."""
         term = np.abs if self.scanner.measure == Measure.MANHATTAN else np.square
-        blocks = for_blocks(lambda at: term(points[at] - self.points[cells[at]]).sum(axis=1), len(points), _BLOCK)
+        blocks = for_blocks(
+            lambda at: term(points[at] - self.points[cells[at]]).sum(axis=1), len(points), _BLOCK
+        )
         return np.concatenate(blocks)
 
 

@@ -28,13 +28,20 @@ class DenseRows:
         self.points = _rescale(X, centre, self.unit)
         self._indexes: dict[tuple[int, bool], InvertedFile] = {}
 
-    def search(self, queries: np.ndarray, askers: Askers, k: int, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, queries: np.ndarray, askers: Askers, k: int, exact: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and distances of the neighbours of new rows, or of X's own by their numbers."""
-        scanner, are_new = Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED), queries.ndim == 2
+        scanner, are_new = (
+            Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED),
+            queries.ndim == 2,
+        )
         asking = _rescale(queries, self.centre, self.unit) if are_new else queries
         if exact or len(self.X) <= (_EXACT_FOR_NEW_UP_TO if are_new else _EXACT_UP_TO):
             lists = pack_in_order(self.points, self.groups)
-            indices, distances = search_all(scanner, asking if are_new else self.points[asking], askers, lists, k)
+            indices, distances = search_all(
+                scanner, asking if are_new else self.points[asking], askers, lists, k
+            )
         else:
             if (k, are_new) not in self._indexes:
                 self._indexes[k, are_new] = InvertedFile(scanner, self.points, self.groups, k, are_new)
@@ -44,7 +51,9 @@ class DenseRows:
             return indices, self._in_float64(queries, indices)
         if not self.manhattan:
             np.sqrt(distances, out=distances)
-        return indices, np.multiply(distances, np.float64(self.unit / _REACH), out=distances, casting="same_kind")
+        return indices, np.multiply(
+            distances, np.float64(self.unit / _REACH), out=distances, casting="same_kind"
+        )
 
     def _in_float64(self, queries: np.ndarray, indices: np.ndarray) -> np.ndarray:
         distances = np.empty(indices.shape)

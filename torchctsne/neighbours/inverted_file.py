@@ -93,7 +93,9 @@ class InvertedFile:
         def search(at: np.ndarray) -> None:
             rows[at], distances[at] = self._probe(queries[at], askers.take(at), homes[at])
 
-        by_home(search, homes, _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)  # they scan the same lists
+        by_home(
+            search, homes, _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK
+        )  # they scan the same lists
         if len(at := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
             rows[at], distances[at] = self._search_exactly(self._rows(queries[at]), askers.take(at))
         return rows, distances
@@ -108,7 +110,9 @@ class InvertedFile:
         rows = self._rows(queries)
         lists, scores = self._score_lists(self.plan, rows, askers, homes)
         last = min(self.plan.n_probes, len(lists)) - 1
-        probes = scores <= np.partition(scores, last, axis=1)[:, last, None].clip(max=np.finfo(np.float32).max)
+        probes = scores <= np.partition(scores, last, axis=1)[:, last, None].clip(
+            max=np.finfo(np.float32).max
+        )
         if self.for_new_rows:  # so that a row that is one of the points finds itself
             probes |= self.plan.cell_of_list[lists] == homes[:, None]
         visits = np.flatnonzero(probes.any(axis=0))
@@ -138,7 +142,9 @@ class InvertedFile:
         return False
 
     @staticmethod
-    def _score_lists(plan: _Plan, rows: np.ndarray, askers: Askers, homes: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _score_lists(
+        plan: _Plan, rows: np.ndarray, askers: Askers, homes: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Return some lists, and their scores for each query. The lower, the sooner a list is scanned."""
         cells, distances = plan.centres.distances(rows, homes, plan.shortlists)
         lists = np.flatnonzero(np.isin(plan.cell_of_list, cells))
@@ -159,7 +165,9 @@ class InvertedFile:
         members[lists] = np.arange(len(lists))
         strangers = np.bincount(lists, self.groups != self.groups[members][lists])
         handicap = (np.bincount(lists, radii) / np.bincount(lists)).astype(np.float32)
-        return _Plan(centres, cells, lists, cells[members], handicap, np.where(strangers, -1, self.groups[members]))
+        return _Plan(
+            centres, cells, lists, cells[members], handicap, np.where(strangers, -1, self.groups[members])
+        )
 
     def _calibrate(self, plan: _Plan, sample: np.ndarray, truth: np.ndarray) -> _Plan:
         """See how many cells and lists it takes to find the true neighbours of a sample of the points."""
@@ -172,7 +180,9 @@ class InvertedFile:
         if 4 * (count := 1 + int(np.quantile(turns, _IN_SHORTLIST, method="higher"))) < len(centres):
             plan = plan._replace(shortlists=centres.around(count))
         scores = np.full((len(sample), len(plan.handicap)), np.inf, np.float32)
-        lists, scores[:, lists] = self._score_lists(plan, self.points[sample], Askers.among(self.groups, sample), homes)
+        lists, scores[:, lists] = self._score_lists(
+            plan, self.points[sample], Askers.among(self.groups, sample), homes
+        )
         ranking = scores.argsort(axis=1)
         turns = turns_of(ranking, plan.list_of_point)
         is_listed = np.isfinite(np.take_along_axis(scores, plan.list_of_point[truth], axis=1)) | (truth < 0)

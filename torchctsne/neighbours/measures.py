@@ -45,7 +45,9 @@ def _from_differences(a: Value, b: Value, c: Value, d: Value, panel: Value, manh
     return to_a, to_b, to_c, to_d
 
 
-def measure_again(X: np.ndarray, queries: np.ndarray, indices: np.ndarray, unit: float, manhattan: bool) -> np.ndarray:
+def measure_again(
+    X: np.ndarray, queries: np.ndarray, indices: np.ndarray, unit: float, manhattan: bool
+) -> np.ndarray:
     """Each query's distance to its chosen rows of X, in float64. Lengths of about `unit` cannot overflow."""
     distances = np.empty(indices.shape)
     _fill_distances(X, queries, np.ascontiguousarray(indices), unit, manhattan, distances)

@@ -74,3 +74,12 @@ class Factor:
         if self.kind == LABELS:
             return self.matrix.indices.astype(np.int64)
         return np.where(np.diff(self.matrix.indptr) > 0, np.ravel(self.matrix.argmax(axis=1)), -1)
+
+
+def factors_of(y: Any, n_rows: int) -> list[Factor]:
+    """The parts of a prior, or the one of labels, which must be of so many rows."""
+    if not hasattr(y, "_factors"):
+        return [Factor.of_labels(y, n_rows)]
+    if y.n_rows != n_rows:
+        raise ValueError(f"The prior has {y.n_rows} rows and X has {n_rows}. Build it from the same rows.")
+    return y._factors

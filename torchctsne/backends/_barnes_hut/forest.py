@@ -14,7 +14,7 @@ from ..._compiled import compiled, inlined
 from ..._compiled.elementary import highest_bit
 from ..._compiled.lanes import Value, as_records
 
-LEAF_SIZE = 8
+LEAF_SIZE = 32
 GROUP_SIZE = 64  # so many nearby points share one walk of the tree
 
 _MAX_DEPTH = 64  # each split uses up a bit of the key

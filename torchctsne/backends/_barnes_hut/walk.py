@@ -15,6 +15,7 @@ from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_l
 from .forest import GROUP_SIZE, LEAF_SIZE, Forest, mass_at
 
 _GROUPS_PER_TASK = 24
+_OPENING_BY_AXES = {1: 0.5, 2: 0.9, 3: 1.0}
 
 
 @cache
@@ -40,7 +41,7 @@ def sum_forest(
     packet_type = _packet_type(positions.dtype, positions.shape[1])
     # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
     # axes more of the forces cancel, so the same relative error takes smaller cells.
-    opening = theta**2 / max(1.0, tail) / (1 + 1 / positions.shape[1])
+    opening = theta**2 / max(1.0, tail) * _OPENING_BY_AXES[positions.shape[1]]
 
     def walk(start: int, stop: int) -> None:
         packets = np.empty(GROUP_SIZE // WIDTH, packet_type)
@@ -62,18 +63,22 @@ def student_t(squared_distance: Value, tail: Value) -> tuple[Value, Value]:
 
 
 @inlined
-def _add_point(packets: Value, point: Value, mass: Value, tail: Value, own_slot: Value) -> None:
-    """Add one point's kernel. If it is in the group, `own_slot` keeps it from meeting itself."""
-    source = repeat(point.position)
+def _add_points(
+    packets: Value, points: Value, masses: Value, start: int, stop: int, tail: Value, are_own: Value
+) -> None:
+    """Add the kernels of a run of points. If they are the group's own, none meets itself."""
     for index in range(len(packets)):
         packet = packets[index]
-        offset = load(packet.position) - source
-        k, q = student_t(dot(offset, offset), tail)
-        k = k * mass  # which the compiler drops for a constant 1
-        if own_slot is not None:
-            k = without_lane(k, own_slot - index * WIDTH)
-        store(packet.total, load(packet.total) + k)
-        store(packet.push, load(packet.push) + k * q * offset)
+        position, total, push = load(packet.position), load(packet.total), load(packet.push)
+        for point in range(np.uintp(start), np.uintp(stop)):
+            offset = position - repeat(points[point].position)
+            k, q = student_t(dot(offset, offset), tail)
+            k = k * mass_at(masses, point)  # which the compiler drops for a constant 1
+            if are_own is not None:
+                k = without_lane(k, np.intp(point) - start - index * WIDTH)
+            total, push = total + k, push + k * q * offset
+        store(packet.total, total)
+        store(packet.push, push)
 
 
 @inlined
@@ -119,23 +124,26 @@ def _walk(
     opening: float,
     tail: Value,
 ) -> None:
-    group, smooth_within = cells[own], 1.0 if tail is None else tail
+    group, smooth_within = cells[own], 0.5 if tail is None else tail / 2
     index, end = root, cells[root].skip
+    start = stop = 0  # of the near points that wait to be added, since longer runs are quicker
     while index < end:
         cell = cells[np.uintp(index)]
         holds_group = index <= own < cell.skip
         if index == own:
-            for point in range(cell.start, cell.stop):
-                _add_point(packets, points[point], mass_at(masses, point), tail, point - cell.start)
+            _add_points(packets, points, masses, cell.start, cell.stop, tail, True)
         elif cell.size < opening * (smooth_within + _squared_gap(cell, group)) and not holds_group:
             _add_cell(packets, cell, tail)
         elif cell.stop - cell.start <= LEAF_SIZE:
-            for point in range(cell.start, cell.stop):
-                _add_point(packets, points[np.uintp(point)], mass_at(masses, point), tail, None)
+            if cell.start != stop:
+                _add_points(packets, points, masses, start, stop, tail, None)
+                start = cell.start
+            stop = cell.stop
         else:
             index += 1  # open the cell
             continue
         index = cell.skip
+    _add_points(packets, points, masses, start, stop, tail, None)
 
 
 @compiled
