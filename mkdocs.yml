@@ -7,6 +7,7 @@ nav:
   - Start: index.md
   - The method: method.md
   - Choosing parameters and reading a map: reading-a-map.md
+  - The live explorer: explorer.md
   - Priors: priors.md
   - Removing a known factor: removal.md
   - New rows and saved models: models.md

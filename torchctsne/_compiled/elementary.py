@@ -1,6 +1,7 @@
-"""The logarithm and exponential of SIMD values, to within a few roundings.
+"""Elementary functions for compiled loops.
 
-Both split off a power of two, which a float's bits hold as an integer, and sum a short series for the rest.
+The logarithm and exponential of SIMD values are good to a few roundings. Both split off a power of two,
+which a float's bits hold as an integer, and sum a short series for the rest.
 """
 
 import math
@@ -87,3 +88,14 @@ def highest_bit(_: Any, bits: Value) -> Value:
         return builder.sub(arguments[0].type(bits.bitwidth - 1), builder.ctlz(arguments[0], ir.IntType(1)(0)))
 
     return bits(bits), emit
+
+
+@inlined
+def first_at_least(keys: Value, start: int, stop: int, bound: int) -> int:
+    """Binary search, in the form that compiles to no unpredictable branch."""
+    length = stop - start
+    while length > 1:
+        half = length >> 1
+        start += half if keys[np.uintp(start + half - 1)] < bound else 0
+        length -= half
+    return start + (length > 0 and keys[start] < bound)

@@ -1,18 +1,19 @@
 """Building and transposing the large sparse matrices behind P, in blocks and on several threads."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import for_blocks, in_parallel
+from .._compiled import compiled, for_blocks, in_parallel
+from .._compiled.elementary import first_at_least
+from .._compiled.lanes import Value
 from .._compiled.threads import thread_count
 from .._ranks import ALONE, Ranks
 
 _SORTED_AT_ONCE = 2**16  # entries
 _TRANSPOSED_AT_ONCE = 2**16  # rows of the result at most, whose ends then stay in the cache
-_WORTH_THREADS = 2**20  # entries
+_WORTH_COMPILING = 2**20  # entries
 
 
 def neighbour_matrix(
@@ -71,25 +72,99 @@ def gathered(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
 
 def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
     """Return this rank's rows of the matrix plus its transpose."""
-    if ranks.count > 1 or matrix.nnz < _WORTH_THREADS:
+    if ranks.count > 1 or matrix.nnz < _WORTH_COMPILING or not matrix.has_canonical_format:
         return matrix + transposed(matrix, ranks)
-    return _stacked(lambda rows: matrix[rows] + matrix[:, rows].T.tocsr(), matrix, 2 * matrix.nnz)
+    n_rows, n_threads, own = matrix.shape[0], thread_count(), (matrix.indptr, matrix.indices, matrix.data)
+    index_type, counts = np.int32 if 2 * matrix.nnz < 2**31 else np.int64, np.zeros(n_rows, np.int64)
+    _count_columns(matrix.indices, counts)
 
+    def add(rows: slice) -> tuple[np.ndarray, ...]:
+        flipped = _room_for(counts[rows], matrix)
+        sums = _room_for(counts[rows] + np.diff(matrix.indptr[rows.start : rows.stop + 1]), matrix)
+        _fill_transpose(*own, rows.start, rows.stop, flipped[0].copy(), *flipped[1:])
+        _merge_rows(*own, *flipped, rows.start, *sums)
+        return sums
 
-def _stacked(make_rows: Callable[[slice], sp.csr_array], like: sp.csr_array, room: int) -> sp.csr_array:
-    """Make a matrix a few blocks of rows at a time. Room that is left over is untouched, and costs nothing."""
-    n_rows, n_threads = like.shape[0], thread_count()
+    # A few blocks are under way at a time. Room that is left over is never touched, and costs no memory.
+    starts = np.zeros(n_rows + 1, index_type)
+    columns, weights = np.empty(2 * matrix.nnz, index_type), np.empty(2 * matrix.nnz, matrix.dtype)
     size = min(-(-n_rows // n_threads), _TRANSPOSED_AT_ONCE)
-    index_type = np.int32 if room < 2**31 else np.int64
-    starts, columns, weights = (
-        np.zeros(n_rows + 1, index_type),
-        np.empty(room, index_type),
-        np.empty(room, like.dtype),
-    )
     blocks = [slice(first, min(first + size, n_rows)) for first in range(0, n_rows, size)]
     for wave in (blocks[at : at + n_threads] for at in range(0, len(blocks), n_threads)):
-        for rows, block in zip(wave, in_parallel([partial(make_rows, rows) for rows in wave]), strict=True):
-            starts[rows.start + 1 : rows.stop + 1] = starts[rows.start] + block.indptr[1:].astype(index_type)
-            entries = slice(starts[rows.start], starts[rows.stop])
-            columns[entries], weights[entries] = block.indices, block.data
-    return sp.csr_array((weights[: starts[-1]], columns[: starts[-1]], starts), like.shape)
+        for rows, (ends, *entries) in zip(
+            wave, in_parallel([partial(add, rows) for rows in wave]), strict=True
+        ):
+            starts[rows.start + 1 : rows.stop + 1] = starts[rows.start] + ends[1:]
+            for whole, part in zip((columns, weights), entries, strict=True):
+                whole[starts[rows.start] : starts[rows.stop]] = part[: ends[-1]]
+    return sp.csr_array((weights[: starts[-1]], columns[: starts[-1]], starts), matrix.shape)
+
+
+def _room_for(lengths: np.ndarray, like: sp.csr_array) -> tuple[np.ndarray, ...]:
+    starts = np.r_[0, lengths.cumsum()]
+    return starts, np.empty(starts[-1], like.indices.dtype), np.empty(starts[-1], like.dtype)
+
+
+@compiled
+def _count_columns(columns: Value, counts: Value) -> None:
+    for column in columns:
+        counts[np.uintp(column)] += 1
+
+
+@compiled
+def _fill_transpose(
+    starts: Value,
+    columns: Value,
+    weights: Value,
+    first: int,
+    stop: int,
+    places: Value,
+    rows: Value,
+    values: Value,
+) -> None:
+    """Write the columns from `first` to `stop` as rows. `places` holds where each goes on."""
+    for row in range(len(starts) - 1):
+        entry, end = (
+            np.uintp(first_at_least(columns, starts[row], starts[row + 1], first)),
+            np.uintp(starts[row + 1]),
+        )
+        while entry < end and columns[entry] < stop:
+            column = np.uintp(columns[entry] - first)
+            place = np.uintp(places[column])
+            rows[place], values[place], places[column] = row, weights[entry], places[column] + 1
+            entry += np.uintp(1)
+
+
+@compiled
+def _merge_rows(
+    starts: Value,
+    columns: Value,
+    weights: Value,
+    other_starts: Value,
+    other_columns: Value,
+    other_weights: Value,
+    first: int,
+    sum_starts: Value,
+    sum_columns: Value,
+    sum_weights: Value,
+) -> None:
+    """Add the rows from `first` on to those of another matrix. Both are sorted, and so is the sum."""
+    place = 0
+    for row in range(len(sum_starts) - 1):
+        a, a_end = np.intp(starts[first + row]), starts[first + row + 1]
+        b, b_end = other_starts[row], other_starts[row + 1]
+        while a < a_end and b < b_end:  # in arithmetic, since no branch here could be predicted
+            ours, theirs = columns[np.uintp(a)], other_columns[np.uintp(b)]
+            sum_columns[np.uintp(place)] = min(ours, theirs)
+            total = weights[np.uintp(a)] * (ours <= theirs) + other_weights[np.uintp(b)] * (theirs <= ours)
+            sum_weights[np.uintp(place)] = total
+            a, b, place = a + (ours <= theirs), b + (theirs <= ours), place + 1
+        for entry in range(a, a_end):
+            sum_columns[place], sum_weights[place], place = columns[entry], weights[entry], place + 1
+        for entry in range(b, b_end):
+            sum_columns[place], sum_weights[place], place = (
+                other_columns[entry],
+                other_weights[entry],
+                place + 1,
+            )
+        sum_starts[row + 1] = place

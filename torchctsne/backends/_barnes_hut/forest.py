@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compiled import compiled, inlined
-from ..._compiled.elementary import highest_bit
+from ..._compiled.elementary import first_at_least, highest_bit
 from ..._compiled.lanes import Value, as_records
 
 LEAF_SIZE = 32
@@ -116,17 +116,6 @@ def _fill_keys(
             step = 0.0 if step < 0 else last_step if step > last_step else step
             key |= _spread_bits(int(step), len(position)) << axis
         keys[row] = key << row_bits | row
-
-
-@inlined
-def first_at_least(keys: Value, start: int, stop: int, bound: int) -> int:
-    """Binary search, in the form that compiles to no unpredictable branch."""
-    length = stop - start
-    while length > 1:
-        half = length >> 1
-        start += half if keys[np.uintp(start + half - 1)] < bound else 0
-        length -= half
-    return start + (length > 0 and keys[start] < bound)
 
 
 @inlined

@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._compiled import compiled, for_ranges, inlined
+from ..._compiled.elementary import first_at_least
 from ..._compiled.lanes import Value
-from .forest import LEAF_SIZE, Forest, first_at_least
+from .forest import LEAF_SIZE, Forest
 
 _POINTS_PER_TASK = 256
 _ALL, _SAME = 0, 1
