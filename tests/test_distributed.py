@@ -63,6 +63,12 @@ def test_the_ranks_end_with_the_same_map_of_equal_quality(run):
     assert share == pytest.approx(alone.cross_label_share_)
 
 
+def test_ranks_share_a_descent_from_coarse_to_fine(run):
+    (first, kl), (second, _) = (results["levels"] for results in run[0])
+    np.testing.assert_array_equal(first, second)
+    assert kl == pytest.approx(two_ranks.fit_on_levels()[1], rel=0.03)
+
+
 def test_one_ranks_callback_stops_both_and_mistakes_are_named(run):
     for results in run[0]:
         assert results["stopped"] == 3

@@ -5,6 +5,7 @@ import pickle
 import sys
 from copy import deepcopy
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from reference import blobs
 from sklearn.base import clone
 
 import torchctsne as ct
+from torchctsne.estimators import levels, schedule
 
 X, BLOB = blobs(701)
 LARGE = blobs(10_001)[0]  # it gets the approximate search, and its points are renumbered
@@ -62,6 +64,13 @@ def under_ddp(rank):
     return values, batch.rows.tolist(), shared.network.weight.grad.tolist()
 
 
+def fit_on_levels(group=None):
+    """Of the three levels, two are shared."""
+    with patch.object(levels, "LARGE", 60), patch.object(schedule, "LARGE", 60):
+        model = ct.ConditionalTSNE(process_group=group, random_state=0).fit(X, BATCH)
+    return model.embedding_, model.kl_divergence_
+
+
 def message_of(call):
     try:
         call()
@@ -99,6 +108,7 @@ def main(rank, folder):
             )
         ),
     ]
+    results["levels"] = fit_on_levels("world")
     results["ddp"] = under_ddp(rank)
     learnable = torch.nn.PReLU()
     results["learnable"] = message_of(

@@ -64,6 +64,13 @@ def intelex(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
     return TSNE(n_jobs=threads, random_state=0).fit_transform(X)
 
 
+def h2pack(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
+    from tsne_h2pack import TSNE, manifold
+
+    marking(type(manifold.get_backend()), "fit_transform_with_knn_distances", mark)
+    return TSNE(n_jobs=threads, random_state=0).fit_transform(X)
+
+
 def torch_dr(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
     from torchdr import TSNE
 
@@ -85,6 +92,7 @@ CONTENDERS = {
     "openTSNE": Contender(open_tsne, "openTSNE"),
     "scikit-learn": Contender(scikit_learn, "sklearn"),
     "scikit-learn-intelex": Contender(intelex, "sklearnex"),
+    "tsne-h2pack": Contender(h2pack, "tsne_h2pack"),
     "TorchDR": Contender(torch_dr, "torchdr", growth=2),
     "torchctsne UMAP": ours("ConditionalUMAP"),
     "umap-learn": Contender(umap_learn, "umap"),

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 _WARM_UP_ROWS = (
     20_000  # enough to reach the approximate searches and the coarse levels, whose code must be compiled too
 )
-_JIT_COMPILED = ("torchctsne", "umap")
+_JIT_COMPILED = ("torchctsne", "umap", "tsne_h2pack")
 
 
 class Fit(NamedTuple):

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from sklearn.metrics import pairwise_distances
 
 import torchctsne as ct
 from torchctsne.metrics import label_purity
+from torchctsne.neighbours import dense
+from torchctsne.neighbours.inverted_file import InvertedFile
 
 ESTIMATORS = ["ConditionalTSNE", "ConditionalLargeVis", "ConditionalUMAP"]
 ROWS, BLOB = blobs(300)
@@ -146,3 +150,18 @@ def test_each_new_batch_is_moved_on_its_own(fitted_with):
     )
     np.testing.assert_array_equal(places[120:], unmoved[120:])
     np.testing.assert_array_equal(places[:60], model.transform(rows[:60], align=True))
+
+
+@pytest.mark.parametrize(("metric", "n_features"), [("euclidean", 6), ("cosine", 40)])
+def test_a_large_model_places_rows_through_an_index(metric, n_features, monkeypatch):
+    X = ct.datasets.make_synthetic(6500, n_features, random_state=0)[0]
+    model = ct.ConditionalTSNE(max_iter=30, perplexity=5, metric=metric, random_state=0).fit(X[:6000])
+    exact, size = model.transform(X[6000:]), len(pickle.dumps(model))
+    monkeypatch.setattr(dense, "_EXACT_FOR_NEW_UP_TO", 1000)
+    searched = []
+    monkeypatch.setattr(dense, "InvertedFile", lambda *given: searched.append(1) or InvertedFile(*given))
+    places = model.transform(X[6000:])
+    assert np.median(np.linalg.norm(places - exact, axis=1)) < 0.01 * model.embedding_.std()
+    np.testing.assert_array_equal([model.transform(X[[row]])[0] for row in range(6000, 6020)], places[:20])
+    np.testing.assert_array_equal(model.transform(X[:6000:3]), model.embedding_[::3])
+    assert searched == [1] and len(pickle.dumps(model)) == size

@@ -8,7 +8,7 @@ from reference import conditional_kl
 import torchctsne as ct
 from experiments.benchmarks import peers, steps
 from experiments.benchmarks.contenders import CONTENDERS, Contender
-from experiments.benchmarks.data import Workload, generate
+from experiments.benchmarks.data import Workload, generate, grow
 from experiments.benchmarks.quality import Judge
 
 
@@ -37,3 +37,10 @@ def test_steps_are_timed_for_each_number_of_labels():
     table = steps.run(Workload(sizes=(200,), quick=True)).tables["steps"]
     assert list(table["labels"]) == [1, 10, 50]
     assert table.notna().all(axis=None)
+
+
+def test_grown_rows_lie_among_their_sources():
+    X, labels = generate(500, n_features=5)
+    grown, classes = grow(X + 100 * labels[:, None], labels, 2000)
+    assert len(np.unique(grown, axis=0)) == 2000
+    np.testing.assert_array_equal(np.rint(grown.mean(axis=1) / 100), classes)

@@ -165,30 +165,47 @@ def test_of_anndata_the_components_are_mapped_and_the_genes_explain():
 
 def test_the_python_calls_repeat_the_map(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    view = ct.explore(FRAME, prior="batch", perplexity=20, **QUICK)
+    view = ct.explore(FRAME, prior="batch", perplexity=np.float64(20), random_state=None, **QUICK)
     view.refit(method="umap").undo().selection = HIDDEN == 1
-    view.discount(beta=0.5)
+    view.discount(beta=0.5).discount().add_column("region", ["NA", "-x"] * 200).discount("region")
     selections_file(view)
     names = {"data": FRAME}
     exec(view.code(), names)
     np.testing.assert_array_equal(names["Y"], view.map)
-    assert len(names["view"].history) == 3
+    assert len(names["view"].history) == 4
 
 
-def test_the_commands_repeat_the_map(tmp_path, monkeypatch):
+@pytest.mark.parametrize("options", [["--standardize", "--seed=3"], ["--features=a:j", "--bins=3"]])
+def test_the_commands_repeat_the_map(options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     FRAME[:150].rename(columns={"batch": "-my $(batch), 1"}).to_csv("my cells.csv", index=False)
-    view = exploration_of(
-        parse_arguments(
-            ["explore", "my cells.csv", "--prior=-my $(batch), 1", "--standardize", "--seed", "3"]
-        )
-    )
+    view = exploration_of(parse_arguments(["explore", "my cells.csv", "--prior=-my $(batch), 1", *options]))
     view.selection = HIDDEN[:150] == 1
     view.discount("j").discount()
     selections_file(view)
     for line in view.code().splitlines():
         assert main(shlex.split(line)[1:]) == 0
     np.testing.assert_array_equal(pd.read_csv("round3.csv")[["map_x", "map_y"]].astype(np.float32), view.map)
+
+
+def test_commands_that_would_map_other_rows_are_refused(tmp_path):
+    FRAME.assign(kind=FRAME["kind"][5:]).to_csv(tmp_path / "gaps.csv", index=False)
+    view = exploration_of(
+        parse_arguments(["explore", str(tmp_path / "gaps.csv"), "--missing=drop", "--prior=kind"])
+    )
+    assert view.to_frame()["row"].tolist() == list(range(6, 401))
+    with pytest.raises(ValueError, match="'kind' has empty cells"):
+        view.code()
+
+
+def test_a_table_may_share_the_frames_index_and_hold_lists():
+    frame = FRAME.rename(index="cell{}".format).rename_axis("cell")
+    table = pd.DataFrame({"tags": [[1], [2, 3]] * 200}, frame.index)
+    messages = Messages(ct.explore(frame, table, max_iter=1))
+    names = [column["name"] for column in messages.on_describe()["columns"]]
+    assert messages.on_column(names.index("tags"))["labels"] == ["[1]", "[2, 3]"]
+    with pytest.raises(ValueError, match="same order"):
+        ct.explore(frame, table[::-1])
 
 
 def test_saving(tmp_path):

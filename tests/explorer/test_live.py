@@ -52,7 +52,7 @@ def test_the_papers_loop(page, view, tmp_path):
     assert set(page.locator("#features button").all_inner_texts()[:2]) == {"feature 5", "feature 6"}
     assert page.locator("#labels td").first.inner_text() == f"{MARKUP}: {MARKUP}"
 
-    page.click("#discount")
+    page.dblclick("#discount")
     assert label_mixing(revealed, chosen) < 0.1 < 0.5 < label_mixing(places(at_round(page, 2)), chosen)
     np.testing.assert_array_equal(view.selection, chosen)
     assert page.get_by_role("checkbox", name="selection").is_checked()
@@ -103,6 +103,14 @@ def test_the_map_moves_during_a_fit_and_a_failure_is_told(page, view, gate, monk
     page.get_by_text(f"The fit failed: {MARKUP}").wait_for()
     assert page.input_value("#method") == "tsne"
     assert len(view.history) == 1
+    page.select_option("#method", "umap")
+    page.get_by_text("The fit failed").wait_for()
+    page.fill("#beta", "5")
+    page.keyboard.press("Enter")
+    page.get_by_text("beta, if not 'auto', must").wait_for()
 
     view.selection = [3, 4]  # the page follows Python too
     page.get_by_text("2 of 800 rows selected").wait_for()
+    page.click("#keep")  # which disables itself, and must not take the keys with it
+    page.keyboard.press("/")
+    assert page.locator("#search:focus").count() == 1

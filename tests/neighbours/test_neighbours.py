@@ -6,7 +6,7 @@ from reference import blobs
 from scipy.spatial.distance import cdist
 
 from torchctsne._compiled import using_threads
-from torchctsne.neighbours import nearest_neighbours, nearest_to_new_rows, nearest_within
+from torchctsne.neighbours import cells, dense, nearest_neighbours, nearest_to_new_rows, nearest_within
 from torchctsne.neighbours.blockwise import measure_rows, search_blocks
 from torchctsne.neighbours.inverted_file import InvertedFile
 from torchctsne.neighbours.measures import Measure
@@ -52,6 +52,17 @@ def test_approximate_search_reaches_its_recall(kind):
     assert (np.diff(np.sort(indices), axis=1) > 0).all()
     assert (indices != np.arange(len(X))[:, None]).all()
     assert indices.min() >= 0
+
+
+def test_a_search_in_two_levels_reaches_its_recall_whoever_asks(monkeypatch):
+    monkeypatch.setattr(cells, "_AROUND_A_HUB", 24)
+    X = np.random.default_rng(0).random((12_000, 3), np.float32)
+    rows = np.arange(len(X))
+    index = InvertedFile(Scanner(Measure.SQUARED), X, rows, 20)
+    assert index.plan.centres._hubs is not None and index.plan.shortlists.mean() < 0.25
+    indices, distances = index.search(rows, Askers.among(rows, rows))
+    assert (np.sqrt(distances[::20]) <= true_distances(X, 20, step=20)[:, -1:] * (1 + 1e-5)).mean() >= 0.97
+    np.testing.assert_array_equal(index.search(rows[::97], Askers.among(rows, rows[::97]))[0], indices[::97])
 
 
 @pytest.mark.parametrize("n_features", [1, 7, 128, 901])
@@ -102,6 +113,15 @@ def test_wide_sparse_rows(metric):
 def test_a_row_of_zeros_is_at_right_angles_to_all():
     X = torch.tensor([[0.0, 0], [1, 0], [2, 0.1]])
     np.testing.assert_allclose(nearest_neighbours(X, 2, "cosine").distances[0], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("n_features", [4, 40])
+def test_the_index_for_new_rows_reaches_its_recall(n_features, monkeypatch):
+    monkeypatch.setattr(dense, "_EXACT_FOR_NEW_UP_TO", 1000)
+    X, kept = np.random.default_rng(0).normal(size=(6400, n_features)), []
+    _, distances = nearest_to_new_rows(torch.tensor(X[400:]), torch.tensor(X[:400]), 30, kept=kept)
+    assert kept[0]._indexes
+    assert (distances <= np.sort(cdist(X[:400], X[400:]))[:, 29:30] + 1e-9).mean() >= 0.96
 
 
 def test_a_far_new_row_still_gets_neighbours():

@@ -16,7 +16,7 @@ _ROWS_PER_TASK = 4096
 
 
 def thinned(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
-    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to make up for it."""
+    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to match."""
     total, n_edges = ranks.sum_numbers(matrix.data.sum(dtype=float), matrix.nnz)
     floor = min(_WEAK * total / matrix.shape[0], _WEAK_EDGES * total / n_edges)
     starts = np.zeros_like(matrix.indptr)
@@ -75,7 +75,7 @@ class Merger(NamedTuple):
 
 
 def merger(matrix: sp.csr_array, ranks: Ranks, size: int) -> Merger:
-    """One point in `size` leads, by lot. Each other joins the leader to which it is tied most, or else leads."""
+    """One point in `size` leads, by lot. Each other joins its most strongly tied leader, or else leads."""
     n_points = matrix.shape[0]
     leads = (
         np.random.default_rng([n_points, size]).random(n_points) < 1 / size

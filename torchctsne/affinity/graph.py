@@ -125,7 +125,7 @@ class Affinities:
         return self._of(thinned(self._weights, self._ranks), self._symmetric, self.device, self._ranks)
 
     def _coarser(self, size: int) -> "tuple[Affinities, Merger] | None":
-        """The symmetric graph between groups of about this size, unless it would be empty or little smaller."""
+        """The graph between groups of about this size, unless it would be empty or little smaller."""
         found = merger(self._weights, self._ranks, size)
         # Transposing sorts the rows, and brings the ranks' parts of each together.
         between = transposed(merged(self._weights, found.groups), self._ranks)

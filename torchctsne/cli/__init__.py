@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     args = parse_arguments(argv)
     if argv is None:  # the process is ours
-        # Imports make a million objects that last. Sweeping them, as they come and at the exit, takes a second.
+        # Imports make a million objects that last. Sweeping them, then and at the exit, takes a second.
         gc.set_threshold(_OBJECTS_PER_SWEEP)
         atexit.register(gc.freeze)
     try:

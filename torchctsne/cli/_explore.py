@@ -7,14 +7,16 @@ from contextlib import closing, suppress
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from torchctsne.cli._console import say
-from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess
+from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess, read_priors
 from torchctsne.explorer import Exploration
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._repeat import commands
 from torchctsne.explorer._rounds import Recipe
 from torchctsne.io._extras import import_extra
+from torchctsne.io._numbers import gaps_in
 
 # The options that are the same in every round, and the values that need no mention.
 _FIXED = (
@@ -51,6 +53,7 @@ def exploration_of(args: Namespace) -> Exploration:
         dataset.shown_columns(),
         dataset.telling_features,
         partial(preprocess, standardize=args.standardize, pca=args.pca, seed=args.seed),
+        partial(_read_labels, args, dataset),
         None if len(dataset.rows) == n_rows else np.isin(np.arange(n_rows), dataset.rows),
         next(iter(dataset.colors | dataset.known), None),
     )
@@ -62,14 +65,31 @@ def exploration_of(args: Namespace) -> Exploration:
     return Exploration(data, first, estimator_options(args), commands(partial(_options_for, args, dataset)))
 
 
+def _read_labels(args: Namespace, dataset: Dataset, names: list[str]) -> dict[str, pd.Series]:
+    """As `embed` reads them, with --bins and --missing."""
+    priors = read_priors(dataset.table, names, args.bins, args.missing != "stop")
+    return {name: dataset.mapped(column) for name, column in priors.items()}
+
+
 def _options_for(args: Namespace, dataset: Dataset, recipe: Recipe) -> list[str]:
     """What `embed` must be told to map the same features in the same way."""
+    for name in (
+        {*recipe.known, *dataset.known} & dataset.table.columns.keys() if args.missing != "fill" else ()
+    ):
+        if gaps_in(dataset.table.columns[name]).any():
+            raise ValueError(
+                f"No command repeats this: {name!r} has empty cells, so with --missing {args.missing} the "
+                "rounds would map other rows. Take the table instead, or remove those rows from the file."
+            )
     size = "neighbors" if recipe.method == "umap" else "perplexity"
-    names = [*_FIXED, size, *["bins"] * bool(set(recipe.prior) & set(dataset.priors))]
+    names = [*_FIXED, size, *["bins"] * bool(recipe.prior)]
     words = [f"./{args.data}" if str(args.data).startswith("-") else str(args.data)]
     for name in names:
         value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
         if value is not None and value is not False and value != _USUAL.get(name):
             words += [flag] if value is True else [f"{flag}={each}" for each in np.ravel(value)]
-    unused = (name for name in dataset.known if name not in recipe.known and name not in dataset.table.joined)
-    return words + [f"--exclude={name}" for name in unused if dataset.table.matrix is None]
+    # What was reserved at the start is no feature in any round, and nor is what this round discounts.
+    barred = [name for name in dataset.known if name not in (*dataset.features.names, *dataset.table.joined)]
+    barred = [name for name in barred if name not in recipe.known]
+    barred += [name for name in recipe.known if args.features and name in dataset.features.names]
+    return words + [f"--exclude={name}" for name in barred if dataset.table.matrix is None]

@@ -107,7 +107,7 @@ def load(args: Namespace) -> Dataset:
         _warn_of_colours(table, [name for name, reason in left_out.items() if reason == "colour"])
     index = pd.RangeIndex(table.n_rows)
     priors, covariates = (
-        pd.DataFrame(_priors(table, prior_names, args.bins, gaps), index),
+        pd.DataFrame(read_priors(table, prior_names, args.bins, gaps), index),
         pd.DataFrame(numbers, index),
     )
 
@@ -173,7 +173,7 @@ def _check_device(device: str | None) -> None:
         raise ValueError(f"--device {device} cannot be used here ({cause}). Try --device cpu.") from None
 
 
-def _priors(table: Table, names: list[str], bins: int | None, gaps: bool) -> dict[str, pd.Series]:
+def read_priors(table: Table, names: list[str], bins: int | None, gaps: bool) -> dict[str, pd.Series]:
     """--bins is for measurements. It merges numbered labels only if there is nothing else to bin."""
     numeric = [
         name for name in names if bins and read_numbers(table.columns[name], table.decimal) is not None

@@ -24,7 +24,7 @@ class Level(NamedTuple):
 class Levels:
     """From the coarsest level to the rows themselves. A point of one level is a group of points of the next.
 
-    A group stands in the prior as its leader does. Unless `is_gradual`, the one level is the problem as it is.
+    A group stands in the prior as its leader does. Unless `is_gradual`, there is one level, as given.
     """
 
     def __init__(self, P: Affinities, prior: Prior | None, is_gradual: bool) -> None:

@@ -28,7 +28,7 @@ class Method(NamedTuple):
     def start_from(self, Y: np.ndarray, y: Labels | Prior) -> np.ndarray:
         """A finished map as a first one.
 
-        At its own size it is too set for its clusters to regroup, and labels that start apart tend to stay so.
+        At its own size it is too set for its clusters to regroup, and labels that start apart stay so.
         """
         start = Y.astype(np.float32).astype(np.float64)  # as a file holds it
         start -= start.mean(axis=0)

@@ -37,8 +37,8 @@ _FINER_EASING_SHARE = 0.5  # of the level's steps
 _FINER_COOLING_SHARE = 0.15
 _FINER_BOOST = 4  # of the rate
 _FINER_MOMENTUM = 0.85
-# Under a strong prior, labels slide over each other while the map is crowded and grows. So there a finer level
-# starts small and unexaggerated. From this β′ on, it starts as without a prior.
+# Under a strong prior, labels slide over each other while the map is crowded and grows. So there a finer
+# level starts small and unexaggerated. From this β′ on, it starts as without a prior.
 _MILD_BETA = 0.5
 _CROWDED = -0.5  # the room under the strongest prior
 
@@ -86,7 +86,7 @@ class GainsDescent(Descent):
         return self.levels.spread(*self._latest)
 
     def _on_coarsest(self, step: int) -> tuple[float, float, float, bool]:
-        """Hold the exaggeration, then ease it off. Structure then forms at each scale as that turns unstable."""
+        """Exaggeration is held and then eased off, so that structure forms as each scale turns unstable."""
         model, is_late = self.model, step >= self.n_early
         eased = 1.0 if is_late else max(0.0, step / self.n_early - _HELD_SHARE) / (1 - _HELD_SHARE)
         cooling = (1 - step / model.max_iter) / _COOLING_SHARE

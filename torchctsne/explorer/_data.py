@@ -24,6 +24,9 @@ class Data:
     columns: dict[str, pd.Series]
     read_telling: Callable[[], Matrix]  # the features that explain a selection
     prepare: Callable[[Matrix], Any] = lambda features: features.values
+    read_labels: Callable[[list[str]], dict[str, pd.Series]] = (
+        lambda _: {}
+    )  # those with a reading of their own
     is_mapped: np.ndarray | None = None  # for each row of the file, if some are dropped
     color: str | None = None
     added: list[str] = field(default_factory=list)  # the names of the columns that came later
@@ -67,9 +70,13 @@ class Data:
         column = self.column(name)
         if not pd.api.types.is_numeric_dtype(column):
             return [LABELS]
-        if is_categorical(column):
-            return [LABELS, NUMBERS]
-        return [NUMBERS] if (as_numbers(column) % 1 > 0).any() else [NUMBERS, LABELS]
+        if any((as_numbers(part) % 1 > 0).any() for part in (column.head(100), column)):  # the first is quick
+            return [NUMBERS]
+        return [LABELS, NUMBERS] if is_categorical(column) else [NUMBERS, LABELS]
+
+    def prior(self, names: Collection[str]) -> pd.DataFrame:
+        read = self.read_labels([name for name in names if name not in self.added])
+        return pd.DataFrame({name: read[name] if name in read else self.column(name) for name in names})
 
     def covariate(self, name: str) -> pd.Series:
         if NUMBERS not in self.kinds(name):

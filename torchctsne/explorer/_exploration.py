@@ -100,9 +100,11 @@ class Exploration:
         if (groups == groups[0]).all():
             raise ValueError("Select some rows, but not all, or name a column to discount.")
         names = ["rest", *(f"group {number}" for number in range(1, int(groups.max()) + 1))]
+        column, data = pd.Series(pd.Categorical.from_codes(groups.astype(np.int16), names)), self._data
         with self._history.lock:
-            name = unused_name("selection", [*self._data.columns, *self._data.in_map])
-            self.add_column(name, pd.Categorical.from_codes(groups.astype(np.int16), names))
+            name = next((name for name in data.added if data.columns[name].equals(column)), None)
+            if name is None:
+                self.add_column(name := unused_name("selection", [*data.columns, *data.in_map]), column)
         return self.discount(name, wait=wait, **{"align": True} | settings)
 
     def refit(self, *, wait: bool = True, **changes: Any) -> Self:
@@ -206,8 +208,12 @@ class Exploration:
     def _compare(self, selected: np.ndarray, within_prior: bool) -> Comparison:
         current = self._history.current
         prior = self._history.rounds[current].prior if within_prior and current is not None else None
-        codes = [] if prior is None else [factor.codes for factor in prior._factors]
-        return Comparison(self._data, selected, encode_labels(np.stack(codes, axis=1))[0] if codes else None)
+        factors = [] if prior is None else [factor.codes for factor in prior._factors]
+        # A selection that is discounted has no other rows of its label, but may have by the other factors.
+        usable = [codes for codes in factors if np.isin(codes[selected], codes[~selected]).any()] or factors
+        return Comparison(
+            self._data, selected, encode_labels(np.stack(usable, axis=1))[0] if usable else None
+        )
 
     # Taking it away
 

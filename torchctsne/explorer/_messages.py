@@ -66,7 +66,7 @@ class Messages:
                 "name": name,
                 "feature": True,
                 "inMap": True,
-                "factor": ["numbers", "labels"] if name in data.in_map else None,
+                "factor": data.kinds(name) if name in data.in_map else None,
             }
             for name in data.telling.names
         ]

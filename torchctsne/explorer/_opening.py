@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from torchctsne._frames import without_polars
-from torchctsne._inputs import as_points, on_host
+from torchctsne._inputs import as_generator, as_points, on_host
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._exploration import Exploration, names_in
 from torchctsne.explorer._repeat import python_calls
@@ -67,7 +67,7 @@ def explore(
     use_rep : str, optional
         What to map of AnnData, as in `scanpy.ctsne`.
     random_state : int or None
-        The seed of every fit.
+        The seed of every fit. None draws one.
     **options
         Passed to the estimator, such as `perplexity` or `metric`.
     """
@@ -95,7 +95,8 @@ def explore(
     first = Recipe(labels, numbers, separately, method, beta, align)
     settings = {name: value for name, value in given.items() if value != getattr(Recipe, name)}
     settings |= {k: v for k, v in {"features": features, "exclude": exclude, "use_rep": use_rep}.items() if v}
-    options["random_state"] = random_state
+    is_number = isinstance(random_state, int | np.integer)  # only a number gives every fit the same seed
+    options["random_state"] = random_state if is_number else int(as_generator(random_state).integers(2**32))
     calls = python_calls(["data"] if table is None else ["data", "table"], settings | options)
     return Exploration(source, first, options, calls)
 
@@ -136,6 +137,11 @@ def _add_table(data: Data, table: Any) -> None:
         raise TypeError("Give the table as a DataFrame, or as columns by name: {'batch': batch}.")
     columns = columns_of(table) if isinstance(table, pd.DataFrame) else table or {}
     for name, values in columns.items():
-        if (name := str(name)) in data.in_map or (name in data.columns and name != "index"):
-            raise ValueError(f"The data and the table both have a column {name!r}. Rename one.")
-        data.columns[name] = as_column(values, data.n_rows).reset_index(drop=True).rename(name).copy()
+        column = as_column(values, data.n_rows).reset_index(drop=True).rename(name := str(name)).copy()
+        if name in data.in_map or not data.columns.setdefault(name, column).astype(object).equals(
+            column.astype(object)
+        ):
+            raise ValueError(
+                f"The data and the table both have {name!r}, with other values. Rows are paired by position: "
+                "put them in the same order, or rename it in one."
+            )

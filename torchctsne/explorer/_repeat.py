@@ -5,9 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+import torch
+
 from torchctsne.explorer._rounds import Recipe
 
 SELECTIONS = "selections.csv"
+_AS_WRITTEN = 'keep_default_na=False, na_values=[""], float_precision="round_trip"'
 
 Writer = Callable[[Sequence[Recipe], Sequence[str]], str]
 """Takes the recipes from the plain map on, and the added columns that they use."""
@@ -19,7 +23,7 @@ def python_calls(arguments: Sequence[str], settings: dict[str, Any]) -> Writer:
     def write(recipes: Sequence[Recipe], added: Sequence[str]) -> str:
         lines = ["import pandas as pd"] * bool(added) + ["import torchctsne as ct", ""]
         lines.append(f"view = ct.explore({', '.join([*arguments, *_keywords(settings)])})")
-        lines += [f"added = pd.read_csv({SELECTIONS!r})"] * bool(added)
+        lines += [f"added = pd.read_csv({SELECTIONS!r}, {_AS_WRITTEN})"] * bool(added)
         lines += [f"view.add_column({name!r}, added.iloc[:, {1 + i}])" for i, name in enumerate(added)]
         for before, after in zip(map(asdict, recipes), map(asdict, recipes[1:]), strict=False):
             changes = {name: value for name, value in after.items() if value != before[name]}
@@ -30,9 +34,22 @@ def python_calls(arguments: Sequence[str], settings: dict[str, Any]) -> Writer:
 
 
 def _keywords(settings: dict[str, Any]) -> list[str]:
-    return [
-        f"{name}={list(value) if isinstance(value, tuple) else value!r}" for name, value in settings.items()
-    ]
+    """A setting that cannot be written out, such as an array, stands as a variable of its own name."""
+    return [f"{name}={_literal(value) or name}" for name, value in settings.items()]
+
+
+def _literal(value: Any) -> str | None:
+    if isinstance(value, list | tuple):
+        parts = list(map(_literal, value))
+        return None if None in parts else f"[{', '.join(map(str, parts))}]"
+    value = (
+        value.item()
+        if isinstance(value, np.generic)
+        else str(value)
+        if isinstance(value, torch.device)
+        else value
+    )
+    return repr(value) if isinstance(value, str | int | float | None) else None
 
 
 def commands(options_for: Callable[[Recipe], list[str]]) -> Writer:

@@ -118,9 +118,8 @@ class Fitter:
         return self.options.get("max_iter", METHODS[recipe.method].estimator().max_iter)
 
     def _prior(self, recipe: Recipe) -> Prior | None:
-        labels = pd.DataFrame({name: self.data.column(name) for name in recipe.prior})
         numbers = pd.DataFrame({name: self.data.covariate(name) for name in recipe.covariate})
-        prior = compose(labels, numbers, recipe.separately)
+        prior = compose(self.data.prior(recipe.prior), numbers, recipe.separately)
         return LabelPrior(prior) if isinstance(prior, pd.DataFrame) else prior
 
     @staticmethod

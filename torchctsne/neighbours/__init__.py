@@ -83,7 +83,7 @@ def nearest_to_new_rows(
     if queries.shape[1] != n_columns:
         raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
     return _search(
-        X, np.zeros(X.shape[0], int), queries, Askers.new(queries.shape[0]), k, metric, kept is None, kept
+        X, np.arange(X.shape[0]), queries, Askers.new(queries.shape[0]), k, metric, kept is None, kept
     )
 
 

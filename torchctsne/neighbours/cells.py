@@ -1,4 +1,4 @@
-"""Cutting points into cells by k-means. A point is compared only with the centres around a home of its own."""
+"""Cutting points into cells by k-means. A point is compared only with the centres around its home."""
 
 from collections.abc import Callable
 

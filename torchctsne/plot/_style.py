@@ -29,7 +29,10 @@ class Categories:
         if isinstance(column.dtype, pd.CategoricalDtype):
             labels = column.cat.remove_unused_categories()
             return cls(labels.cat.codes.to_numpy(), [_name(label) for label in labels.cat.categories])
-        codes, labels = pd.factorize(column)
+        try:
+            codes, labels = pd.factorize(column)
+        except TypeError:  # cells such as lists
+            codes, labels = pd.factorize(column.map(str, na_action="ignore"))
         numeric = pd.api.types.is_numeric_dtype(column)
         keys = list(labels) if numeric else [_natural_key(str(label)) for label in labels]
         order = sorted(range(len(labels)), key=keys.__getitem__)

@@ -19,7 +19,7 @@ class Rounds {
     const save = async (what) => download(what, (await this.ask("export", { what })).content);
     explorer.onSelect = () => explorer.attempt(() => this.command("select", { selected: explorer.selected }));
     byId("recipe").onsubmit = (event) => event.preventDefault();
-    explorer.on("recipe", "change", () => byId("recipe").reportValidity() && this.command("refit", this.recipe()));
+    explorer.on("recipe", "change", () => this.command("refit", this.recipe()));
     explorer.on("discount", "click", async () => {
       await this.command("discount", { groups: explorer.allGroups() });
       Object.assign(explorer, { groups: new Uint8Array(explorer.about.rows), groupCount: 0 });
@@ -57,7 +57,8 @@ class Rounds {
       Object.assign(this.seen, await this.inTurn(() => this.ask(name, details)));
     } finally {
       this.commands -= 1;
-      if (name !== "select") this.seen.recipe = null; // a refused change must not stay in the form
+      // A refused change must not stay in the form, and a failure that recurs must be told again.
+      if (name !== "select") this.seen.recipe = this.seen.failure = null;
       await this.follow();
     }
   }
@@ -110,12 +111,13 @@ class Rounds {
     const status = running ? `Fitting ${running.title}` : rounds[current] ? `Fitted in ${rounds[current].seconds.toFixed(1)} s` : "";
     if (changed("status", status)) byId("status").textContent = status;
     byId("progress").hidden = !running;
+    explorer.enable("cancel", Boolean(running));
     byId("cancel").hidden = !running || !rounds.length;
     if (running?.done) byId("progress").value = running.done;
     else byId("progress").removeAttribute("value");
     byId("verdict").style.opacity = running ? 0.4 : 1;
-    byId("undo").disabled = !state.canUndo;
-    byId("redo").disabled = !state.canRedo;
+    explorer.enable("undo", state.canUndo);
+    explorer.enable("redo", state.canRedo);
   }
 
   async showPlain() {

@@ -35,6 +35,12 @@ class Explorer {
     this.byId(id).addEventListener(event, (details) => this.attempt(() => action(details)));
   }
 
+  /** A button that goes out of use hands its focus on, or the keys would reach nothing. */
+  enable(id, isUsable) {
+    if (!isUsable && this.byId(id).matches(":focus")) this.byId("app").focus({ preventScroll: true });
+    this.byId(id).disabled = !isUsable;
+  }
+
   listen() {
     this.on("color", "change", ({ target }) => this.colorBy(Number(target.value)));
     this.on("reset", "click", () => this.panels.forEach((panel) => panel.resetView()));
@@ -182,9 +188,9 @@ class Explorer {
     byId("groups").textContent = `Groups kept: ${groupCount}`;
     byId("kept").hidden = !groupCount;
     byId("hint").hidden = count > 0;
-    byId("clear").disabled = !count;
-    byId("keep").disabled = !count || groupCount >= MOST_GROUPS;
-    byId("discount").disabled = byId("download").disabled = !count && !groupCount;
+    this.enable("clear", count > 0);
+    this.enable("keep", count > 0 && groupCount < MOST_GROUPS);
+    for (const id of ["discount", "download", "forget"]) this.enable(id, groupCount > 0 || (count > 0 && id !== "forget"));
   }
 
   /** Only the answer to the newest question is shown. */
