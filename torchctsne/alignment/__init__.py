@@ -18,7 +18,7 @@ from ..priors.factors import LABELS, Factor, factors_of, warn_if_reordered
 from .additive import fit_effects
 from .evidence import beyond_chance
 from .geometry import standardise
-from .steps import aligned_rows
+from .steps import moved_together
 
 _PEAK_COPIES = 8  # of X, dense
 
@@ -90,9 +90,9 @@ def _by_codes(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
     if not 0 < groups.max() < len(groups) - 1:
         return X
     if is_known.all():
-        return aligned_rows(X, groups)
+        return moved_together(X, groups)
     known, moves = X[is_known], np.empty_like(X)
-    moves[is_known] = aligned_rows(known, groups) - known
+    moves[is_known] = moved_together(known, groups) - known
     nearest = nearest_to_new_rows(torch.from_numpy(known), torch.from_numpy(X[~is_known]), 1).indices
     moves[~is_known] = moves[is_known][nearest[:, 0]]
     return X + moves

@@ -21,7 +21,7 @@ _NO_OVERLAP = 1e-3
 _CLEAR_GAIN = 1.02  # a shift must beat each more modest one by this factor
 
 
-def aligned_rows(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def moved_together(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Return standardised rows after alignment, or X itself if nothing speaks for moving them."""
     rng = np.random.default_rng(0)  # the result depends on the data alone
     members = members_of(codes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,13 +34,20 @@ _REOPEN_EVERY = 5  # steps
 _FEWEST_LATE = 120  # steps, without which there is no time for that
 _FINER_EXAGGERATION = 4  # times the final one, at first
 _FINER_EASING_SHARE = 0.5  # of the level's steps
-_FINER_COOLING_SHARE = 0.15
-_FINER_BOOST = 4  # of the rate
+_FINER_COOLING_SHARE = 0.25
+_FINER_BOOST = 3  # of the rate, over the final exaggeration, since a tight map would not settle
 _FINER_MOMENTUM = 0.85
 # Under a strong prior, labels slide over each other while the map is crowded and grows. So there a finer
 # level starts small and unexaggerated. From this β′ on, it starts as without a prior.
 _MILD_BETA = 0.5
 _CROWDED = -0.5  # the room under the strongest prior
+
+
+class _Step(NamedTuple):
+    exaggeration: float
+    boost: float  # of the rate
+    cooling: float  # below 1, the rate is falling to 0
+    zooms: bool
 
 
 class GainsDescent(Descent):
@@ -78,29 +85,24 @@ class GainsDescent(Descent):
                 if exaggeration > 1 and step % _REOPEN_EVERY == 0 and step > 0:
                     _reopen(points, _SMALLEST, rng)
                 rate = self._rate(len(y), exaggeration, cooling)
-                boost = boost if self.model.learning_rate == "auto" else 1
                 optimizer.param_groups[0].update(lr=boost * rate * len(points), zoom=2 * rate * zooms)
                 yield take_step(optimizer, loss(points, exaggeration))
 
     def whole_map(self, y: Tensor) -> Tensor:
         return self.levels.spread(*self._latest)
 
-    def _on_coarsest(self, step: int) -> tuple[float, float, float, bool]:
+    def _on_coarsest(self, step: int) -> _Step:
         """Exaggeration is held and then eased off, so that structure forms as each scale turns unstable."""
         model, is_late = self.model, step >= self.n_early
         eased = 1.0 if is_late else max(0.0, step / self.n_early - _HELD_SHARE) / (1 - _HELD_SHARE)
-        cooling = (1 - step / model.max_iter) / _COOLING_SHARE
-        return model.early_exaggeration ** (1 - eased) * model.exaggeration**eased, 1, cooling, is_late
+        exaggeration = model.early_exaggeration ** (1 - eased) * model.exaggeration**eased
+        return _Step(exaggeration, 1, (1 - step / model.max_iter) / _COOLING_SHARE, is_late)
 
-    def _on_finer(self, done: float) -> tuple[float, float, float, bool]:
-        extra = np.clip(self.model.early_exaggeration / self.model.exaggeration, 1, _FINER_EXAGGERATION)
-        left = max(0.0, self.mildness - done / _FINER_EASING_SHARE)
-        return (
-            float(self.model.exaggeration * extra**left),
-            _FINER_BOOST,
-            (1 - done) / _FINER_COOLING_SHARE,
-            left == 0,
-        )
+    def _on_finer(self, done: float) -> _Step:
+        model, left = self.model, max(0.0, self.mildness - done / _FINER_EASING_SHARE)
+        extra = min(max(model.early_exaggeration / model.exaggeration, 1), _FINER_EXAGGERATION)
+        boost = max(1, _FINER_BOOST / max(1, model.exaggeration)) if model.learning_rate == "auto" else 1
+        return _Step(model.exaggeration * extra**left, boost, (1 - done) / _FINER_COOLING_SHARE, left == 0)
 
     def _rate(self, n_rows: int, exaggeration: float, cooling: float) -> float:
         """For each point. Near the edge of stability it explores well but jitters, so it falls at last."""

@@ -64,9 +64,9 @@ class Factor:
 
     @property
     def share_of_mates(self) -> float:
-        """The share of all pairs that have the same strongest group."""
+        """The share of all pairs that have the same strongest group. Of labels, that is ρ."""
         sizes, n_rows = np.bincount(self.codes + 1)[1:], self.matrix.shape[0]
-        return float(sizes @ (sizes - 1.0)) / (n_rows * (n_rows - 1))
+        return int(sizes @ (sizes - 1)) / (n_rows * (n_rows - 1))
 
     @property
     def codes(self) -> np.ndarray:

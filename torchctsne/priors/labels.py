@@ -52,7 +52,7 @@ class LabelPrior(Prior):
             raise ValueError(f"A prior needs the labels of at least 2 rows, not {len(codes)}.")
         self._hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
         self._column_names = column_names(labels)
-        self._rho, self._is_open = _same_label_share(codes), alpha is None and beta is None
+        self._rho, self._is_open = factor.share_of_mates, alpha is None and beta is None
         _warn_if_thin(codes, len(factor.columns))
         self.alpha, self.beta = _solve_weights(self._rho, alpha, beta)
 
@@ -97,12 +97,6 @@ class LabelPrior(Prior):
 
     def extra_repr(self) -> str:
         return f"n_labels={int(self.codes.max()) + 1}, alpha={self.alpha:.4g}, beta={self.beta:.4g}"
-
-
-def _same_label_share(codes: np.ndarray) -> float:
-    """ρ: the share of all pairs whose labels are equal."""
-    counts = np.bincount(codes)
-    return int((counts * (counts - 1)).sum()) / (len(codes) * (len(codes) - 1))
 
 
 def _warn_if_thin(codes: np.ndarray, n_columns: int) -> None:

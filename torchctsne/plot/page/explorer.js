@@ -2,6 +2,7 @@
 // a function `ask(name, details)`. `offline.js` answers from the page itself, and `live.js` asks Python.
 
 const TOOLTIP_COLUMNS = 12;
+const HEAD_START_MS = 150; // for lighting a selection up, before its explanation takes the processor
 const MOST_GROUPS = 254; // a row's group is one byte
 
 class Explorer {
@@ -198,8 +199,11 @@ class Explorer {
     const question = (this.question = { selected: this.selected, within: this.byId("compare").value === "same" });
     let answer = null;
     this.byId("details").ariaBusy = "true";
+    await new Promise((drawn) => setTimeout(drawn, HEAD_START_MS));
     try {
-      if (this.count > 0 && this.count < this.about.rows) answer = await this.ask("explain", question);
+      if (question === this.question && this.count > 0 && this.count < this.about.rows) {
+        answer = await this.ask("explain", question);
+      }
     } catch (error) {
       if (question === this.question) throw error;
     } finally {
