@@ -12,13 +12,13 @@ from PIL import Image
 import torchctsne as ct
 from experiments.browser import at_round, chromium, outline, places, serving
 
-_WINDOW = {"width": 1000, "height": 520}
+_WINDOW = {"width": 1000, "height": 540}
 _FRAME_MS = 80
-_STEP_SECONDS = 0.015  # a screenshot takes many steps' time, so the fit is slowed to be seen
+_STEP_SECONDS = 0.008  # a screenshot takes many steps' time, so the fit is slowed to be seen
 
 
 def record(path: Path) -> None:
-    X, batch, kind = ct.datasets.make_synthetic(2000, random_state=0)
+    X, batch, kind = ct.datasets.make_synthetic(random_state=0)
     table = pd.DataFrame(X, columns=[f"x{j + 1}" for j in range(X.shape[1])])
     table = table.assign(batch=[f"batch {n + 1}" for n in batch], kind=[f"kind {n + 1}" for n in kind])
     frames: list[tuple[Image.Image, int]] = []

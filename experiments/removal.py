@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -68,6 +69,9 @@ METHODS: dict[str, Method] = {
 }
 REFITS: dict[str, Method] = {
     "ct-SNE": conditioned,
+    "ct-SNE, other seeds": lambda X, prior, settings: conditioned(
+        X, prior, replace(settings, seed=settings.seed + 100)
+    ),
     "ct-SNE, refit": refitted,
     "`align=True`": partial(conditioned, align=True),
     "`align=True`, refit": partial(refitted, align=True),

@@ -31,6 +31,7 @@ class Fit(NamedTuple):
 
 def environment(threads: int, **more: str) -> dict[str, str]:
     pools = ("OMP", "MKL", "OPENBLAS", "NUMBA")
+    more = {"PYTHONDONTWRITEBYTECODE": ""} | more  # an installed package has its bytecode, as the peers do
     return os.environ | {f"{pool}_NUM_THREADS": str(threads) for pool in pools} | more
 
 

@@ -1,18 +1,16 @@
 """The `torchctsne` command. Only a command that runs is imported, so that --help answers at once."""
 
-import atexit
 import gc
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from torchctsne.cli._arguments import parse_arguments
 from torchctsne.cli._console import complain, plain_warnings
 
 __all__ = ["main"]
-
-_OBJECTS_PER_SWEEP = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,13 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         As usual with argparse, ``--help`` and a mistake in the arguments raise `SystemExit`.
     """
     args = parse_arguments(argv)
-    if argv is None:  # the process is ours
-        # Imports make a million objects that last. Sweeping them, then and at the exit, takes a second.
-        gc.set_threshold(_OBJECTS_PER_SWEEP)
-        atexit.register(gc.freeze)
     try:
         with plain_warnings():
-            importlib.import_module(f"torchctsne.cli._{args.command}").run(args)
+            with _unswept() if argv is None else nullcontext():  # only if the process is ours
+                command = importlib.import_module(f"torchctsne.cli._{args.command}")
+            command.run(args)
     except KeyboardInterrupt:
         print("\ntorchctsne: interrupted", file=sys.stderr)
         return 130
@@ -46,3 +42,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         complain("error", str(error) or type(error).__name__)
         return 1
     return 0
+
+
+@contextmanager
+def _unswept() -> Iterator[None]:
+    """Imports make a million objects that last. Sweeping them for garbage, now and later, takes a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
