@@ -24,8 +24,7 @@ SLOW_FILES = (
     "test_processes",
     "test_experiments",
     "test_estimators",
-    "test_explorer",
-    "test_live",
+    "test_exploration",
 )
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
@@ -45,6 +44,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--simulated", action="store_true", help="run only the device tests, on the simulated one"
     )
+    parser.addoption("--in-browser", action="store_true", help="run only the tests that need Chromium")
 
 
 def pytest_generate_tests(metafunc):
@@ -57,6 +57,7 @@ def pytest_collection_modifyitems(config, items):
     items.sort(
         key=lambda item: item.path.stem not in SLOW_FILES
     )  # or one worker would end long after the other
+    items[:] = [item for item in items if ("browser" in item.fixturenames) == config.option.in_browser]
     if config.option.simulated:  # KeOps has no kernels for it
         items[:] = [
             item for item in items if "device" in item.fixturenames and "keops" not in item.name.lower()

@@ -13,7 +13,7 @@ Mark = Callable[[], None]  # called when the descent begins
 class Contender(NamedTuple):
     fit: Callable[[NDArray, NDArray, int, Mark], NDArray]
     module: str
-    growth: float = 1.1  # its time grows about as n to this power
+    growth: float = 1.1  # its time grows about as n to this power; a grid has a large fixed cost
 
     @property
     def installed(self) -> bool:
@@ -89,7 +89,7 @@ CONTENDERS = {
     "torchctsne": ours("ConditionalTSNE"),
     "torchctsne, labels": ours("ConditionalTSNE", conditioned=True),
     "torchctsne, labels, align": ours("ConditionalTSNE", conditioned=True, align=True),
-    "openTSNE": Contender(open_tsne, "openTSNE"),
+    "openTSNE": Contender(open_tsne, "openTSNE", growth=0.6),
     "scikit-learn": Contender(scikit_learn, "sklearn"),
     "scikit-learn-intelex": Contender(intelex, "sklearnex"),
     "tsne-h2pack": Contender(h2pack, "tsne_h2pack"),

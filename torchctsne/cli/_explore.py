@@ -73,10 +73,9 @@ def _read_labels(args: Namespace, dataset: Dataset, names: list[str]) -> dict[st
 
 def _options_for(args: Namespace, dataset: Dataset, recipe: Recipe) -> list[str]:
     """What `embed` must be told to map the same features in the same way."""
-    for name in (
-        {*recipe.known, *dataset.known} & dataset.table.columns.keys() if args.missing != "fill" else ()
-    ):
-        if gaps_in(dataset.table.columns[name]).any():
+    columns = dataset.table.columns
+    for name in (*recipe.known, *dataset.known):
+        if args.missing != "fill" and name in columns and gaps_in(columns[name]).any():
             raise ValueError(
                 f"No command repeats this: {name!r} has empty cells, so with --missing {args.missing} the "
                 "rounds would map other rows. Take the table instead, or remove those rows from the file."
@@ -89,7 +88,7 @@ def _options_for(args: Namespace, dataset: Dataset, recipe: Recipe) -> list[str]
         if value is not None and value is not False and value != _USUAL.get(name):
             words += [flag] if value is True else [f"{flag}={each}" for each in np.ravel(value)]
     # What was reserved at the start is no feature in any round, and nor is what this round discounts.
-    barred = [name for name in dataset.known if name not in (*dataset.features.names, *dataset.table.joined)]
-    barred = [name for name in barred if name not in recipe.known]
+    elsewhere = (*recipe.known, *dataset.features.names, *dataset.table.joined)
+    barred = [name for name in dataset.known if name not in elsewhere]
     barred += [name for name in recipe.known if args.features and name in dataset.features.names]
     return words + [f"--exclude={name}" for name in barred if dataset.table.matrix is None]

@@ -71,18 +71,14 @@ class Messages:
             for name in data.telling.names
         ]
         columns = table[: self._n_given] + features + table[self._n_given :]
-        names, first = (
-            [column["name"] for column in columns],
-            (i for i, c in enumerate(table) if c["fitsLegend"]),
-        )
+        fitting = [i for i, column in enumerate(table[: self._n_given]) if column["fitsLegend"]]
+        asked_for = [i for i, column in enumerate(columns) if column["name"] == data.color]
         return _page.colours() | {
             "title": data.title,
             "rows": data.n_rows,
             "numbers": None if data.is_mapped is None else data.numbers.astype(np.int32),
             "columns": columns,
-            "color": names.index(data.color)
-            if data.color in names
-            else next((i for i in first if i < self._n_given), -1),
+            "color": [*asked_for, *fitting, -1][0],
             "methods": {name: method.plain for name, method in METHODS.items()},
         }
 
