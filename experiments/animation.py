@@ -52,7 +52,7 @@ def record(path: Path) -> None:
 
     palette = frames[-1][0].copy()
     palette.paste(frames[0][0].crop((230, 40, 710, 520)), (0, 40))  # so that it has every frame's colours
-    palette = palette.quantize(64, Image.Quantize.MAXCOVERAGE)
+    palette = palette.quantize(128, Image.Quantize.FASTOCTREE)
     first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame, _ in frames)
     first.save(
         path, save_all=True, append_images=others, duration=[ms for _, ms in frames], loop=0, optimize=True

@@ -33,7 +33,7 @@ class Descent(ABC):
 
     @abstractmethod
     def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        """Move `y` downhill `max_iter` times, and yield the loss each time."""
+        """Take `max_iter` steps downhill from `y`, and yield the loss each time. See `whole_map`."""
 
     def whole_map(self, y: Tensor) -> Tensor:
         """The map after the last step taken, even if that step moved a stand-in for `y`."""
