@@ -1,0 +1,74 @@
+"""Points packed WIDTH to a SIMD value, and the kernels that other points and whole cells add to them.
+
+A `tail` of None stands for 1, and compiles to cheaper code.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from ..._compiled import inlined
+from ..._compiled.elementary import exp, log1p_and_inverse
+from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store, without_lane
+from .forest import mass_at
+
+
+@cache
+def packet_type(dtype: np.dtype, n_axes: int) -> np.dtype:
+    fields = [
+        ("position", dtype, (n_axes, WIDTH)),
+        ("total", dtype, (WIDTH,)),  # Σ_j k_ij
+        ("push", dtype, (n_axes, WIDTH)),  # −½ of its gradient
+    ]
+    return np.dtype(fields, align=True)
+
+
+@inlined
+def student_t(squared_distance: Value, tail: Value) -> tuple[Value, Value]:
+    """Return k and q = 1/(1 + d²/tail). The derivative of k in d² is −kq."""
+    if tail is None:
+        q = 1 / (1 + squared_distance)
+        return q, q
+    log_base, q = log1p_and_inverse(squared_distance * (1 / tail))
+    return exp(log_base * -tail), q
+
+
+@inlined
+def add_points(
+    packets: Value, points: Value, masses: Value, start: int, stop: int, tail: Value, are_own: Value
+) -> None:
+    """Add the kernels of a run of points. If they are the group's own, none meets itself."""
+    for index in range(len(packets)):
+        packet = packets[index]
+        position, total, push = load(packet.position), load(packet.total), load(packet.push)
+        for point in range(np.uintp(start), np.uintp(stop)):
+            offset = position - repeat(points[point].position)
+            k, q = student_t(dot(offset, offset), tail)
+            k = k * mass_at(masses, point)  # which the compiler drops for a constant 1
+            if are_own is not None:
+                k = without_lane(k, np.intp(point) - start - index * WIDTH)
+            total, push = total + k, push + k * q * offset
+        store(packet.total, total)
+        store(packet.push, push)
+
+
+@inlined
+def add_cell(packets: Value, cell: Value, tail: Value) -> None:
+    """Add a cell's points by a second-order Taylor series about their centre of mass.
+
+    The first-order term vanishes there. Without the second, every cell's error would have the same sign.
+    """
+    centre, spread, trace = repeat(cell.centre), repeat(cell.spread), repeat(cell.trace)
+    mass = repeat(cell.mass)
+    step = 1.0 if tail is None else 1 / tail
+    a, b = 1 + step, 1 + 2 * step  # k″ = a k q², k‴ = −a b k q³
+    for index in range(len(packets)):
+        packet = packets[index]
+        offset = load(packet.position) - centre
+        k, q = student_t(dot(offset, offset), tail)
+        direction, blur = q * offset, q * trace
+        skew = dot(spread, direction)
+        stretch = dot(direction, skew)
+        push = (mass - a * blur + 2 * a * b * stretch) * direction - 2 * a * q * skew
+        store(packet.total, load(packet.total) + k * (mass - blur + 2 * a * stretch))
+        store(packet.push, load(packet.push) + k * push)
