@@ -58,6 +58,10 @@ def on_host(matrix: Matrix) -> Rows:
     return matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix
 
 
+def densified(matrix: Matrix) -> Tensor:
+    return matrix if isinstance(matrix, Tensor) else torch.from_numpy(matrix.toarray())
+
+
 def as_points(X: MatrixLike) -> Matrix:
     """Return X as a matrix of rows that can be mapped: at least two, and not all the same."""
     matrix = as_matrix(X)

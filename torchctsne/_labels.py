@@ -85,7 +85,12 @@ def label_name(label: Hashable) -> str:
 
 def members_of(codes: np.ndarray) -> list[np.ndarray]:
     """The rows of each code."""
-    return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    return np.split(order_by(codes), np.bincount(codes).cumsum()[:-1])
+
+
+def order_by(codes: np.ndarray) -> np.ndarray:
+    """The rows, code after code. NumPy sorts narrow integers in linear time."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max(initial=0))), kind="stable")
 
 
 def group_sizes(*codes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,12 @@
 """Sharing one computation among the processes of a `torch.distributed` group."""
 
+import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -91,13 +96,44 @@ class Ranks:
         """Where a message must lie for the group to carry it. NCCL takes the current CUDA device only."""
         return "cuda" if self.count > 1 and dist.get_backend(self.group) in ("nccl", "cuda:nccl") else "cpu"
 
+    @cached_property
+    def _gloo_threads(self) -> list[int]:
+        """Only Linux lists them."""
+        threads = []
+        for name in Path("/proc/self/task").glob("*/comm"):
+            with suppress(OSError):
+                threads += [int(name.parent.name)] * ("gloo" in name.read_text())
+        return threads
+
     def _all_reduce(self, partial: Tensor) -> Tensor:
         total = partial.to(self._device, copy=True, memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=self.group)
+        with _without_preemption(self._gloo_threads):
+            dist.all_reduce(total, group=self.group)
         return total.to(partial.device)
 
 
 ALONE = Ranks()
+
+
+@contextmanager
+def _without_preemption(threads: list[int]) -> Iterator[None]:
+    """Keep gloo's threads from interrupting others while a message is under way.
+
+    With no core to spare, one that wakes takes the core of the thread that is sending, and then spins on that
+    thread's lock until the scheduler's next tick. That makes a message take four times as long.
+    """
+    polite = []
+    for thread in threads:
+        with suppress(OSError):  # it may have ended
+            if os.sched_getscheduler(thread) == os.SCHED_OTHER:
+                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
+                polite.append(thread)
+    try:
+        yield
+    finally:
+        for thread in polite:
+            with suppress(OSError):
+                os.sched_setscheduler(thread, os.SCHED_OTHER, os.sched_param(0))
 
 
 class SharedMap:

@@ -47,7 +47,7 @@ def test_separate_pairs_have_no_coarser_graph():
 @pytest.mark.parametrize("seed", range(6))
 def test_the_compiled_sum_with_the_transpose_is_scipys(seed, monkeypatch):
     monkeypatch.setattr(sparse, "_WORTH_COMPILING", 0)
-    monkeypatch.setattr(sparse, "_TRANSPOSED_AT_ONCE", 7)
+    monkeypatch.setattr(sparse, "_FLIPPED_AT_ONCE", 7)
     rng = np.random.default_rng(seed)
     n_rows = rng.integers(2, 60)
     dense = (

@@ -6,7 +6,7 @@ from reference import blobs
 from scipy.spatial.distance import cdist
 
 from torchctsne._compiled import using_threads
-from torchctsne.neighbours import cells, dense, nearest_neighbours, nearest_to_new_rows, nearest_within
+from torchctsne.neighbours import Search, cells, dense, nearest_neighbours, nearest_within
 from torchctsne.neighbours.blockwise import measure_rows, search_blocks
 from torchctsne.neighbours.inverted_file import InvertedFile
 from torchctsne.neighbours.measures import Measure
@@ -118,15 +118,16 @@ def test_a_row_of_zeros_is_at_right_angles_to_all():
 @pytest.mark.parametrize("n_features", [4, 40])
 def test_the_index_for_new_rows_reaches_its_recall(n_features, monkeypatch):
     monkeypatch.setattr(dense, "_EXACT_FOR_NEW_UP_TO", 1000)
-    X, kept = np.random.default_rng(0).normal(size=(6400, n_features)), []
-    _, distances = nearest_to_new_rows(torch.tensor(X[400:]), torch.tensor(X[:400]), 30, kept=kept)
-    assert kept[0]._indexes
+    X = np.random.default_rng(0).normal(size=(6400, n_features))
+    search = Search(torch.tensor(X[400:]))
+    _, distances = search.for_new_rows(torch.tensor(X[:400]), 30)
+    assert search._dense._indexes
     assert (distances <= np.sort(cdist(X[:400], X[400:]))[:, 29:30] + 1e-9).mean() >= 0.96
 
 
 def test_a_far_new_row_still_gets_neighbours():
     X = torch.tensor(blobs(50)[0]).float()
-    indices, distances = nearest_to_new_rows(X, torch.full((1, 5), 1e30), 3)
+    indices, distances = Search(X).for_new_rows(torch.full((1, 5), 1e30), 3)
     assert indices.min() >= 0
     assert np.isfinite(distances).all()
 

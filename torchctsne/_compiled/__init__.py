@@ -8,6 +8,7 @@ from .threads import (
     noting_interrupts,
     serial_blas,
     stoppable,
+    taken,
     using_threads,
 )
 
@@ -21,5 +22,6 @@ __all__ = [
     "noting_interrupts",
     "serial_blas",
     "stoppable",
+    "taken",
     "using_threads",
 ]

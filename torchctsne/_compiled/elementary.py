@@ -90,6 +90,12 @@ def highest_bit(_: Any, bits: Value) -> Value:
     return bits(bits), emit
 
 
+@intrinsic
+def lowest_bit(_: Any, bits: Value) -> Value:
+    """The position of the lowest set bit of an integer that is not 0."""
+    return bits(bits), lambda context, builder, _, arguments: builder.cttz(arguments[0], ir.IntType(1)(1))
+
+
 @inlined
 def first_at_least(keys: Value, start: int, stop: int, bound: int) -> int:
     """Binary search, in the form that compiles to no unpredictable branch."""

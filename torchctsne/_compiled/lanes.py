@@ -25,7 +25,6 @@ WIDTH = 8
 Value = Any
 """A value inside compiled code; numba infers its type."""
 
-_BYTES_AHEAD = 2048
 _INT = ir.IntType(32)
 
 
@@ -183,17 +182,17 @@ def gather(_: Any, points: Value, indices: Value) -> Value:
 
 
 @intrinsic
-def fetch_ahead(_: Any, field: Value) -> Value:
-    """Start to bring into the cache what lies a little beyond a record's field. It need not exist."""
+def fetch(_: Any, array: Value, offset: Value) -> Value:
+    """Start to bring into the cache what lies so many bytes from an array's start. It need not exist."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> None:
-        data = context.make_array(field)(context, builder, arguments[0]).data
-        ahead = builder.gep(builder.bitcast(data, ir.IntType(8).as_pointer()), [_INT(_BYTES_AHEAD)])
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        ahead = builder.gep(builder.bitcast(data, ir.IntType(8).as_pointer()), [arguments[1]])
         signature = ir.FunctionType(ir.VoidType(), [ahead.type, _INT, _INT, _INT])
         prefetch = get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
         builder.call(prefetch, [ahead, _INT(0), _INT(3), _INT(1)])  # to read, to keep, and data
 
-    return types.void(field), emit
+    return types.void(array, offset), emit
 
 
 @intrinsic

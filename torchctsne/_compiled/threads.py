@@ -19,12 +19,14 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
 _RANGES_PER_THREAD = 8  # enough to even out ranges of unequal cost
+_TAKEN_PER_TASK = 2**16
 _FORKED_WITHOUT_EXEC = 0x40  # in the flags of a Linux process
 _TeamTask = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -134,7 +136,7 @@ def in_parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
 
 def for_ranges(loop: Callable[[int, int], T], n_items: int, at_least: int = 1) -> list[T]:
     """Call `loop(start, stop)` in parallel on ranges of `at_least` items that cover range(n_items)."""
-    if n_items < 2 * at_least:
+    if n_items < 2 * at_least or thread_count() == 1:
         return [loop(0, n_items)]
     n_ranges = min(n_items // at_least, _RANGES_PER_THREAD * thread_count())
     bounds = (n_items * part // n_ranges for part in range(n_ranges + 1))
@@ -145,6 +147,13 @@ def for_blocks(loop: Callable[[slice], T], n_items: int, size: int) -> list[T]:
     """Call `loop(rows)` in parallel on slices of a fixed size, which bounds the memory that each needs."""
     blocks = (slice(start, min(start + size, n_items)) for start in range(0, n_items, size))
     return in_parallel([partial(loop, rows) for rows in blocks])
+
+
+def taken(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`array[rows]`, for rows that are in range. Several threads can wait for memory at once."""
+    result = np.empty((len(rows), *array.shape[1:]), array.dtype)
+    for_ranges(lambda a, b: array.take(rows[a:b], 0, result[a:b], "clip"), len(rows), _TAKEN_PER_TASK)
+    return result
 
 
 def _run_on_new_threads(work: Callable[[], None], count: int) -> None:

@@ -9,10 +9,10 @@ import torch
 from .._compiled import compiled, for_ranges, inlined
 from .._compiled.lanes import Value
 from .._ranks import Ranks
+from .sparse import ROWS_PER_TASK, for_row_blocks
 
 _WEAK = 0.0125  # of a mean row's sum, at most
 _WEAK_EDGES = 1.6  # times the mean edge, at most
-_ROWS_PER_TASK = 4096
 
 
 def thinned(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
@@ -23,7 +23,7 @@ def thinned(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
 
     def sample(columns: np.ndarray, weights: np.ndarray) -> None:
         arrays = (matrix.indptr, matrix.indices, matrix.data, starts, columns, weights)
-        for_ranges(lambda *rows: _sample_rows(*arrays, floor, *rows), len(starts) - 1, _ROWS_PER_TASK)
+        for_ranges(lambda *rows: _sample_rows(*arrays, floor, *rows), len(starts) - 1, ROWS_PER_TASK)
 
     sample(matrix.indices[:0].copy(), matrix.data[:0].copy())  # with no room, it counts
     np.cumsum(starts, out=starts)
@@ -77,9 +77,8 @@ class Merger(NamedTuple):
 def merger(matrix: sp.csr_array, ranks: Ranks, size: int) -> Merger:
     """One point in `size` leads, by lot. Each other joins its most strongly tied leader, or else leads."""
     n_points = matrix.shape[0]
-    leads = (
-        np.random.default_rng([n_points, size]).random(n_points) < 1 / size
-    )  # not a seed that made the data
+    rng = np.random.default_rng([n_points, size])  # not a seed that made the data
+    leads = rng.random(n_points) < 1 / size
     joined, own = np.zeros(n_points, np.int64), ranks.share(n_points)
 
     def join(start: int, stop: int) -> None:
@@ -87,7 +86,7 @@ def merger(matrix: sp.csr_array, ranks: Ranks, size: int) -> Merger:
             matrix.indptr, matrix.indices, matrix.data, leads, own.start + start, own.start + stop, joined
         )
 
-    for_ranges(join, own.stop - own.start, _ROWS_PER_TASK)
+    for_ranges(join, own.stop - own.start, ROWS_PER_TASK)
     joined = ranks.sum(torch.from_numpy(joined)).numpy()
     leads = joined == np.arange(n_points)
     return Merger(np.flatnonzero(leads), (np.cumsum(leads) - 1)[joined])
@@ -113,10 +112,16 @@ def merged(matrix: sp.csr_array, groups: np.ndarray) -> sp.csr_array:
     members = sp.csr_array(
         (np.ones(len(groups), matrix.dtype), (groups, np.arange(len(groups), dtype=groups.dtype)))
     )
-    to_groups = sp.csr_array((matrix.data, groups[matrix.indices], matrix.indptr), (len(groups), n_groups))
-    blocks = for_ranges(lambda start, stop: members[start:stop] @ to_groups, n_groups, _ROWS_PER_TASK)
-    between = sp.csr_array(sp.vstack(blocks, format="csr"))
-    rows, shares = np.repeat(np.arange(n_groups), np.diff(between.indptr)), 0.5 / np.bincount(groups)
-    between.data *= (shares[rows] + shares[between.indices]) * (between.indices != rows)
-    between.eliminate_zeros()
-    return between
+    shares = 0.5 / np.bincount(groups)
+
+    def merge(block: sp.csr_array, rows: slice) -> sp.csr_array:
+        theirs = matrix[block.indices]  # the members' rows, group after group
+        to_groups = (theirs.data, groups.take(theirs.indices), theirs.indptr)
+        own = sp.csr_array((block.data, np.arange(block.nnz, dtype=groups.dtype), block.indptr))
+        between = own @ sp.csr_array(to_groups, (block.nnz, n_groups))
+        i = np.repeat(np.arange(rows.start, rows.stop), np.diff(between.indptr))
+        between.data *= (shares[i] + shares[between.indices]) * (between.indices != i)
+        between.eliminate_zeros()
+        return between
+
+    return sp.csr_array(sp.vstack(for_row_blocks(merge, members), format="csr"))

@@ -13,7 +13,7 @@ from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .coarse import Merger, merged, merger, thinned
-from .sparse import gathered, plus_transpose, transposed
+from .sparse import for_row_blocks, plus_transpose, transposed
 
 
 class EdgeList(NamedTuple):
@@ -129,19 +129,19 @@ class Affinities:
         found = merger(self._weights, self._ranks, size)
         # Transposing sorts the rows, and brings the ranks' parts of each together.
         between = transposed(merged(self._weights, found.groups), self._ranks)
-        if 2 * len(found.leaders) > self.shape[0] or self._ranks.sum_numbers(between.nnz)[0] < len(
-            found.leaders
-        ):
+        n_groups, (n_edges,) = len(found.leaders), self._ranks.sum_numbers(between.nnz)
+        if 2 * n_groups > self.shape[0] or n_edges < n_groups:
             return None
         return self._of(between, True, self.device, self._ranks), found
 
-    def _gathered(self) -> "Affinities":
-        """The whole matrix on every rank."""
-        return self._of(gathered(self._weights, self._ranks), self._symmetric, self.device)
-
     def _averaged(self, values: np.ndarray) -> np.ndarray:
         """For each point, the mean of its neighbours' rows of `values`, or its own if it has none."""
-        sums = self._weights @ np.c_[values, np.ones(len(values), values.dtype)]
+        axes = np.ascontiguousarray(values.T)  # SciPy multiplies by vectors faster than by a thin matrix
+
+        def add_up(block: sp.csr_array, _: slice) -> np.ndarray:
+            return np.stack([*(block @ axis for axis in axes), block.sum(axis=1)], axis=1)
+
+        sums = np.concatenate(for_row_blocks(add_up, self._weights))
         sums = self._ranks.sum(torch.from_numpy(sums)).numpy()
         return np.divide(sums[:, :-1], sums[:, -1:], out=values.copy(), where=sums[:, -1:] > 0)
 

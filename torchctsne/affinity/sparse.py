@@ -1,19 +1,26 @@
 """Building and transposing the large sparse matrices behind P, in blocks and on several threads."""
 
-from functools import partial
+from collections.abc import Callable
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import compiled, for_blocks, in_parallel
+from .._compiled import compiled, for_blocks, for_ranges
 from .._compiled.elementary import first_at_least
 from .._compiled.lanes import Value
 from .._compiled.threads import thread_count
 from .._ranks import ALONE, Ranks
 
+T = TypeVar("T")
+
+ROWS_PER_TASK = 2048
+
 _SORTED_AT_ONCE = 2**16  # entries
-_TRANSPOSED_AT_ONCE = 2**16  # rows of the result at most, whose ends then stay in the cache
+_FLIPPED_AT_ONCE = 2**16  # rows for each thread, whose ends then stay in the cache
 _WORTH_COMPILING = 2**20  # entries
+_AS_FLOAT = np.array([0, 1], np.float32)  # a cast would be compiled to a branch
 
 
 def neighbour_matrix(
@@ -62,47 +69,50 @@ def transposed(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
     return total
 
 
-def gathered(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
-    """Return the whole matrix, when every rank holds its own rows."""
-    parts = (matrix.data, matrix.indices.astype(np.int64), np.diff(matrix.indptr).astype(np.int64))
-    weights, columns, lengths = (ranks.exchange([part] * ranks.count) for part in parts)
-    starts = np.r_[0, np.sum(lengths, axis=0).cumsum()]
-    return sp.csr_array((np.concatenate(weights), np.concatenate(columns), starts), matrix.shape)
-
-
 def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
     """Return this rank's rows of the matrix plus its transpose."""
     if ranks.count > 1 or matrix.nnz < _WORTH_COMPILING or not matrix.has_canonical_format:
         return matrix + transposed(matrix, ranks)
-    n_rows, n_threads, own = matrix.shape[0], thread_count(), (matrix.indptr, matrix.indices, matrix.data)
-    index_type, counts = np.int32 if 2 * matrix.nnz < 2**31 else np.int64, np.zeros(n_rows, np.int64)
-    _count_columns(matrix.indices, counts)
-
-    def add(rows: slice) -> tuple[np.ndarray, ...]:
-        flipped = _room_for(counts[rows], matrix)
-        sums = _room_for(counts[rows] + np.diff(matrix.indptr[rows.start : rows.stop + 1]), matrix)
-        _fill_transpose(*own, rows.start, rows.stop, flipped[0].copy(), *flipped[1:])
-        _merge_rows(*own, *flipped, rows.start, *sums)
-        return sums
-
-    # A few blocks are under way at a time. Room that is left over is never touched, and costs no memory.
+    n_rows, ours = matrix.shape[0], (matrix.indptr, matrix.indices, matrix.data)
+    index_type, ends = np.int32 if 2 * matrix.nnz < 2**31 else np.int64, np.zeros(n_rows + 1, np.int64)
+    _count_columns(matrix.indices, ends[1:])
+    np.cumsum(ends, out=ends)
+    # Fresh memory is slow, so the transpose passes through one buffer. Spare room is never touched.
+    buffer = np.empty(matrix.nnz, np.dtype([("column", index_type), ("weight", matrix.dtype)], align=True))
     starts = np.zeros(n_rows + 1, index_type)
     columns, weights = np.empty(2 * matrix.nnz, index_type), np.empty(2 * matrix.nnz, matrix.dtype)
-    size = min(-(-n_rows // n_threads), _TRANSPOSED_AT_ONCE)
-    blocks = [slice(first, min(first + size, n_rows)) for first in range(0, n_rows, size)]
-    for wave in (blocks[at : at + n_threads] for at in range(0, len(blocks), n_threads)):
-        for rows, (ends, *entries) in zip(
-            wave, in_parallel([partial(add, rows) for rows in wave]), strict=True
-        ):
-            starts[rows.start + 1 : rows.stop + 1] = starts[rows.start] + ends[1:]
-            for whole, part in zip((columns, weights), entries, strict=True):
-                whole[starts[rows.start] : starts[rows.stop]] = part[: ends[-1]]
+
+    def add(first: int, stop: int) -> None:
+        theirs = ends[first : stop + 1] - ends[first]
+        places, size = theirs.copy(), -(-(stop - first) // thread_count())
+        for_blocks(lambda rows: _flip(*ours, first + rows.start, places[rows], buffer), stop - first, size)
+
+        def merge(*entries: np.ndarray) -> None:
+            arrays = (*ours, theirs, buffer, starts, *entries)
+            for_ranges(lambda *rows: _merge_rows(*arrays, first, *rows), stop - first, ROWS_PER_TASK)
+
+        merge(columns[:0], weights[:0])  # with no room, it counts
+        np.cumsum(starts[first : stop + 1], out=starts[first : stop + 1])
+        merge(columns, weights)
+
+    for bounds in pairwise([*range(0, n_rows, _FLIPPED_AT_ONCE * thread_count()), n_rows]):
+        add(*bounds)
     return sp.csr_array((weights[: starts[-1]], columns[: starts[-1]], starts), matrix.shape)
 
 
-def _room_for(lengths: np.ndarray, like: sp.csr_array) -> tuple[np.ndarray, ...]:
-    starts = np.r_[0, lengths.cumsum()]
-    return starts, np.empty(starts[-1], like.indices.dtype), np.empty(starts[-1], like.dtype)
+def for_row_blocks(loop: Callable[[sp.csr_array, slice], T], matrix: sp.csr_array) -> list[T]:
+    """Call `loop(matrix[rows], rows)` in parallel, on blocks that share the matrix's memory."""
+
+    def on_block(rows: slice) -> T:
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        block = sp.csr_array(
+            (len(starts) - 1, matrix.shape[1]), dtype=matrix.dtype
+        )  # SciPy would copy a part
+        block.data, block.indices = (array[starts[0] : starts[-1]] for array in (matrix.data, matrix.indices))
+        block.indptr = starts - starts[0]
+        return loop(block, rows)
+
+    return for_blocks(on_block, matrix.shape[0], ROWS_PER_TASK)
 
 
 @compiled
@@ -112,27 +122,16 @@ def _count_columns(columns: Value, counts: Value) -> None:
 
 
 @compiled
-def _fill_transpose(
-    starts: Value,
-    columns: Value,
-    weights: Value,
-    first: int,
-    stop: int,
-    places: Value,
-    rows: Value,
-    values: Value,
-) -> None:
-    """Write the columns from `first` to `stop` as rows. `places` holds where each goes on."""
+def _flip(starts: Value, columns: Value, weights: Value, first: int, places: Value, flipped: Value) -> None:
+    """Write some columns, from `first` on, as rows. `places` holds where each goes on."""
     for row in range(len(starts) - 1):
-        entry, end = (
-            np.uintp(first_at_least(columns, starts[row], starts[row + 1], first)),
-            np.uintp(starts[row + 1]),
-        )
-        while entry < end and columns[entry] < stop:
-            column = np.uintp(columns[entry] - first)
-            place = np.uintp(places[column])
-            rows[place], values[place], places[column] = row, weights[entry], places[column] + 1
-            entry += np.uintp(1)
+        for at in range(first_at_least(columns, starts[row], starts[row + 1], first), starts[row + 1]):
+            column = np.uintp(columns[np.uintp(at)] - first)
+            if column >= len(places):
+                break
+            entry = flipped[np.uintp(places[column])]
+            entry.column, entry.weight = row, weights[np.uintp(at)]
+            places[column] += 1
 
 
 @compiled
@@ -141,30 +140,30 @@ def _merge_rows(
     columns: Value,
     weights: Value,
     other_starts: Value,
-    other_columns: Value,
-    other_weights: Value,
-    first: int,
+    others: Value,
     sum_starts: Value,
     sum_columns: Value,
     sum_weights: Value,
+    first: int,
+    start: int,
+    stop: int,
 ) -> None:
     """Add the rows from `first` on to those of another matrix. Both are sorted, and so is the sum."""
-    place = 0
-    for row in range(len(sum_starts) - 1):
-        a, a_end = np.intp(starts[first + row]), starts[first + row + 1]
-        b, b_end = other_starts[row], other_starts[row + 1]
-        while a < a_end and b < b_end:  # in arithmetic, since no branch here could be predicted
-            ours, theirs = columns[np.uintp(a)], other_columns[np.uintp(b)]
-            sum_columns[np.uintp(place)] = min(ours, theirs)
-            total = weights[np.uintp(a)] * (ours <= theirs) + other_weights[np.uintp(b)] * (theirs <= ours)
-            sum_weights[np.uintp(place)] = total
-            a, b, place = a + (ours <= theirs), b + (theirs <= ours), place + 1
-        for entry in range(a, a_end):
-            sum_columns[place], sum_weights[place], place = columns[entry], weights[entry], place + 1
-        for entry in range(b, b_end):
-            sum_columns[place], sum_weights[place], place = (
-                other_columns[entry],
-                other_weights[entry],
-                place + 1,
-            )
-        sum_starts[row + 1] = place
+    for row in range(start, stop):
+        a, a_end = np.uintp(starts[first + row]), np.uintp(starts[first + row + 1])
+        b, b_end = np.uintp(other_starts[row]), np.uintp(other_starts[row + 1])
+        place = np.intp(sum_starts[first + row]) if len(sum_columns) else 0
+        while (a < a_end) & (b < b_end):  # in arithmetic, since no branch here could be predicted
+            ours, theirs = columns[a], others[b].column
+            takes_ours, takes_theirs = np.uintp(ours <= theirs), np.uintp(theirs <= ours)
+            if len(sum_columns):
+                total = weights[a] * _AS_FLOAT[takes_ours] + others[b].weight * _AS_FLOAT[takes_theirs]
+                sum_columns[np.uintp(place)], sum_weights[np.uintp(place)] = min(ours, theirs), total
+            a, b, place = a + takes_ours, b + takes_theirs, place + 1
+        if len(sum_columns) == 0:
+            sum_starts[first + row + 1] = place + np.intp(a_end - a + b_end - b)
+            continue
+        for at in range(a, a_end):
+            sum_columns[place], sum_weights[place], place = columns[at], weights[at], place + 1
+        for at in range(b, b_end):
+            sum_columns[place], sum_weights[place], place = others[at].column, others[at].weight, place + 1

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._compiled import serial_blas, using_threads
-from .._inputs import Matrix, MatrixLike, as_points, device_of
+from .._inputs import Matrix, MatrixLike, as_points, densified, device_of
 from .._labels import Labels
 from .._memory import require_memory
-from ..neighbours import nearest_to_new_rows
+from ..neighbours import Search
 from ..priors.base import Prior
 from ..priors.factors import LABELS, Factor, factors_of, warn_if_reordered
 from .additive import fit_effects
@@ -51,7 +51,7 @@ def align_labels(X: MatrixLike, labels: Labels | Prior) -> Tensor:
     factors = factors_of(labels, matrix.shape[0])
     warn_if_reordered(X, labels)
     require_room_to_align(matrix)
-    rows = matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix.toarray()
+    rows = densified(matrix).cpu().numpy()
     standard, unit = standardise(rows)
     with serial_blas():
         moved = _without(factors, standard)
@@ -93,7 +93,7 @@ def _by_codes(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
         return moved_together(X, groups)
     known, moves = X[is_known], np.empty_like(X)
     moves[is_known] = moved_together(known, groups) - known
-    nearest = nearest_to_new_rows(torch.from_numpy(known), torch.from_numpy(X[~is_known]), 1).indices
+    nearest = Search(torch.from_numpy(known)).for_new_rows(torch.from_numpy(X[~is_known]), 1, True).indices
     moves[~is_known] = moves[is_known][nearest[:, 0]]
     return X + moves
 

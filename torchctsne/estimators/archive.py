@@ -4,7 +4,6 @@ import json
 import os
 import zipfile
 import zlib
-from importlib import import_module
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,13 @@ from torch import Tensor
 from .. import backends, kernels
 from .._files import replacing
 from .._inputs import warn
+from .methods import METHODS
 from .placement import Reference
 
 FORMAT = "torchctsne model"
 VERSION = 2
 
-_ESTIMATORS = {"ConditionalTSNE": "tsne", "ConditionalLargeVis": "largevis", "ConditionalUMAP": "umap"}
+_ESTIMATORS = {method.class_name: method for method in METHODS.values()}
 _OF_ONE_RUN = ("callbacks", "process_group")  # settings that mean nothing in another process
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -60,7 +60,9 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         "estimator": kind,
         "settings": settings,
         "fitted": {name: _encode(value, arrays) for name, value in fitted.items()},
-        "reference": {name: _encode(value, arrays) for name, value in vars(model._reference).items()},
+        "reference": {
+            name: _encode(value, arrays) for name, value in model._reference.__getstate__().items()
+        },
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -96,8 +98,7 @@ def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
         {name: _decode(value, arrays) for name, value in header[part].items()}
         for part in ("settings", "fitted", "reference")
     )
-    module = import_module(f".{_ESTIMATORS[header['estimator']]}", __package__)
-    model = getattr(module, header["estimator"])(**settings)
+    model = _ESTIMATORS[header["estimator"]].estimator(**settings)
     model.verdict_ = None  # version 1 has none
     vars(model).update({name: value for name, value in fitted.items() if name.endswith("_")})
     model._reference = Reference(**reference)
@@ -118,14 +119,9 @@ def _encode(value: Any, arrays: Arrays) -> Any:
     """Return the JSON form of a value, and put its arrays in `arrays`."""
     if value is None or isinstance(value, str | bool):
         return value
-    if isinstance(value, np.bool_ | Real):
-        return (
-            bool(value)
-            if isinstance(value, np.bool_)
-            else int(value)
-            if isinstance(value, Integral)
-            else float(value)
-        )
+    for kind, plain in ((np.bool_, bool), (Integral, int), (Real, float)):
+        if isinstance(value, kind):
+            return plain(value)  # type: ignore[arg-type]
     if isinstance(value, list):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, tuple):

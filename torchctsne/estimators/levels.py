@@ -33,10 +33,7 @@ class Levels:
         while is_gradual and P.shape[0] >= LARGE and (coarser := self.levels[0].P._coarser(_GROUP_SIZE)):
             P, merger = coarser
             prior = None if prior is None else prior._of_rows(merger.leaders)
-            # On a small level, messages would take longer than sharing the work saves.
-            self.levels.insert(
-                0, Level(P.thinned() if P.shape[0] >= LARGE else P.thinned()._gathered(), prior)
-            )
+            self.levels.insert(0, Level(P.thinned(), prior))
             self._mergers.insert(0, merger)
 
     def coarsest(self, y: Tensor) -> Tensor:
@@ -56,7 +53,7 @@ class Levels:
         With a `room` of 1 the map grows so as to keep its density, and with 0 it keeps its size.
         """
         P = self.levels[level].P
-        places = P._averaged(P._ranks.from_first(y.detach().cpu().numpy())[self._mergers[level - 1].groups])
+        places = P._averaged(y.detach().cpu().numpy()[self._mergers[level - 1].groups])
         places *= (len(places) / len(y)) ** (room / y.shape[1])
         places += _JITTER * min(1.0, places.std()) * rng.standard_normal(places.shape, np.float32)
         return torch.from_numpy(places).to(y.device)

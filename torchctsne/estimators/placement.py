@@ -1,8 +1,8 @@
 """Placing new rows in a finished map, each on its own unless asked otherwise."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
-from .._inputs import Matrix, Rows, on_host, warn
+from .._inputs import Matrix, Rows, densified, on_host, warn
 from .._labels import Labels, encode_labels, in_columns, label_name, members_of
 from ..affinity.bandwidth import conditional_probabilities
 from ..alignment import align_labels
-from ..neighbours import Neighbours, nearest_to_new_rows, unit_rows
+from ..neighbours import Neighbours, Search, unit_rows
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 from .effects import Effect, describe_moves, moves_for
@@ -25,9 +25,6 @@ _NEIGHBOURS = 30
 _PERPLEXITY = 10.0
 _ROUNDS = 20
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
-
-# The search of a model's rows is set up once. It is kept beside the model, so that no copy or file holds it.
-_INDEXES: "WeakKeyDictionary[Reference, dict[bool, list[Any]]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +54,8 @@ class Reference:
             return cls(*arrays, labels.codes, list(map(label_name, labels.key)), prior._column_names)
         if prior is None or moved is None:
             return cls(*arrays, None, [], [])
-        return cls(
-            *arrays,
-            None,
-            [],
-            [],
-            *describe_moves(prior, moved - dense_rows(_as_matrix(rows), metric).numpy()),
-        )
+        moves = moved - dense_rows(_as_matrix(rows), metric).numpy()
+        return cls(*arrays, None, [], [], *describe_moves(prior, moves))
 
     def __post_init__(self) -> None:
         """Compiled loops will index these arrays, which may have come from a file."""
@@ -71,14 +63,26 @@ class Reference:
             if table is not None and table.shape[0] != len(self.embedding):
                 raise ValueError("its arrays differ in length")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What a copy or a file holds. The searches are set up again at need."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
+    @cached_property
+    def _in_rows(self) -> Search:
+        return self._search(self.rows)
+
+    @cached_property
+    def _in_aligned(self) -> Search:
+        return self._search(self.aligned)
+
     def place(self, X: Matrix, labels: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
         prior, labels = self._prior_and_labels(labels)
         X, codes = _as_matrix(host_copy(X)), self._codes_of(labels, X.shape[0])
-        neighbours = self._nearest(self.rows, X)
+        neighbours = self._nearest(self._in_rows, X)
         twins = self._twins(X, codes, neighbours)
         if self.aligned is not None:
-            neighbours = self._nearest(self.aligned, self._align(X, codes, neighbours, prior))
+            neighbours = self._nearest(self._in_aligned, self._align(X, codes, neighbours, prior))
         if align:
             for batch in self._new_batches(labels, codes):
                 neighbours.indices[batch], neighbours.distances[batch] = self._nearest_once_aligned(X[batch])
@@ -136,14 +140,13 @@ class Reference:
         fitted, new = (dense_rows(rows, self.metric) for rows in (_as_matrix(self.rows), X))
         known = np.zeros(len(fitted), int) if self.aligned is None or self.codes is None else self.codes
         both = align_labels(torch.cat([fitted, new]), np.concatenate([known, np.full(len(new), UNKNOWN)]))
-        return self._nearest(both[: len(fitted)].numpy(), both[len(fitted) :])
+        return self._nearest(Search(both[: len(fitted)], self.metric), both[len(fitted) :])
 
-    def _nearest(self, rows: Rows, X: Matrix) -> Neighbours:
-        is_own = rows is self.rows or rows is self.aligned
-        kept = _INDEXES.setdefault(self, {}).setdefault(rows is self.rows, []) if is_own else []
-        return nearest_to_new_rows(
-            _as_matrix(rows), X, min(_NEIGHBOURS, len(self.embedding)), self.metric, kept
-        )
+    def _search(self, rows: Rows) -> Search:
+        return Search(_as_matrix(rows), self.metric)
+
+    def _nearest(self, search: Search, X: Matrix) -> Neighbours:
+        return search.for_new_rows(X, min(_NEIGHBOURS, len(self.embedding)))
 
     def _of_own_label(self, X: Matrix, codes: np.ndarray, of_any_label: Neighbours) -> Neighbours:
         """Search again, among the fitted rows of the same label, for each row whose label is known."""
@@ -152,7 +155,7 @@ class Reference:
             asking, members = np.flatnonzero(codes == code), np.flatnonzero(self.codes == code)
             queries = X[asking][:, members] if self.metric == "precomputed" else X[asking]
             k = min(indices.shape[1], len(members))
-            found = nearest_to_new_rows(_as_matrix(self.rows[members]), queries, k, self.metric)
+            found = self._search(self.rows[members]).for_new_rows(queries, k, exact=True)
             indices[asking], distances[asking] = -1, np.inf
             indices[asking, :k] = np.where(found.indices < 0, -1, members[found.indices])
             distances[asking, :k] = found.distances
@@ -174,14 +177,10 @@ class Reference:
         assert self.aligned is not None
         fitted = dense_rows(_as_matrix(self.rows), self.metric).numpy()
         moved = dense_rows(X, self.metric).numpy().astype(self.aligned.dtype)
-        if (
-            prior is not None and self.explained is not None
-        ):  # the effects come first, and neighbours do the rest
-            fitted, moved = (
-                fitted + self.explained,
-                moved + moves_for(self.effects, prior, len(moved)).astype(moved.dtype),
-            )
-            neighbours = self._nearest(fitted, torch.from_numpy(moved))
+        if prior is not None and self.explained is not None:  # the effects come first, and then neighbours
+            fitted = fitted + self.explained
+            moved += moves_for(self.effects, prior, len(moved)).astype(moved.dtype)
+            neighbours = self._nearest(self._search(fitted), torch.from_numpy(moved))
         else:
             neighbours = self._of_own_label(X, codes, neighbours)
         for nearby, weight in zip(neighbours.indices.T, _weights(neighbours).T, strict=True):
@@ -191,8 +190,7 @@ class Reference:
 
 def dense_rows(X: Matrix, metric: str) -> Tensor:
     """The rows as alignment takes them: dense, and of unit length if only their direction counts."""
-    rows = X if isinstance(X, Tensor) else torch.from_numpy(X.toarray())
-    return unit_rows(rows) if metric == "cosine" else rows
+    return unit_rows(densified(X)) if metric == "cosine" else densified(X)
 
 
 def host_copy(X: Matrix) -> Rows:

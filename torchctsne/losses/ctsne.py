@@ -75,7 +75,7 @@ class CTSNELoss(BatchedLoss):
             "priors", None if prior is None else [*prior._memberships, prior.beta, prior._gain]
         )
         total, self._entropy, self._share_within, self._of_prior = summarise(P, prior)
-        self._edges = Edges(P._symmetrised(), P.device, 1 / total, ranks.share(P.shape[0]))
+        self._edges = Edges(P._symmetrised(), P.device, 1 / total)
         self._shared = SharedMap(ranks)
         self._count_with(_running=torch.zeros(2, dtype=torch.float64, device="cpu"))
 

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compiled import compiled, for_ranges, inlined
+from .._compiled import compiled, for_ranges, inlined, taken
 from .._compiled.elementary import exp, log, log1p_and_inverse
 from .._compiled.lanes import (
     WIDTH,
     Value,
     as_records,
     dot,
-    fetch_ahead,
+    fetch,
     gather,
     load,
     repeat,
@@ -27,6 +27,7 @@ from .._compiled.lanes import (
 from .._operators import operator
 
 _ROWS_PER_TASK = 1024
+_BYTES_AHEAD = 2048
 
 
 @cache
@@ -54,7 +55,7 @@ def sum_log_cost(
     if len(positions) != len(order):  # as after a state that was only half loaded
         raise ValueError(f"The graph has {len(order)} points, not {len(positions)}. Build the loss again.")
     y, row_starts = positions.numpy(), starts.numpy()
-    points = as_records(y).take(order.numpy())
+    points = taken(as_records(y), order.numpy())
     packets = (
         None if edges is None else as_records(edges.numpy().reshape(-1, WIDTH))
         for edges in (columns, weights, scales)
@@ -62,19 +63,20 @@ def sum_log_cost(
     graph = (row_starts, *packets)
     # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
     settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
-    costs, gradient = np.empty(len(y)), np.empty_like(y, order="C")
+    n_rows = int(row_starts.searchsorted(row_starts[-1]))  # the others are empty
+    costs, gradient = np.empty(n_rows), np.zeros_like(points)
 
     def sum_rows(start: int, stop: int) -> None:
-        longest = (row_starts[start + 1 : stop + 1] - row_starts[start:stop]).max() // WIDTH
+        longest = (row_starts[start + 1 : stop + 1] - row_starts[start:stop]).max(initial=0) // WIDTH
         scratch = np.empty(longest, _offsets_type(y.dtype, y.shape[1]))
-        _sum_rows(points, *graph, *settings, start, stop, scratch, costs, gradient)
+        slopes = np.empty((stop - start, y.shape[1]), y.dtype)
+        _sum_rows(points, *graph, *settings, start, stop, scratch, costs, slopes)
+        # Scattering the rows as they are found would stall the loop on each of them.
+        gradient.put(order.numpy()[start:stop], as_records(slopes))
 
-    for_ranges(sum_rows, len(y), at_least=_ROWS_PER_TASK)
-    # Scattering the rows as they are found would stall the loop on each of them.
-    points.put(order.numpy(), as_records(gradient))
-    return positions.new_full((), factor * costs.sum()), torch.from_numpy(
-        points.view(y.dtype).reshape(y.shape)
-    )
+    for_ranges(sum_rows, n_rows, at_least=_ROWS_PER_TASK)
+    whole = torch.from_numpy(gradient.view(y.dtype).reshape(y.shape))
+    return positions.new_full((), factor * costs.sum()), whole
 
 
 @inlined
@@ -115,8 +117,8 @@ def _sum_rows(
             store(scratch[packet].squared, dot(offset, offset) + eps)
         pull, cost = zeros_like(position), zeros_like(dot(position, position))
         for packet in range(n_packets):
-            fetch_ahead(columns[first + packet].position)
-            fetch_ahead(weights[first + packet].position)
+            fetch(columns[first + packet].position, _BYTES_AHEAD)
+            fetch(weights[first + packet].position, _BYTES_AHEAD)
             power, slope = _power(load(scratch[packet].squared), b)
             if scales is not None:
                 scale = load(scales[first + packet].position)
@@ -127,4 +129,4 @@ def _sum_rows(
             pull += inverse * slope * weight * load(scratch[packet].offset)
         costs[row] = sum_lanes(cost)[0]
         for axis, total in enumerate(sum_lanes(pull)):
-            gradient[row, axis] = gradient_factor * total
+            gradient[row - start, axis] = gradient_factor * total

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from .._autograd import with_gradient
-from .._compiled import for_blocks
-from .._compiled.lanes import WIDTH
+from .._compiled import compiled, for_blocks
+from .._compiled.lanes import WIDTH, Value
 from .._holder import Holder
+from ..affinity.sparse import ROWS_PER_TASK
 from ..kernels import Kernel, log_kernel, student_tail
 from .edge_loop import sum_log_cost
 
-_ROWS_PER_BLOCK = 2048
 _FITS_CACHE = 10_000  # points
 _COMPILED_UP_TO = 3  # dimensions
 
@@ -43,18 +42,16 @@ def squared_lengths(graph: Graph, y: Tensor) -> Tensor:
 
 
 class Edges(Holder):
-    """The edges of a symmetric matrix, times `scale`. It has entries in the rows `own` only."""
+    """The edges of a symmetric matrix, times `scale`."""
 
     order: Tensor
     row_starts: Tensor
     columns: Tensor
     weights: Tensor
 
-    def __init__(
-        self, matrix: sp.csr_array, device: torch.device, scale: float = 1.0, own: slice | None = None
-    ) -> None:
+    def __init__(self, matrix: sp.csr_array, device: torch.device, scale: float = 1.0) -> None:
         super().__init__()
-        order = _neighbours_together(matrix, own or slice(0, matrix.shape[0]))
+        order = _neighbours_together(matrix)
         arrays = zip((*Graph._fields, "weights"), (order, *_pad_rows(matrix, order, scale)), strict=True)
         self._hold(**{name: torch.from_numpy(array).to(device) for name, array in arrays})
 
@@ -96,30 +93,40 @@ class Edges(Holder):
         return f"n_points={self.n_points}"
 
 
-def _neighbours_together(matrix: sp.csr_array, own: slice) -> np.ndarray:
-    """Order the points breadth first. Another rank's point goes beside one of ours that links to it."""
-    n_points = matrix.shape[0]
-    if n_points <= _FITS_CACHE:
-        return np.arange(n_points)
-    if own == slice(0, n_points):
-        return reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)
-    own_places = reverse_cuthill_mckee(matrix[own, own], symmetric_mode=True).argsort().astype(np.int32)
-    places = np.zeros(n_points, np.int32)
-    places[matrix.indices] = np.repeat(own_places, np.diff(matrix.indptr)[own])
-    places[own] = own_places
-    return places.argsort(kind="stable")
+def _neighbours_together(matrix: sp.csr_array) -> np.ndarray:
+    """Order the points breadth first. Those whose rows are empty, as another rank's are, come last."""
+    order = np.arange(matrix.shape[0])
+    if len(order) <= _FITS_CACHE:
+        return order
+    _visit(matrix.indptr, matrix.indices, np.zeros(len(order), bool), order)
+    return order[np.argsort(np.diff(matrix.indptr)[order] == 0, kind="stable")]
+
+
+@compiled
+def _visit(starts: Value, columns: Value, is_seen: Value, order: Value) -> None:
+    n_seen = seed = 0
+    for turn in range(len(order)):
+        if turn == n_seen:  # go on with another component
+            while is_seen[seed]:
+                seed += 1
+            order[n_seen], is_seen[seed], n_seen = seed, True, n_seen + 1
+        for point in columns[starts[order[turn]] : starts[order[turn] + 1]]:
+            if not is_seen[np.uintp(point)]:
+                order[n_seen], is_seen[point], n_seen = point, True, n_seen + 1
 
 
 def _pad_rows(matrix: sp.csr_array, order: np.ndarray, scale: float) -> tuple[np.ndarray, ...]:
     padded_lengths = -(-np.diff(matrix.indptr)[order] // WIDTH) * WIDTH
     row_starts = np.concatenate([[0], padded_lengths.cumsum(dtype=np.int64)])
-    columns = np.repeat(np.arange(len(order), dtype=np.int32), padded_lengths)
-    weights, row_of_point = np.zeros(len(columns), matrix.dtype), order.argsort().astype(np.int32)
+    columns, weights = np.empty(row_starts[-1], np.int32), np.zeros(row_starts[-1], matrix.dtype)
+    own, row_of_point = np.arange(len(order), dtype=np.int32), np.empty(len(order), np.int32)
+    row_of_point[order] = own
 
     def copy(rows: slice) -> None:
         block = matrix[order[rows]]
         places = np.arange(block.nnz) + np.repeat(row_starts[rows] - block.indptr[:-1], np.diff(block.indptr))
-        columns[places], weights[places] = row_of_point[block.indices], block.data * scale
+        columns[row_starts[rows.start] : row_starts[rows.stop]] = own[rows].repeat(padded_lengths[rows])
+        columns[places], weights[places] = row_of_point.take(block.indices), block.data * scale
 
-    for_blocks(copy, len(order), _ROWS_PER_BLOCK)
+    for_blocks(copy, len(order), ROWS_PER_TASK)
     return row_starts, columns, weights

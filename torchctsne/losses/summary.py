@@ -4,11 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._compiled import for_blocks
+from .._compiled import compiled
+from .._compiled.lanes import Value, as_records
 from ..affinity.graph import Affinities
+from ..affinity.sparse import for_row_blocks
 from ..kernels import Kernel, log_kernel
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
@@ -23,49 +26,49 @@ class Summary(NamedTuple):
 
 def summarise(P: Affinities, prior: Prior | None) -> Summary:
     """Sum over the entries of all ranks, a block of rows at a time."""
-    matrix, members = P.to_scipy(copy=False), None if prior is None else prior._memberships.to("cpu")
+    members = None if prior is None else prior._memberships.to("cpu")
 
-    def sum_rows(rows: slice) -> list[float]:
-        entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-        p, within, p_log_w = matrix.data[entries], 0.0, 0.0
+    def sum_rows(block: sp.csr_array, rows: slice) -> list[float]:
+        p, j, lengths, within, p_log_w = block.data, block.indices, np.diff(block.indptr), 0.0, 0.0
         if prior is not None and members is not None:
-            i = np.repeat(
-                np.arange(rows.start, rows.stop), np.diff(matrix.indptr[rows.start : rows.stop + 1])
-            )
-            j = matrix.indices[entries]
             if members.rows is None:
-                s = members.groups.numpy()[i] == members.groups.numpy()[j]
+                s = members.groups.numpy()[rows].repeat(lengths) == members.groups.numpy().take(j)
             else:
+                i = np.arange(rows.start, rows.stop).repeat(lengths)
                 s = members.overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float64).numpy()
                 p_log_w = (p * np.log(prior.mean_weight(s))).sum()  # type: ignore[arg-type]
             within = (p * (s > 0)).sum(dtype=float)
-        return [
-            p.sum(dtype=float),
-            (p * np.log(p.clip(np.finfo(p.dtype).tiny))).sum(dtype=float),
-            within,
-            p_log_w,
-        ]
+        p_log_p = (p * np.log(p.clip(np.finfo(p.dtype).tiny))).sum(dtype=float)
+        return [p.sum(dtype=float), p_log_p, within, p_log_w]
 
-    total, p_log_p, within, p_log_w = P._ranks.sum_numbers(
-        *np.sum(for_blocks(sum_rows, P.shape[0], 1024), axis=0)
-    )
+    sums = np.sum(for_row_blocks(sum_rows, P.to_scipy(copy=False)), axis=0)
+    total, p_log_p, within, p_log_w = P._ranks.sum_numbers(*sums)
     of_prior = within if isinstance(prior, LabelPrior) else p_log_w
     return Summary(total, math.log(total) - p_log_p / total, within / total, of_prior / total)
 
 
 def attraction_of(P: Affinities, y: Tensor, kernel: Kernel) -> float:
     """−Σ p_ij log k_ij over the entries of all ranks, without the layout that makes many such sums quick."""
-    matrix, axes = P.to_scipy(copy=False), np.ascontiguousarray(y.detach().cpu().numpy().T)
+    points = as_records(y.detach().cpu().numpy())
 
-    def sum_rows(rows: slice) -> float:
-        starts = matrix.indptr[rows.start : rows.stop + 1]
-        j, p = matrix.indices[starts[0] : starts[-1]].astype(np.intp), matrix.data[starts[0] : starts[-1]]
-        squares = sum(np.square(axis[rows].repeat(np.diff(starts)) - axis.take(j)) for axis in axes)
+    def sum_rows(block: sp.csr_array, rows: slice) -> float:
+        squares = np.empty(block.nnz, points["position"].dtype)
+        _fill_squares(points[rows], points, block.indptr, block.indices, squares)
         with torch.no_grad():
             log_k = log_kernel(kernel, torch.from_numpy(squares).to(y.device)).cpu().numpy()
-        return -(p * log_k).sum(dtype=float)
+        return -(block.data * log_k).sum(dtype=float)
 
-    return P._ranks.sum_numbers(sum(for_blocks(sum_rows, P.shape[0], 1024)))[0]
+    return P._ranks.sum_numbers(sum(for_row_blocks(sum_rows, P.to_scipy(copy=False))))[0]
+
+
+@compiled
+def _fill_squares(ours: Value, points: Value, starts: Value, columns: Value, squares: Value) -> None:
+    for row in range(len(ours)):
+        for edge in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+            a, b, total = ours[row].position, points[np.uintp(columns[edge])].position, np.float32(0)
+            for axis in range(len(a)):
+                total += (a[axis] - b[axis]) * (a[axis] - b[axis])
+            squares[edge] = total
 
 
 def mean_log_weight(prior: Prior | None, of_prior: float) -> float:

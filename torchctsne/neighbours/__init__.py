@@ -8,7 +8,7 @@ import torch
 from sklearn.preprocessing import normalize
 from torch import Tensor
 
-from .._inputs import Matrix, float_type, require_choice
+from .._inputs import Matrix, densified, float_type, on_host, require_choice
 from .._labels import members_of
 from .blockwise import measure_rows, search_blocks, search_graph
 from .dense import DenseRows
@@ -27,6 +27,52 @@ class Neighbours(NamedTuple):
     distances: np.ndarray
 
 
+class Search:
+    """The rows of X, ready to be searched. An index that a call builds is kept for the next.
+
+    With `groups`, integer codes, a row never finds one of its own group. If the metric is "precomputed", X
+    holds the distances, or for new rows only tells their number. Unless a call is `exact`, a large dense X on
+    the CPU is searched approximately.
+    """
+
+    def __init__(self, X: Matrix, metric: str = "euclidean", groups: np.ndarray | None = None) -> None:
+        self.metric, self.groups = metric, np.arange(X.shape[0]) if groups is None else groups
+        self.n_columns, self._dense = X.shape[0 if metric == "precomputed" else 1], None
+        if metric != "precomputed" and isinstance(X, sp.csr_array):
+            is_small = X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28)
+            X = densified(X) if is_small else X
+        self.X = unit_rows(X) if metric == "cosine" else X
+        if metric != "precomputed" and isinstance(self.X, Tensor) and self.X.is_cpu:
+            self._dense = DenseRows(self.X.contiguous().numpy(), self.groups, metric == "manhattan")
+
+    def for_own_rows(self, rows: np.ndarray, k: int, exact: bool = False) -> Neighbours:
+        """Ties are settled by lot."""
+        return self._find(rows, Askers.among(self.groups, rows), k, exact)
+
+    def for_new_rows(self, queries: Matrix, k: int, exact: bool = False) -> Neighbours:
+        """No query depends on another."""
+        if queries.shape[1] != self.n_columns:
+            raise ValueError(
+                f"The new rows have {queries.shape[1]} columns, where {self.n_columns} are expected."
+            )
+        queries = queries if self.metric == "precomputed" else _in_form_of(self.X, queries)
+        queries = unit_rows(queries) if self.metric == "cosine" else queries
+        return self._find(queries, Askers.new(queries.shape[0]), k, exact)
+
+    def _find(self, queries: Matrix | np.ndarray, askers: Askers, k: int, exact: bool) -> Neighbours:
+        """The queries are a matrix of new rows, or an array with the numbers of some of X's own."""
+        if self.metric == "precomputed":
+            return _look_up(_rows_of(self.X, queries), self.groups, askers, k)
+        if self._dense is None:
+            measure = measure_rows(self.X, _rows_of(self.X, queries), self.metric == "manhattan")
+            indices, distances = search_blocks(measure, self.groups, askers, k)
+        else:
+            asking = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
+            indices, distances = self._dense.search(asking, askers, k, exact)
+        # The cosine distance is half the squared distance between unit vectors.
+        return Neighbours(indices, distances**2 / 2 if self.metric == "cosine" else distances)
+
+
 def nearest_neighbours(
     X: Matrix,
     k: int,
@@ -36,15 +82,9 @@ def nearest_neighbours(
     groups: np.ndarray | None = None,
     exact: bool = False,
 ) -> Neighbours:
-    """Find the k nearest other rows of each row of X, or of each of `rows`. Ties are settled by lot.
-
-    With `groups`, integer codes, only rows of another group count. Unless `exact`, a large dense X on the
-    CPU is searched approximately.
-    """
+    """Find the k nearest other rows of each row of X, or of each of `rows`, in a `Search` for one use."""
     check_metric(X, metric)
-    asking = np.arange(X.shape[0])[rows]
-    groups = np.arange(X.shape[0]) if groups is None else groups
-    return _search(X, groups, asking, Askers.among(groups, asking), k, metric, exact)
+    return Search(X, metric, groups).for_own_rows(np.arange(X.shape[0])[rows], k, exact)
 
 
 def nearest_within(
@@ -71,22 +111,6 @@ def nearest_within(
     return Neighbours(indices, distances)
 
 
-def nearest_to_new_rows(
-    X: Matrix, queries: Matrix, k: int, metric: str = "euclidean", kept: list[DenseRows] | None = None
-) -> Neighbours:
-    """Find the k rows of X nearest to each query. No query depends on another.
-
-    If the metric is "precomputed", `queries` holds the distances and X only tells their number. The search is
-    exact, unless `kept` is given: a list, empty at first, in which it may keep an index of a large dense X.
-    """
-    n_columns = X.shape[0 if metric == "precomputed" else 1]
-    if queries.shape[1] != n_columns:
-        raise ValueError(f"The new rows have {queries.shape[1]} columns, where {n_columns} are expected.")
-    return _search(
-        X, np.arange(X.shape[0]), queries, Askers.new(queries.shape[0]), k, metric, kept is None, kept
-    )
-
-
 def rows_among(X: Matrix, rows: np.ndarray, metric: str) -> Matrix:
     """What X says of these rows alone."""
     return X[rows][:, rows] if metric == "precomputed" else X[rows]
@@ -108,39 +132,6 @@ def require_neighbours(indices: np.ndarray, share: slice) -> None:
         )
 
 
-def _search(
-    X: Matrix,
-    groups: np.ndarray,
-    queries: Matrix | np.ndarray,
-    askers: Askers,
-    k: int,
-    metric: str,
-    exact: bool,
-    kept: list[DenseRows] | None = None,
-) -> Neighbours:
-    """The queries are a matrix of new rows, or an array with the numbers of some of X's own."""
-    if metric == "precomputed":
-        return _look_up(_rows_of(X, queries), groups, askers, k)
-    if isinstance(X, sp.csr_array) and X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28):
-        X = torch.from_numpy(X.toarray())
-    if not isinstance(queries, np.ndarray):
-        queries = _in_form_of(X, queries)
-    if metric == "cosine":  # which is half the squared distance between unit vectors
-        queries = queries if isinstance(queries, np.ndarray) else unit_rows(queries)
-        indices, chords = _search(unit_rows(X), groups, queries, askers, k, "euclidean", exact, kept)
-        return Neighbours(indices, chords**2 / 2)
-
-    manhattan = metric == "manhattan"
-    if isinstance(X, Tensor) and X.is_cpu:
-        asking = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
-        kept = [] if kept is None else kept
-        if not kept:
-            kept.append(DenseRows(X.contiguous().numpy(), groups, manhattan))
-        return Neighbours(*kept[0].search(asking, askers, k, exact))
-    measure = measure_rows(X, _rows_of(X, queries), manhattan)
-    return Neighbours(*search_blocks(measure, groups, askers, k))
-
-
 def _rows_of(X: Matrix, queries: Matrix | np.ndarray) -> Matrix:
     if not isinstance(queries, np.ndarray):
         return queries
@@ -160,8 +151,8 @@ def _look_up(distances: Matrix, groups: np.ndarray, askers: Askers, k: int) -> N
 
 def _in_form_of(X: Matrix, queries: Matrix) -> Matrix:
     if isinstance(X, Tensor):
-        return (queries if isinstance(queries, Tensor) else torch.from_numpy(queries.toarray())).to(X)
-    return sp.csr_array(queries.cpu().numpy() if isinstance(queries, Tensor) else queries, dtype=X.dtype)
+        return densified(queries).to(X)
+    return sp.csr_array(on_host(queries), dtype=X.dtype)
 
 
 def unit_rows(X: Matrix) -> Matrix:

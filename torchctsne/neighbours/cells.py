@@ -1,15 +1,17 @@
 """Cutting points into cells by k-means. A point is compared only with the centres around its home."""
 
-from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import for_blocks
+from .._compiled import for_blocks, in_parallel
+from .._labels import members_of, order_by
 from .measures import Measure
 from .scan import Scanner, pack_in_order
 
-_BLOCK = 512  # points
+_BLOCK = 1024  # points
 _LLOYD_ROUNDS = 3
 _TRAINING_ROWS_PER_CELL = 24
 _CELLS_PER_HUB = 16
@@ -17,16 +19,26 @@ _AROUND_A_HUB = 320  # centres
 
 
 class Centres:
-    """The centres of cells. The first few are also hubs, by which a point finds its cell in two steps."""
+    """The centres of cells. Of many, the first few are also hubs, by which a point finds its cell."""
 
     def __init__(self, scanner: Scanner, points: np.ndarray) -> None:
         self.scanner, self.points, self._all = scanner, points, pack_in_order(points)
-        n_hubs = len(points) // _CELLS_PER_HUB if len(points) > 2 * _AROUND_A_HUB else 0
-        self._hubs = Centres(scanner, points[:n_hubs]) if n_hubs else None
-        self._around_hubs = self.around(_AROUND_A_HUB, n_hubs) if n_hubs else None
+        has_hubs = len(points) > 2 * _AROUND_A_HUB
+        self._hubs = Centres(scanner, points[: len(points) // _CELLS_PER_HUB]) if has_hubs else None
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """Each centre's place in an order that keeps near ones together."""
+        if self._hubs is None:
+            return np.arange(len(self))
+        return order_by(self._hubs.turns[self._hubs.cells_of(self.points)]).argsort()
+
+    @cached_property
+    def _around_hubs(self) -> list[np.ndarray]:
+        return list(map(np.flatnonzero, self.around(_AROUND_A_HUB, len(self) // _CELLS_PER_HUB)))
 
     def around(self, count: int, n_homes: int | None = None) -> np.ndarray:
         """For each of the first centres, a mask of the `count` nearest."""
@@ -35,31 +47,40 @@ class Centres:
             distances = self.distances(self.points[homes])[1]
             return distances <= np.partition(distances, count - 1, axis=1)[:, count - 1, None]
 
-        return np.concatenate(for_blocks(mask, n_homes or len(self), _BLOCK // 4))
+        return np.concatenate(for_blocks(mask, n_homes or len(self), _BLOCK // 8))
 
     def distances(
         self, queries: np.ndarray, homes: np.ndarray | None = None, around: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return some centres' numbers, and each query's distance to them: infinite unless `around` its home.
 
-        It is quick if the queries have few homes between them, but no query depends on another.
+        It is quick if the queries come home by home, but no query depends on another.
         """
         if around is None or homes is None:
             return np.arange(len(self)), self.scanner.distances(queries, self._all)[:, : len(self)]
-        distinct, homes = np.unique(homes, return_inverse=True)
-        chosen = np.flatnonzero(around[distinct].any(axis=0))
-        distances = self.scanner.distances(queries, pack_in_order(self.points[chosen]))[:, : len(chosen)]
-        return chosen, distances + np.where(around[distinct][:, chosen], 0, np.float32(np.inf))[homes]
+        chosen = np.flatnonzero(around[np.unique(homes)].any(axis=0))
+        distances = self._distances_to(chosen, queries)
+        for run in _runs(homes):
+            distances[run] += np.where(around[homes[run.start], chosen], 0, np.float32(np.inf))
+        return chosen, distances
+
+    def _distances_to(self, chosen: np.ndarray, queries: np.ndarray) -> np.ndarray:
+        return self.scanner.distances(queries, pack_in_order(self.points[chosen]))[:, : len(chosen)]
 
     def cells_of(self, points: np.ndarray) -> np.ndarray:
-        hubs = np.zeros(len(points), np.intp) if self._hubs is None else self._hubs.cells_of(points)
-        cells = np.empty_like(hubs)
+        if self._hubs is None:
+            found = for_blocks(
+                lambda rows: self.distances(points[rows])[1].argmin(axis=1), len(points), _BLOCK
+            )
+            return np.concatenate(found)
+        cells, tasks = np.empty(len(points), np.intp), []
 
-        def find(rows: np.ndarray) -> None:
-            chosen, distances = self.distances(points[rows], hubs[rows], self._around_hubs)
-            cells[rows] = chosen[distances.argmin(axis=1)]
+        def find(rows: np.ndarray, chosen: np.ndarray) -> None:
+            cells[rows] = chosen[self._distances_to(chosen, points.take(rows, axis=0)).argmin(axis=1)]
 
-        by_home(find, hubs, _BLOCK)
+        for rows, chosen in zip(members_of(self._hubs.cells_of(points)), self._around_hubs, strict=False):
+            tasks += [partial(find, rows[at : at + _BLOCK], chosen) for at in range(0, len(rows), _BLOCK)]
+        in_parallel(tasks)
         return cells
 
     def radii(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -71,10 +92,8 @@ class Centres:
         return np.concatenate(blocks)
 
 
-def by_home(loop: Callable[[np.ndarray], None], homes: np.ndarray, size: int) -> None:
-    """Call `loop(rows)` in parallel, on blocks of rows that have few homes between them."""
-    order = np.argsort(homes.astype(np.min_scalar_type(homes.max(initial=0))), kind="stable")
-    for_blocks(lambda block: loop(order[block]), len(order), size)
+def _runs(values: np.ndarray) -> list[slice]:
+    return [slice(*ends) for ends in pairwise([0, *(1 + np.flatnonzero(np.diff(values))), len(values)])]
 
 
 def k_means(scanner: Scanner, points: np.ndarray, n_cells: int, rng: np.random.Generator) -> Centres:

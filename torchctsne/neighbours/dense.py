@@ -32,10 +32,8 @@ class DenseRows:
         self, queries: np.ndarray, askers: Askers, k: int, exact: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and distances of the neighbours of new rows, or of X's own by their numbers."""
-        scanner, are_new = (
-            Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED),
-            queries.ndim == 2,
-        )
+        scanner = Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED)
+        are_new = queries.ndim == 2
         asking = _rescale(queries, self.centre, self.unit) if are_new else queries
         if exact or len(self.X) <= (_EXACT_FOR_NEW_UP_TO if are_new else _EXACT_UP_TO):
             lists = pack_in_order(self.points, self.groups)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import for_blocks
-from .cells import Centres, by_home, k_means
+from .._labels import order_by
+from .cells import Centres, k_means
 from .measures import Measure, measure_again
 from .queries import Askers
 from .rounded import round_rows
@@ -47,11 +48,15 @@ class _Plan(NamedTuple):
     cell_of_point: np.ndarray
     list_of_point: np.ndarray
     cell_of_list: np.ndarray
-    handicap: np.ndarray  # added to each list's distance from a query
+    radii: np.ndarray | None  # of lists that are shells; they are added to the distance from the centre
     sole_group: np.ndarray  # of each list, or −1 if it has several
     shortlists: np.ndarray | None = None  # for each cell, the only cells that its queries consider
     n_probes: int = 0
     cost: float = 0.0  # the share of all points that a query meets
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.list_of_point, minlength=len(self.cell_of_list))
 
 
 class InvertedFile:
@@ -90,18 +95,18 @@ class InvertedFile:
         homes = self.plan.centres.cells_of(queries) if self.for_new_rows else self.plan.cell_of_point[queries]
         rows, distances = np.empty((len(homes), self.k), np.int32), np.empty((len(homes), self.k), np.float32)
 
-        def search(at: np.ndarray) -> None:
+        def search(block: slice) -> None:
+            at = order[block]
             rows[at], distances[at] = self._probe(queries[at], askers.take(at), homes[at])
 
-        by_home(
-            search, homes, _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK
-        )  # they scan the same lists
+        order = order_by(self.plan.centres.turns[homes])  # so that the queries of a block scan the same lists
+        for_blocks(search, len(order), _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)
         if len(at := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
             rows[at], distances[at] = self._search_exactly(self._rows(queries[at]), askers.take(at))
         return rows, distances
 
     def _rows(self, queries: np.ndarray) -> np.ndarray:
-        return self.points[queries] if queries.ndim == 1 else queries
+        return self.points.take(queries, axis=0) if queries.ndim == 1 else queries
 
     def _search_exactly(self, rows: np.ndarray, askers: Askers) -> tuple[np.ndarray, np.ndarray]:
         return search_all(self.scanner, rows, askers, pack_in_order(self.points, self.groups), self.k)
@@ -110,13 +115,12 @@ class InvertedFile:
         rows = self._rows(queries)
         lists, scores = self._score_lists(self.plan, rows, askers, homes)
         last = min(self.plan.n_probes, len(lists)) - 1
-        probes = scores <= np.partition(scores, last, axis=1)[:, last, None].clip(
-            max=np.finfo(np.float32).max
-        )
+        limits = np.partition(scores, last, axis=1)[:, last, None]
+        probes = scores <= limits.clip(max=np.finfo(np.float32).max)
         if self.for_new_rows:  # so that a row that is one of the points finds itself
             probes |= self.plan.cell_of_list[lists] == homes[:, None]
         visits = np.flatnonzero(probes.any(axis=0))
-        visits = visits[np.argsort(scores[:, visits].min(axis=0))]  # near lists first, for tight bounds
+        visits = visits[np.argsort(scores.min(axis=0)[visits])]  # near lists first, for tight bounds
         route = lists[visits], probes.T[visits]
         if self.rounded is None:
             return self.scanner.nearest(rows, askers, self.lists, self.k, *route)
@@ -146,10 +150,11 @@ class InvertedFile:
         plan: _Plan, rows: np.ndarray, askers: Askers, homes: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return some lists, and their scores for each query. The lower, the sooner a list is scanned."""
-        cells, distances = plan.centres.distances(rows, homes, plan.shortlists)
-        lists = np.flatnonzero(np.isin(plan.cell_of_list, cells))
-        scores = distances.take(cells.searchsorted(plan.cell_of_list[lists]), axis=1)
-        scores += plan.handicap[lists]
+        lists, scores = plan.centres.distances(rows, homes, plan.shortlists)
+        if plan.radii is not None:
+            cells, lists = lists, np.flatnonzero(np.isin(plan.cell_of_list, lists))
+            scores = scores.take(cells.searchsorted(plan.cell_of_list[lists]), axis=1)
+            scores += plan.radii[lists]
         pure = np.flatnonzero(plan.sole_group[lists] >= 0)
         queries, own = np.nonzero(askers.groups[:, None] == plan.sole_group[lists[pure]])
         scores[queries, pure[own]] = np.inf
@@ -158,16 +163,15 @@ class InvertedFile:
     def _cut(self, centres: Centres, shell: int | None = None) -> _Plan:
         """Make a list of each cell, or of each of its shells of so many points."""
         cells = centres.cells_of(self.points)
-        radii = np.zeros(len(cells)) if shell is None else centres.radii(self.points, cells)
-        lists = cells if shell is None else _shells(cells, radii, shell)
-        lists = (np.cumsum(np.bincount(lists) > 0) - 1)[lists]  # without the empty ones
-        members = np.empty(lists.max() + 1, np.intp)
-        members[lists] = np.arange(len(lists))
-        strangers = np.bincount(lists, self.groups != self.groups[members][lists])
-        handicap = (np.bincount(lists, radii) / np.bincount(lists)).astype(np.float32)
-        return _Plan(
-            centres, cells, lists, cells[members], handicap, np.where(strangers, -1, self.groups[members])
-        )
+        lists, cell_of_list, radii = cells, np.arange(len(centres)), None
+        if shell is not None:
+            of_points = centres.radii(self.points, cells)
+            lists, cell_of_list = _shells(cells, of_points, shell)
+            radii = (np.bincount(lists, of_points) / np.bincount(lists)).astype(np.float32)
+        some_group = np.full(len(cell_of_list), -1)
+        some_group[lists] = self.groups
+        strangers = np.bincount(lists, self.groups != some_group[lists], len(cell_of_list))
+        return _Plan(centres, cells, lists, cell_of_list, radii, np.where(strangers, -1, some_group))
 
     def _calibrate(self, plan: _Plan, sample: np.ndarray, truth: np.ndarray) -> _Plan:
         """See how many cells and lists it takes to find the true neighbours of a sample of the points."""
@@ -179,7 +183,7 @@ class InvertedFile:
         turns = turns_of(centres.distances(centres.points[homes])[1].argsort(axis=1), plan.cell_of_point)
         if 4 * (count := 1 + int(np.quantile(turns, _IN_SHORTLIST, method="higher"))) < len(centres):
             plan = plan._replace(shortlists=centres.around(count))
-        scores = np.full((len(sample), len(plan.handicap)), np.inf, np.float32)
+        scores = np.full((len(sample), len(plan.cell_of_list)), np.inf, np.float32)
         lists, scores[:, lists] = self._score_lists(
             plan, self.points[sample], Askers.among(self.groups, sample), homes
         )
@@ -189,12 +193,11 @@ class InvertedFile:
         n_probes = 1 + int(np.quantile(turns, RECALL))
         while _recall_at_least(((turns < n_probes) & is_listed).mean(axis=1)) < RECALL:
             n_probes += 1 + n_probes // 200
-        met = np.bincount(plan.list_of_point)[ranking[:, :n_probes]].sum(axis=1)
+        met = plan.sizes[ranking[:, :n_probes]].sum(axis=1)
         return plan._replace(n_probes=n_probes, cost=met.mean() / len(self.points))
 
     def _pack(self, points: np.ndarray) -> Lists:
-        lists = self.plan.list_of_point
-        return pack(points, self.groups, np.argsort(lists, kind="stable"), np.bincount(lists))
+        return pack(points, self.groups, order_by(self.plan.list_of_point), self.plan.sizes)
 
 
 def _recall_at_least(of_each_row: np.ndarray) -> float:
@@ -202,10 +205,10 @@ def _recall_at_least(of_each_row: np.ndarray) -> float:
     return of_each_row.mean() - 3 * of_each_row.std() / math.sqrt(len(of_each_row))
 
 
-def _shells(cells: np.ndarray, radii: np.ndarray, size: int) -> np.ndarray:
-    """Number the runs of so many points within each cell, from its centre outwards."""
+def _shells(cells: np.ndarray, radii: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the runs of so many points within each cell, from its centre outwards, and give their cells."""
     order = np.lexsort((radii, cells))
-    place_in_cell = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    begins = (np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])) % size == 0
     shells = np.empty_like(cells)
-    shells[order] = np.cumsum(place_in_cell % size == 0)
-    return shells
+    shells[order] = np.cumsum(begins) - 1
+    return shells, cells[order[begins]]

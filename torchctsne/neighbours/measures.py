@@ -9,8 +9,11 @@ from enum import IntEnum
 import numpy as np
 
 from .._compiled import compiled_in_any_order, inlined
-from .._compiled.lanes import Value, absolute, load, repeat, zeros_like
+from .._compiled.lanes import Value, absolute, fetch, load, repeat, zeros_like
 from .rounded import four_rounded_distances
+
+_ROWS_AHEAD = 4
+_MOST_FETCHED = 1024  # bytes of a row; the processor sees the rest coming
 
 
 class Measure(IntEnum):
@@ -61,6 +64,9 @@ def _fill_distances(
     scale = 1 / unit
     for query in range(len(queries)):
         for place in range(indices.shape[1]):
+            coming = X[indices[query, min(place + _ROWS_AHEAD, indices.shape[1] - 1)]]
+            for offset in range(0, min(coming.nbytes, _MOST_FETCHED), 64):
+                fetch(coming, offset)
             a, b, total = queries[query], X[indices[query, place]], 0.0
             for feature in range(len(a)):
                 difference = (a[feature] - b[feature]) * scale

@@ -21,7 +21,7 @@ from .._compiled.lanes import WIDTH, Value, from_rows, load, repeat, rows_of
 _ZERO = 64
 _LONGEST_HALF = 181  # steps; half of a dot product then fits 16 bits, whatever its partial sums do
 
-_BYTES, _HALVES, _WHOLES = (ir.VectorType(ir.IntType(bits), WIDTH * 32 // bits) for bits in (8, 16, 32))
+_BYTES, _HALVES = (ir.VectorType(ir.IntType(bits), WIDTH * 32 // bits) for bits in (8, 16))
 
 
 def round_rows(points: np.ndarray) -> tuple[np.ndarray, float]:
@@ -33,7 +33,7 @@ def round_rows(points: np.ndarray) -> tuple[np.ndarray, float]:
         return rows.reshape(len(rows), -1, 2, 2)
 
     def smallest_step(block: slice) -> float:
-        longest_half = np.sqrt(np.square(in_halves(block)).sum(axis=(1, 3)).max())
+        longest_half = np.sqrt(_by_half(np.square(in_halves(block))).max())
         slack = np.sqrt((points.shape[1] + 3) / 8)  # the most that rounding can add
         return max(np.abs(points[block]).max() / (_ZERO - 1), longest_half / max(_LONGEST_HALF - slack, 1))
 
@@ -41,13 +41,19 @@ def round_rows(points: np.ndarray) -> tuple[np.ndarray, float]:
     rounded = np.empty((len(points), (points.shape[1] + 3) // 4 + 2), np.float32)
 
     def fill(block: slice) -> None:
-        steps = np.rint(in_halves(block) / step).astype(np.int64)
+        steps = np.rint(in_halves(block) / step).astype(np.int32)
         rounded.view(np.uint8)[block, :-8] = (steps + _ZERO).reshape(len(steps), -1)
-        rounded.view(np.uint16)[block, -4:-2] = -(_ZERO * steps + _ZERO**2 // 2).sum(axis=(1, 3)) % 2**16
-        rounded[block, -1] = np.square(steps).sum(axis=(1, 2, 3))
+        rounded.view(np.uint16)[block, -4:-2] = -_by_half(_ZERO * steps + _ZERO**2 // 2) % 2**16
+        rounded[block, -1] = np.square(steps).reshape(len(steps), -1).sum(axis=1)
 
     for_blocks(fill, len(points), size=1024)
     return rounded, step
+
+
+def _by_half(terms: np.ndarray) -> np.ndarray:
+    """Sum over the entries and bytes. NumPy would be slow along such short axes."""
+    both = terms[..., 0] + terms[..., 1]
+    return np.stack([both[:, :, half].sum(axis=1) for half in range(2)], axis=1)
 
 
 @inlined
@@ -116,9 +122,8 @@ def _join_halves(_: Any, halves: Value) -> Value:
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
         def join(row: ir.Value) -> ir.Value:
-            both, shift = builder.bitcast(row, _WHOLES), _WHOLES(16)
-            total = builder.add(builder.ashr(both, shift), builder.ashr(builder.shl(both, shift), shift))
-            return builder.sitofp(total, row.type)
+            wide = builder.sext(builder.bitcast(row, _HALVES), ir.VectorType(ir.IntType(32), _HALVES.count))
+            return builder.sitofp(_add_pairs(builder, wide), row.type)
 
         return from_rows(builder, [join(row) for row in rows_of(builder, arguments[0])])
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, inlined
-from .._compiled.elementary import highest_bit
+from .._compiled import compiled, for_ranges, inlined
+from .._compiled.elementary import lowest_bit
 from .._compiled.lanes import WIDTH, Value, at_most, store
 from .measures import Measure, four_distances
 from .queries import Askers, rows_at
@@ -33,13 +33,12 @@ class Lists(NamedTuple):
 class _Nearest(NamedTuple):
     """What each query has found so far."""
 
-    candidates: np.ndarray
+    candidates: np.ndarray  # with room for 2k
     counts: np.ndarray
     limits: np.ndarray  # no larger candidate can be among the k nearest
     groups: np.ndarray
     salts: np.ndarray
-    k: int
-    tile: np.ndarray  # scratch for one panel's distances
+    tile: np.ndarray  # scratch for the distances from four queries to a panel
 
 
 def pack(points: np.ndarray, groups: np.ndarray, order: np.ndarray, sizes: np.ndarray) -> Lists:
@@ -49,7 +48,7 @@ def pack(points: np.ndarray, groups: np.ndarray, order: np.ndarray, sizes: np.nd
     rows = np.full(starts[-1] * PANEL, -1, np.int32)
     rows[places] = order
     panels = np.empty((starts[-1], points.shape[1]), _PANEL_ROW)
-    _fill_panels(points, rows, panels)
+    for_ranges(lambda a, b: _fill_panels(points, rows[a * PANEL : b * PANEL], panels[a:b]), len(panels), 512)
     return Lists(panels, rows, groups[rows].astype(np.int32), starts)
 
 
@@ -80,15 +79,14 @@ class Scanner:
         visits = np.arange(len(lists.starts) - 1) if visits is None else visits
         probes = np.ones((len(visits), len(queries)), bool) if probes is None else probes
         found = _Nearest(
-            candidates=np.full((len(queries), 2 * k + PANEL + 1), _NO_CANDIDATE),
+            candidates=np.full((len(queries), 2 * k), _NO_CANDIDATE),
             counts=np.zeros(len(queries), np.int64),
             limits=np.full(len(queries), _NO_CANDIDATE - 1),
             groups=askers.groups,
             salts=askers.salts,
-            k=k,
-            tile=np.empty(1, _PANEL_ROW),
+            tile=np.empty(4, _PANEL_ROW),
         )
-        _scan(queries, lists, visits, probes, int(self.measure), np.empty(len(queries) + 4, np.int64), found)
+        _scan(queries, lists, visits, probes, int(self.measure), np.empty(len(queries) + 4, np.uintp), found)
         found.candidates.sort(axis=1)
         best = found.candidates[:, :k]
         rows = rows_at(best.astype(np.uint32), askers.salts[:, None])
@@ -104,9 +102,9 @@ class Scanner:
 @compiled
 def _fill_panels(points: Value, rows: Value, panels: Value) -> None:
     for place in range(len(rows)):
-        for feature in range(points.shape[1]):
-            value = points[rows[place], feature] if rows[place] >= 0 else np.float32(np.inf)
-            panels[place // PANEL, feature].values[place % PANEL] = value
+        point, panel = points[rows[place]], panels[place // PANEL]
+        for feature in range(len(point)):
+            panel[feature].values[place % PANEL] = point[feature] if rows[place] >= 0 else np.float32(np.inf)
 
 
 @compiled
@@ -124,11 +122,11 @@ def _fill_distances(queries: Value, panels: Value, measure: int, table: Value) -
 
 
 @inlined
-def _keep_smallest(keys: Value, count: int, k: int) -> None:
-    """Quickselect: put the kth smallest of the distinct `keys[:count]` at k − 1, and smaller ones before."""
+def _keep_smallest(keys: Value, count: int, k: int) -> int:
+    """Quickselect: put k or a few more of the distinct `keys[:count]` first, the largest of those last."""
     start, stop = 0, count
-    while stop - start > 1:
-        middle = (start + stop) >> 1
+    while True:
+        middle = np.uintp((start + stop) >> 1)
         pivot, keys[middle] = keys[middle], keys[stop - 1]
         split = start
         for index in range(start, stop - 1):  # swapping every time is faster than an unpredictable branch
@@ -138,33 +136,28 @@ def _keep_smallest(keys: Value, count: int, k: int) -> None:
             split += key < pivot
         keys[stop - 1] = keys[split]
         keys[split] = pivot
-        if split == k - 1:
-            return
-        start, stop = (split + 1, stop) if split < k - 1 else (start, split)
+        if k <= split + 1 <= k + k // 4:
+            return split + 1
+        start, stop = (split + 1, stop) if split < k else (start, split)
 
 
 @inlined
-def _offer(found: Value, query: int, distances: Value, lists: Value, panel: int) -> None:
-    """Note the panel's points that are within the query's limit, and tighten it once enough are noted."""
-    limit = found.limits[query]
-    within = at_most(distances, np.int32(limit >> 32).view(np.float32))
-    if within == 0:
-        return
-    candidates, count, tile = found.candidates[query], found.counts[query], found.tile[0].values
-    store(tile, distances)
-    while within:
-        lane = highest_bit(within)
-        within ^= 1 << lane
-        place = np.uintp(panel * PANEL + lane)
-        rank = (lists.rows[place] + 1) * np.int64(found.salts[query]) & 0xFFFFFFFF
-        candidates[count] = np.int64(np.float32(tile[lane]).view(np.int32)) << 32 | rank
-        count += (candidates[count] < limit) & (lists.groups[place] != found.groups[query])
-    candidates[count] = _NO_CANDIDATE  # over one that was turned down
-    if count >= 2 * found.k:
-        _keep_smallest(candidates, count, found.k)
-        count = found.k
-        found.limits[query] = candidates[count - 1]
-    found.counts[query] = count
+def _within(found: Value, query: int, distances: Value) -> int:
+    return at_most(distances, np.int32(found.limits[query] >> 32).view(np.float32))
+
+
+@inlined
+def _offer(found: Value, query: int, distance: float, lists: Value, place: int) -> None:
+    """Note a point if it is within the query's limit, and tighten that once enough are noted."""
+    rank = (lists.rows[place] + 1) * np.int64(found.salts[query]) & 0xFFFFFFFF
+    candidate = np.int64(np.float32(distance).view(np.int32)) << 32 | rank
+    if candidate < found.limits[query] and lists.groups[place] != found.groups[query]:
+        candidates, count = found.candidates[query], found.counts[query] + 1
+        candidates[np.uintp(count - 1)] = candidate
+        if count == len(candidates):
+            count = _keep_smallest(candidates, count, len(candidates) // 2)
+            found.limits[query] = candidates[count - 1]
+        found.counts[query] = count
 
 
 @compiled
@@ -174,14 +167,28 @@ def _scan(
     for visit in range(len(visits)):
         n_askers = 0
         for query in range(len(queries)):
-            askers[n_askers] = query
+            askers[np.uintp(n_askers)] = query
             n_askers += probes[visit, query]
         for spare in range(n_askers, n_askers + 3):
             askers[spare] = 0
         for at in range(0, n_askers, 4):
             a, b, c, d = askers[at], askers[at + 1], askers[at + 2], askers[at + 3]
+            are_real = -1 if at + 4 <= n_askers else (1 << PANEL * (n_askers - at)) - 1
             for panel in range(lists.starts[visits[visit]], lists.starts[visits[visit] + 1]):
-                points = lists.panels[panel]
+                points = lists.panels[np.uintp(panel)]
                 four = four_distances(measure, queries[a], queries[b], queries[c], queries[d], points)
-                for member in range(min(4, n_askers - at)):
-                    _offer(found, askers[at + member], four[member], lists, panel)
+                hits = _within(found, a, four[0]) | _within(found, b, four[1]) << PANEL
+                hits |= _within(found, c, four[2]) << 2 * PANEL | _within(found, d, four[3]) << 3 * PANEL
+                hits &= are_real
+                if hits:
+                    tile = found.tile
+                    store(tile[0].values, four[0])
+                    store(tile[1].values, four[1])
+                    store(tile[2].values, four[2])
+                    store(tile[3].values, four[3])
+                while hits:
+                    bit = lowest_bit(hits)
+                    member, lane = np.uintp(bit // PANEL), np.uintp(bit % PANEL)
+                    query, place = askers[np.uintp(at) + member], np.uintp(panel * PANEL) + lane
+                    _offer(found, query, found.tile[member].values[lane], lists, place)
+                    hits &= hits - 1

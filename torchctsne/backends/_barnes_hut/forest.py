@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import compiled, inlined
+from ..._compiled import compiled, inlined, taken
 from ..._compiled.elementary import first_at_least, highest_bit
 from ..._compiled.lanes import Value, as_records
 
@@ -64,7 +64,7 @@ def build_forest(y: np.ndarray, codes: np.ndarray | None = None, masses: np.ndar
     keys.sort()
     order = keys & (2**row_bits - 1)
 
-    points, masses = unsorted.take(order), None if masses is None else masses.take(order)
+    points, masses = taken(unsorted, order), None if masses is None else taken(masses, order)
     cells = np.empty(2 * len(y), _cell_type(y.dtype, y.shape[1]))  # the unused end costs no memory
     groups = np.empty(len(y), _GROUP)
     n_cells, n_groups = _split_cells(
