@@ -90,6 +90,11 @@ def test_a_model_that_holds_its_loss_survives_ddp(run):
     assert rows != other_rows and gradient == other_gradient
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's threads")
+def test_gloos_threads_are_scheduled_as_before_once_a_message_is_through(run):
+    assert run[0][0]["scheduling"] == ({os.SCHED_BATCH}, {os.SCHED_OTHER})
+
+
 def test_when_one_rank_dies_the_other_ends_with_an_error(run):
     _, exit_codes, errors = run
     assert exit_codes[1] == 9

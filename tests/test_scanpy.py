@@ -34,7 +34,7 @@ def fitted(monkeypatch):
 
     def fit_transform(self, X, y=None):
         matrices.append(X)
-        self.alpha_ = self.beta_ = 1.0
+        self.alpha_, self.beta_, self.verdict_ = 1.0, 1.0, None
         return np.zeros((X.shape[0], 2))
 
     monkeypatch.setattr(ConditionalTSNE, "fit_transform", fit_transform)

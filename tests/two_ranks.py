@@ -15,6 +15,7 @@ from reference import blobs
 from sklearn.base import clone
 
 import torchctsne as ct
+from torchctsne._ranks import Ranks, _without_preemption
 from torchctsne.estimators import levels, schedule
 
 X, BLOB = blobs(701)
@@ -65,7 +66,6 @@ def under_ddp(rank):
 
 
 def fit_on_levels(group=None):
-    """Of the three levels, two are shared."""
     with patch.object(levels, "LARGE", 60), patch.object(schedule, "LARGE", 60):
         model = ct.ConditionalTSNE(process_group=group, random_state=0).fit(X, BATCH)
     return model.embedding_, model.kl_divergence_
@@ -109,6 +109,10 @@ def main(rank, folder):
         ),
     ]
     results["levels"] = fit_on_levels("world")
+    threads = Ranks.of("world")._gloo_threads
+    with _without_preemption(threads):
+        during = set(map(os.sched_getscheduler, threads)) if threads else None
+    results["scheduling"] = during, set(map(os.sched_getscheduler, threads)) if threads else None
     results["ddp"] = under_ddp(rank)
     learnable = torch.nn.PReLU()
     results["learnable"] = message_of(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
 
 from ._frames import without_polars
@@ -14,6 +15,8 @@ from ._inputs import warn
 Labels = Any
 """One hashable value per row, or a table whose columns are combined."""
 
+FEW_VALUES = 24  # a numeric column with no more distinct values than this is taken for labels
+
 
 def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray, list[Hashable]]:
     """Return each row's code, 0 to L − 1 in order of first appearance, and the L labels themselves.
@@ -21,11 +24,8 @@ def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray
     The label of a row of several columns is the tuple of its values.
     """
     table = _as_table(labels)
-    if n_rows is not None and len(table) != n_rows:
-        raise ValueError(
-            f"There are {len(table)} labels for {n_rows} rows. Give one label per row; "
-            "several labels go in the columns of one table."
-        )
+    if n_rows is not None:
+        require_one_per_row(table, n_rows)
     if table.shape[1] == 0:
         raise ValueError("The labels are empty. Give one label per row, or None for no prior.")
     codes = np.zeros(len(table), dtype=np.int64)
@@ -38,9 +38,24 @@ def encode_labels(labels: Labels, n_rows: int | None = None) -> tuple[np.ndarray
     return codes, columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
 
-def encode_columns(labels: Labels) -> dict[str, np.ndarray]:
+def require_one_per_row(labels: Labels, n_rows: int) -> None:
+    if (n_labels := len(_as_table(labels))) != n_rows:
+        raise ValueError(
+            f"There are {n_labels} labels for {n_rows} rows. Give one label per row; "
+            "several labels go in the columns of one table."
+        )
+
+
+def encode_columns(labels: Labels, combined: np.ndarray) -> dict[str, np.ndarray]:
     """The codes of each column on its own. One without a name is called "labels", or by its number."""
-    return {name: encode_labels(column)[0] for name, column in _named_columns(labels, "labels").items()}
+    columns = _named_columns(labels, "labels")
+    return {name: encode_labels(columns[name])[0] if len(columns) > 1 else combined for name in columns}
+
+
+def one_hot(codes: np.ndarray, n_codes: int, dtype: type = np.float64) -> sp.csr_array:
+    """A row for each code, with a 1 in its column. That of −1 is empty."""
+    starts = np.r_[0, np.cumsum(codes >= 0)]
+    return sp.csr_array((np.ones(starts[-1], dtype), codes[codes >= 0], starts), (len(codes), n_codes))
 
 
 def as_numbers(values: Any) -> dict[str, np.ndarray]:

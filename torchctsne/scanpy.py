@@ -1,12 +1,12 @@
 """ct-SNE as a scanpy tool. It needs only an AnnData object, and imports neither scanpy nor anndata."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from torchctsne._inputs import warn
 from torchctsne.estimators.methods import method_named
 from torchctsne.priors.compose import compose
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 __all__ = ["ctsne"]
 
 _N_PCS = 50  # scanpy's default, and the number of variables beyond which it turns to the PCA
-_FEW_VALUES = 24
 
 
 def ctsne(
@@ -79,7 +78,7 @@ def ctsne(
         raise ValueError(
             "A slice of a backed file cannot hold the map. Pass copy=True, or adata.to_memory()."
         )
-    columns, numbers = _prior_columns(adata.obs, prior), _columns(adata.obs, covariate, "covariate")
+    columns, numbers = _columns(adata.obs, prior, "prior"), _columns(adata.obs, covariate, "covariate")
     known = compose(adata.obs[columns], adata.obs[numbers], separately)
     estimator = method_named(method).estimator(random_state=random_state, **options)
     X = _representation(adata, use_rep, n_pcs, random_state)
@@ -94,8 +93,8 @@ def ctsne(
     adata.uns[key_added or "ctsne"] = {"params": _storable(settings)}
     if estimator.align and (aligned := estimator.aligned_) is not None:
         adata.obsm[f"{key_added or 'X_ctsne'}_aligned"] = aligned
-    if (verdict := getattr(estimator, "verdict_", None)) is not None:
-        adata.uns[key_added or "ctsne"]["verdict"] = verdict
+    if estimator.verdict_ is not None:
+        adata.uns[key_added or "ctsne"]["verdict"] = estimator.verdict_
     return adata if copy else None
 
 
@@ -109,17 +108,6 @@ def _columns(obs: pd.DataFrame, names: str | Sequence[str] | None, argument: str
         if name not in obs:
             raise KeyError(
                 f"The {argument} {name!r} is not in adata.obs, whose columns are {list(obs.columns)}."
-            )
-    return columns
-
-
-def _prior_columns(obs: pd.DataFrame, prior: str | Sequence[str] | None) -> list[str]:
-    for name in (columns := _columns(obs, prior, "prior")):
-        labels = obs[name]
-        if pd.api.types.is_float_dtype(labels) and labels.nunique() > _FEW_VALUES and (labels % 1 > 0).any():
-            raise ValueError(
-                f"The prior {name!r} looks continuous, and each number would be its own label. "
-                f"Pass covariate={name!r} instead."
             )
     return columns
 
@@ -150,10 +138,9 @@ def _principal_components(X: Any, count: int, seed: int | None) -> np.ndarray:
     from sklearn.decomposition import PCA
 
     count = min(count, min(X.shape) - 1)
-    warnings.warn(
+    warn(
         f"adata.obsm has no 'X_pca', so {count} principal components of X are used. "
-        "Run sc.pp.pca first, or pass use_rep='X'.",
-        stacklevel=4,
+        "Run sc.pp.pca first, or pass use_rep='X'."
     )
     return PCA(count, random_state=seed).fit_transform(X)
 

@@ -6,6 +6,7 @@ from reference import blobs, pair_weights, random_affinities, relative_error, re
 import torchctsne as ct
 from torchctsne._compiled import using_threads
 from torchctsne.backends import BarnesHut, Dense, KeOps, _keops
+from torchctsne.backends._barnes_hut.probes import probes_for
 
 CAUCHY = ct.StudentT()
 
@@ -40,6 +41,23 @@ def test_barnes_hut_is_within_two_percent(kind, n_labels):
 def test_barnes_hut_in_other_dimensions_and_tails(n_axes, tail):
     y = spread_out_map("clusters", 1500, n_axes)
     assert relative_error(found_repulsion(BarnesHut(), y, tail=tail), repulsion(y, tail=tail)) < 0.02
+
+
+@pytest.mark.parametrize("n_axes", [1, 2, 3])
+def test_the_probes_of_a_box_give_back_any_quadratic(n_axes):
+    rng, probes = np.random.default_rng(0), probes_for(np.dtype(float), n_axes)
+    A, b, x = rng.normal(size=(n_axes, n_axes)), rng.normal(size=n_axes), rng.uniform(-1, 1, n_axes)
+    shares = probes["constant"] + probes["linear"] @ x + probes["quadratic"] @ x @ x
+    assert shares @ [3 + b @ u + u @ A @ u for u in probes["place"]] == pytest.approx(3 + b @ x + x @ A @ x)
+    assert np.abs(shares).sum() < 4  # so that no error is much enlarged
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (1, 0), (0, 0)], ids=["patch", "line", "point"])
+def test_a_small_group_feels_a_far_crowd_at_each_of_its_points(widths):
+    rng = np.random.default_rng(0)
+    y = np.vstack([rng.random((50, 2)) * widths, rng.normal(size=(2000, 2)) / 10 + [5, 4]])
+    found = found_repulsion(BarnesHut(), y.astype(np.float32))
+    assert relative_error(found[:50], repulsion(y)[:50]) < 0.003
 
 
 @pytest.mark.parametrize("summary", ["per_label", "histogram"])

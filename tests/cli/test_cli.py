@@ -39,6 +39,7 @@ def fits(monkeypatch):
 
     def fit_transform(self, X, y=None):
         calls.append((self, X, y))
+        self.verdict_ = None
         return np.random.default_rng(0).normal(size=(X.shape[0], 2))
 
     monkeypatch.setattr(torchctsne.ConditionalTSNE, "fit_transform", fit_transform)

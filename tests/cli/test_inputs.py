@@ -30,11 +30,13 @@ def embed(tmp_path, monkeypatch, capsys):
     """Run the command without the fit. Return X, y and the warnings, or the error."""
     monkeypatch.chdir(tmp_path)
     given = []
-    monkeypatch.setattr(
-        ct.ConditionalTSNE,
-        "fit_transform",
-        lambda _, X, y: given.append((X, y)) or RNG.normal(size=(X.shape[0], 2)),
-    )
+
+    def fit_transform(self, X, y):
+        given.append((X, y))
+        self.verdict_ = None
+        return RNG.normal(size=(X.shape[0], 2))
+
+    monkeypatch.setattr(ct.ConditionalTSNE, "fit_transform", fit_transform)
 
     def run(options, table=None):
         if table is not None:

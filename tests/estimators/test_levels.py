@@ -29,7 +29,7 @@ def test_the_map_is_as_good_as_from_one_level(labels, from_rows):
     assert model.kl_divergence_ < flat.kl_divergence_ + 0.1
     assert neighbours_kept(X, Y, KNOWN) > neighbours_kept(X, flat.embedding_, KNOWN) - 0.02
     assert label_purity(Y, HIDDEN) > 0.99
-    assert labels is None or label_mixing(Y, KNOWN, within=HIDDEN) > 0.9
+    assert label_mixing(Y, KNOWN, within=HIDDEN) > label_mixing(flat.embedding_, KNOWN, within=HIDDEN) - 0.04
     np.testing.assert_array_equal(ct.ConditionalTSNE(random_state=0, n_jobs=3).fit_transform(X, labels), Y)
 
 

@@ -258,3 +258,21 @@ def test_the_widget_answers_the_page_and_tells_it_of_changes(monkeypatch):
 def test_bad_input_is_named(act, message):
     with pytest.raises((ValueError, TypeError), match=message):
         act(ct.explore(FRAME, max_iter=1))
+
+
+def test_advice_on_a_data_frame_is_in_python():
+    frame = pd.DataFrame(X).assign(serial=np.random.default_rng(0).permutation(len(X)) * 3.0)
+    frame.iloc[3, 0] = np.nan
+    with pytest.warns(UserWarning) as caught:
+        ct.explore(frame, **QUICK).close()
+    advice = " ".join(str(warning.message) for warning in caught)
+    assert "pass exclude='serial'" in advice and "median" in advice and "--" not in advice
+    with pytest.raises(ValueError, match="pass exclude='serial'"):
+        ct.explore(frame.assign(serial=np.inf))
+
+
+def test_measurements_are_refused_as_labels():
+    view = ct.explore(X, {"age": X[:, 0] * 1.5}, **QUICK)
+    with pytest.raises(ValueError, match="covariate='age'"):
+        view.refit(prior="age")
+    assert len(view.history) == 1

@@ -11,7 +11,7 @@ from torchctsne.io._features import choose_features
 from torchctsne.io._join import join_labels
 from torchctsne.io._labels import display_column, prior_column
 from torchctsne.io._read import read_table
-from torchctsne.io._table import find_name
+from torchctsne.io._table import Table, find_name
 from torchctsne.io._write import write_map
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -333,3 +333,9 @@ def test_written_text_stays_text(tmp_path):
     written = pd.read_csv(tmp_path / "map.csv", dtype=str, keep_default_na=False)
     assert list(written) == ["'=name", "map_x", "map_x_2", "map_y"]
     assert written["'=name"].tolist() == [f"'{cell}" for cell in formulas] + harmless
+
+
+@pytest.mark.filterwarnings("error")
+def test_codes_that_start_with_a_digit_are_not_numbers_with_a_unit():
+    columns = {"x": pd.Series([0.5, 1.5, 2.25]), "kit": pd.Series(["5p", "3pv2", "5p"], dtype=object)}
+    assert choose_features(Table("cells.csv", 3, columns))[1] == {"kit": "text"}

@@ -69,9 +69,8 @@ def initial_embedding(
     y = rng.standard_normal((X.shape[0], n_components))
     if method != "random":
         if method == "spectral":
-            graph = as_affinities(perplexity_affinities(X) if affinities is None else affinities)._shared_by(
-                ALONE
-            )
+            given = perplexity_affinities(X) if affinities is None else affinities
+            graph = as_affinities(given)._shared_by(ALONE)
             if graph.shape[0] != len(y):
                 raise ValueError(f"The affinities have {graph.shape[0]} rows and X has {len(y)}.")
         with serial_blas():

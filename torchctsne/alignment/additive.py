@@ -11,9 +11,8 @@ def fit_effects(X: np.ndarray, matrices: list[sp.csr_array]) -> tuple[list[np.nd
     """Regress X on all the memberships at once. Return each matrix's effects, and their sum for each row."""
     design = sp.csr_array(sp.hstack(matrices, format="csr"))
     weights = design.power(2).sum(axis=0)
-    ridge = (_RIDGE * weights / np.maximum(np.bincount(design.indices, minlength=len(weights)), 1) + 1e-300)[
-        :, None
-    ]
+    n_members = np.maximum(np.bincount(design.indices, minlength=len(weights)), 1)
+    ridge = (_RIDGE * weights / n_members + 1e-300)[:, None]
     gram, diagonal = design.T @ design, weights[:, None] + ridge
     residual = design.T @ X
     effects, direction, before = np.zeros_like(residual), np.zeros_like(residual), np.ones(X.shape[1])
@@ -24,6 +23,5 @@ def fit_effects(X: np.ndarray, matrices: list[sp.csr_array]) -> tuple[list[np.nd
         length = now / ((direction * change).sum(axis=0) + 1e-300)
         effects, residual, before = effects + length * direction, residual - length * change, now
     effects = effects.astype(X.dtype)
-    return np.split(effects, np.cumsum([matrix.shape[1] for matrix in matrices])[:-1]), design.astype(
-        X.dtype
-    ) @ effects
+    cuts = np.cumsum([matrix.shape[1] for matrix in matrices])[:-1]
+    return np.split(effects, cuts), design.astype(X.dtype) @ effects

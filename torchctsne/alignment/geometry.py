@@ -66,8 +66,7 @@ def k_means(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         seeds.append(int(np.argmax(gaps * luck)))
     centres = X[seeds]
     for _ in range(_LLOYD_ROUNDS):
-        cells = np.unique((squared_lengths(centres) / 2 - X @ centres.T).argmin(axis=1), return_inverse=True)[
-            1
-        ]
+        nearest = (squared_lengths(centres) / 2 - X @ centres.T).argmin(axis=1)
+        cells = np.unique(nearest, return_inverse=True)[1]
         centres = means_by(cells, X)
     return cells

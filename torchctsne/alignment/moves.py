@@ -37,10 +37,8 @@ def bend(sites: np.ndarray, targets: np.ndarray, weights: np.ndarray, reach: flo
     squares, k = squared_distances(sites, sites), min(NEIGHBOURS, len(sites) - 1)
     width = float(np.clip(np.median(np.partition(squares, k)[:, k]), 1e-3 * reach, reach))
     kernel, trust = _decay(squares / width).astype(np.float64), weights[:, None] / _INERTIA
-    smoother, asked = (
-        kernel @ np.linalg.solve(trust * kernel + np.eye(len(sites)), np.diagflat(trust)),
-        targets - sites,
-    )
+    smoother = kernel @ np.linalg.solve(trust * kernel + np.eye(len(sites)), np.diagflat(trust))
+    asked = targets - sites
     steps = smoother @ asked
     # Less what requests of random sign would give (James-Stein), so that mixed labels stay put.
     by_chance = smoother**2 @ squared_lengths(asked - steps)

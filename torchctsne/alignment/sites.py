@@ -34,7 +34,7 @@ class Sites:
         Each site's mean row, its label, its number of rows, and their share of the label.
     of_label : list of slice
     spacing, reach : float
-        The usual squared distance from a site to the next of its label and that within
+        The usual squared distance from a site to the next of its label, and that within
         which two sites may be of one cluster.
     """
 

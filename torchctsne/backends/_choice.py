@@ -84,9 +84,8 @@ def pair_sums(
             "Use one of the built-in back ends."
         )
     sums = [(weight, *backend(y, codes, kernel)) for weight, codes in terms]
-    return sums[0][1] / ranks.count, torch.stack(
-        [weight * same for weight, _, same in sums]
-    ).sum() / ranks.count
+    same_label = torch.stack([weight * same for weight, _, same in sums]).sum()
+    return sums[0][1] / ranks.count, same_label / ranks.count
 
 
 @dataclass(frozen=True)

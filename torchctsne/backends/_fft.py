@@ -64,10 +64,7 @@ class FFT(BuiltIn):
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
-        y, (groups, rows, weights) = (
-            at_least_single(y),
-            Memberships.entries_of(members),
-        )
+        y, (groups, rows, weights) = at_least_single(y), Memberships.entries_of(members)
         settings = (student_tail(kernel) or 1.0, float(self.spacing), int(self.max_nodes))
         values, gradients = _grid_sums(y.detach(), groups, rows, weights, *settings)
         # The grids are not divided: every rank sums all of them.

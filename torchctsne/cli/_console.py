@@ -7,14 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-_OPTIONS = {  # the library gives its advice in Python
-    "align=True": "--align",
-    "add a prior for each: LabelPrior(a) + LabelPrior(b)": "pass --separately",
-    "Add a ContinuousPrior for each column instead": "Pass --separately",
-    "ContinuousPrior": "--covariate",
-    "ower beta": "ower --beta",
-    "Raise beta": "Raise --beta",
-}
+from torchctsne._advice import for_command
 
 
 def say(message: str) -> None:
@@ -26,9 +19,7 @@ def say(message: str) -> None:
 
 
 def complain(kind: str, message: str) -> None:
-    for in_python, option in _OPTIONS.items():
-        message = message.replace(in_python, option)
-    _print(f"torchctsne: {kind}: {' '.join(message.split())}", sys.stderr)
+    _print(f"torchctsne: {kind}: {' '.join(for_command(message).split())}", sys.stderr)
 
 
 @contextmanager

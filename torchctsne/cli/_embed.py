@@ -44,7 +44,7 @@ def run(args: Namespace) -> None:
         estimator = method.estimator(init=init, **options, **conditioning)
         Y = np.asarray(estimator.fit_transform(X, prior))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
-        for line in () if args.quiet else _scores(Y, data, getattr(estimator, "verdict_", None)):
+        for line in () if args.quiet else _scores(Y, data, estimator.verdict_):
             tell(f"  {line}")
         return {title: Y}
 

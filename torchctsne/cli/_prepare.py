@@ -1,6 +1,5 @@
 """From a command's options to data that is ready to fit. Every mistake in a file is found here."""
 
-import warnings
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.estimators.repeats import fingerprints
 from torchctsne.io._features import choose_features, numbers_in
@@ -106,20 +106,16 @@ def load(args: Namespace) -> Dataset:
     if not (table.matrix or args.features):
         _warn_of_colours(table, [name for name, reason in left_out.items() if reason == "colour"])
     index = pd.RangeIndex(table.n_rows)
-    priors, covariates = (
-        pd.DataFrame(read_priors(table, prior_names, args.bins, gaps), index),
-        pd.DataFrame(numbers, index),
-    )
+    priors = pd.DataFrame(read_priors(table, prior_names, args.bins, gaps), index)
+    covariates = pd.DataFrame(numbers, index)
 
     rows = _complete_rows(features, priors, covariates) if args.missing == "drop" else np.arange(table.n_rows)
     if len(rows) < table.n_rows:
         features = Matrix(features.values[rows], features.names, features.origin)
         priors, covariates = (part.iloc[rows].reset_index(drop=True) for part in (priors, covariates))
         colors = {name: column.iloc[rows].reset_index(drop=True) for name, column in colors.items()}
-    features, covariates[:] = (
-        filled(features),
-        filled(Matrix(covariates.to_numpy(float), list(covariates))).values,
-    )
+    features = filled(features)
+    covariates[:] = filled(Matrix(covariates.to_numpy(float), list(covariates))).values
     _warn_of_repeats(features)
     return Dataset(table, rows, features, left_out, priors, covariates, colors)
 
@@ -184,10 +180,9 @@ def read_priors(table: Table, names: list[str], bins: int | None, gaps: bool) ->
     }
     merged = [name for name in names if isinstance(priors[name].dtype, pd.CategoricalDtype)]
     if merged and (not binned or len(merged) > 1):
-        warnings.warn(
+        warn(
             f"--bins merges values of {listing(merged)}. If any is a numbered label, leave --bins out and "
-            "pass the measurements as --covariate.",
-            stacklevel=1,
+            "pass the measurements as --covariate."
         )
     return priors
 
@@ -198,28 +193,24 @@ def _complete_rows(features: Matrix, *known: pd.DataFrame) -> np.ndarray:
     if (~has_gap).sum() < 2:
         raise ValueError("Fewer than 2 rows have no empty cell. Pass --missing fill, or --exclude a column.")
     if has_gap.any():
-        warnings.warn(
-            f"{has_gap.sum():,} of {len(has_gap):,} rows have an empty cell, and are dropped.", stacklevel=1
-        )
+        warn(f"{has_gap.sum():,} of {len(has_gap):,} rows have an empty cell, and are dropped.")
     return np.flatnonzero(~has_gap)
 
 
 def _warn_of_colours(table: Table, names: list[str]) -> None:
     if numeric := [name for name in names if read_numbers(table.columns[name], table.decimal) is not None]:
-        warnings.warn(
+        warn(
             f"As a --color with few whole numbers, {listing(numeric)} is taken for classes and is no "
-            "feature, which changes the map. Name it in --features or --exclude to settle it.",
-            stacklevel=1,
+            "feature, which changes the map. Name it in --features or --exclude to settle it."
         )
 
 
 def _warn_of_repeats(features: Matrix) -> None:
     prints = fingerprints(features.values)
     if (n_distinct := len(pd.unique(prints))) < (1 - _MANY_REPEATS) * len(prints):
-        warnings.warn(
+        warn(
             f"Only {n_distinct:,} of the {len(prints):,} rows are distinct. Identical rows spread out into "
-            "patches, whose size shows their number and whose inner shape means nothing.",
-            stacklevel=1,
+            "patches, whose size shows their number and whose inner shape means nothing."
         )
 
 
@@ -227,12 +218,10 @@ def preprocess(features: Matrix, *, standardize: bool, pca: int | None, seed: in
     """The matrix to fit: standardised, then reduced, as asked."""
     X = features.values
     if pca is not None and pca >= min(X.shape):
-        warnings.warn(
-            f"Skipping --pca {pca}: the data is only {X.shape[0]:,} by {X.shape[1]:,}.", stacklevel=1
-        )
+        warn(f"Skipping --pca {pca}: the data is only {X.shape[0]:,} by {X.shape[1]:,}.")
         pca = None
     if pca is None and X.shape[1] > _MANY_FEATURES:
-        warnings.warn(f"With {X.shape[1]:,} features, --pca 50 is usually faster and clearer.", stacklevel=1)
+        warn(f"With {X.shape[1]:,} features, --pca 50 is usually faster and clearer.")
     if standardize or pca:
         require_memory(16 * X.size, "Standardising or reducing the features", "Choose fewer with --features.")
 
@@ -251,27 +240,22 @@ def preprocess(features: Matrix, *, standardize: bool, pca: int | None, seed: in
 
 def _color(table: Table, wanted: str) -> pd.Series:
     """A column of the table or, failing that, a feature or a gene."""
-    matrix, keys = (
-        table.matrix,
-        {name_key(name) for name in [*table.columns, *(table.matrix.names if table.matrix else ())]},
-    )
+    matrix = table.matrix
+    keys = {name_key(name) for name in [*table.columns, *(matrix.names if matrix else ())]}
     if table.genes and name_key(wanted) not in keys:
         matrix = table.genes()
-    name = find_name(
-        wanted, list(dict.fromkeys([*table.columns, *(matrix.names if matrix else ())])), "--color"
-    )
+    names = list(dict.fromkeys([*table.columns, *(matrix.names if matrix else ())]))
+    name = find_name(wanted, names, "--color")
     if matrix is None or name in table.columns:
         return display_column(table, name)
-    values = matrix.values[:, [matrix.names.index(name)]]
-    return pd.Series(np.ravel(values.toarray() if sparse.issparse(values) else values), name=name)
+    return matrix.column(matrix.names.index(name))
 
 
 def _warn_of_dominant_feature(features: Matrix) -> None:
     """The columns of a table are often in different units, and then the largest unit draws the map."""
     variances = features.values.var(axis=0)
     if len(variances) > 2 and variances.max() > _DOMINANT_SHARE * variances.sum():
-        warnings.warn(
+        warn(
             f"The feature {features.names[variances.argmax()]!r} has {variances.max() / variances.sum():.0%} "
-            "of all the variance, so the map will show little else. Consider --standardize.",
-            stacklevel=1,
+            "of all the variance, so the map will show little else. Consider --standardize."
         )

@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from .._inputs import Matrix
-from .._labels import Labels
+from .._labels import Labels, require_one_per_row
 from ..alignment import align_labels
 from ..priors.base import DEFAULT_BETA, Prior
-from ..priors.factors import NUMBERS, factors_of
+from ..priors.factors import NUMBERS, require_rows
 from ..priors.labels import LabelPrior
 from .placement import dense_rows
 from .settings import Settings
@@ -21,8 +21,11 @@ def resolve_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior |
     """The prior that `y` stands for. Whatever weights it lacks come from the settings."""
     if y is None:
         return None
-    factors_of(y, n_rows)  # for its error if the lengths differ
-    y = y if isinstance(y, Prior) else LabelPrior(y)
+    if isinstance(y, Prior):
+        require_rows(y, n_rows)
+    else:
+        require_one_per_row(y, n_rows)
+        y = LabelPrior(y)
     prior = y._completed(lambda part: _beta_for(settings, part))
     if settings.alpha != "auto":
         if not isinstance(prior, LabelPrior):

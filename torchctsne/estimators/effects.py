@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import as_matrix, on_host
-from .._labels import as_numbers, label_name
+from .._labels import as_numbers, label_name, one_hot
 from ..alignment.additive import fit_effects
 from ..priors.base import Prior
 from ..priors.continuous import hat_memberships
@@ -61,9 +61,7 @@ def _as_fitted(factor: Factor, key: list[Any], n_groups: int) -> sp.csr_array:
     if factor.kind == LABELS:
         known = {name: code for code, name in enumerate(key)}
         codes = np.array([known.get(label_name(label), -1) for label in factor.key])[factor.codes]
-        return sp.csr_array(
-            ((codes >= 0) * 1.0, codes.clip(0), np.arange(len(codes) + 1)), (len(codes), n_groups)
-        )
+        return one_hot(codes, n_groups)
     found, expected = (
         (len(factor.columns), len(key)) if factor.kind == NUMBERS else (factor.matrix.shape[1], n_groups)
     )

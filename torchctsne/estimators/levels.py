@@ -1,6 +1,6 @@
 """The coarse versions of a large problem, on which a descent can take its first steps."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,17 +8,15 @@ from torch import Tensor
 
 from ..affinity.coarse import Merger
 from ..affinity.graph import Affinities
+from ..losses.ctsne import CTSNELoss
 from ..priors.base import Prior
+
+LossMaker = Callable[[Affinities, Prior | None], CTSNELoss]
 
 LARGE = 20_000  # points; a smaller map takes a second or two anyway
 
 _GROUP_SIZE = 8
 _JITTER = 0.1  # in the map, where the kernel falls off over a length of 1
-
-
-class Level(NamedTuple):
-    P: Affinities
-    prior: Prior | None
 
 
 class Levels:
@@ -27,23 +25,24 @@ class Levels:
     A group stands in the prior as its leader does. Unless `is_gradual`, there is one level, as given.
     """
 
-    def __init__(self, P: Affinities, prior: Prior | None, is_gradual: bool) -> None:
-        self.levels = [Level(P.thinned() if is_gradual else P, prior)]
-        self._mergers: list[Merger] = []  # between each two levels
-        while is_gradual and P.shape[0] >= LARGE and (coarser := self.levels[0].P._coarser(_GROUP_SIZE)):
-            P, merger = coarser
-            prior = None if prior is None else prior._of_rows(merger.leaders)
-            self.levels.insert(0, Level(P.thinned(), prior))
-            self._mergers.insert(0, merger)
+    def __init__(self, P: Affinities, prior: Prior | None, loss_of: LossMaker, is_gradual: bool) -> None:
+        P = P.thinned() if is_gradual else P
+        self.losses = [loss_of(P, prior)]
+        self._finer: list[tuple[Merger, Affinities]] = []  # each level but the coarsest: its groups and graph
+        while is_gradual and P.shape[0] >= LARGE and (coarser := P._coarser(_GROUP_SIZE)):
+            between, merger = coarser
+            self._finer.insert(0, (merger, P))
+            P, prior = between.thinned(), None if prior is None else prior._of_rows(merger.leaders)
+            self.losses.insert(0, loss_of(P, prior))
 
     def coarsest(self, y: Tensor) -> Tensor:
-        for merger in reversed(self._mergers):
+        for merger, _ in reversed(self._finer):
             y = _rows(y, merger.leaders)
         return y.detach()
 
     def spread(self, y: Tensor, level: int) -> Tensor:
         """A map of all rows from one of a level: each row is where its group is."""
-        for merger in self._mergers[level:]:
+        for merger, _ in self._finer[level:]:
             y = _rows(y, merger.groups)
         return y.detach()
 
@@ -52,8 +51,8 @@ class Levels:
 
         With a `room` of 1 the map grows so as to keep its density, and with 0 it keeps its size.
         """
-        P = self.levels[level].P
-        places = P._averaged(y.detach().cpu().numpy()[self._mergers[level - 1].groups])
+        merger, P = self._finer[level - 1]
+        places = P._averaged(y.detach().cpu().numpy()[merger.groups])
         places *= (len(places) / len(y)) ** (room / y.shape[1])
         places += _JITTER * min(1.0, places.std()) * rng.standard_normal(places.shape, np.float32)
         return torch.from_numpy(places).to(y.device)

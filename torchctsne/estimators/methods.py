@@ -10,6 +10,7 @@ from .._labels import Labels
 from ..alignment.additive import fit_effects
 from ..priors.base import Prior
 from ..priors.factors import factors_of
+from .schedule import GainsDescent
 
 
 class Method(NamedTuple):
@@ -38,7 +39,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "tsne": Method("ConditionalTSNE", "t-SNE", "ct-SNE", 1e-4),
+    "tsne": Method("ConditionalTSNE", "t-SNE", "ct-SNE", GainsDescent.scale),
     "largevis": Method("ConditionalLargeVis", "LargeVis", "conditional LargeVis", 1.0),
     "umap": Method("ConditionalUMAP", "UMAP", "conditional UMAP", 1.0),
 }

@@ -61,6 +61,5 @@ class Monitor:
 
 def _is_true(answer: object) -> bool:
     """Only a truth value stops a fit, not whatever a logging call happens to return."""
-    return (isinstance(answer, bool | np.bool_) or getattr(answer, "dtype", None) is torch.bool) and bool(
-        answer
-    )
+    is_truth_value = isinstance(answer, bool | np.bool_) or getattr(answer, "dtype", None) is torch.bool
+    return is_truth_value and bool(answer)

@@ -1,6 +1,7 @@
 """t-SNE's descent: its exaggeration and its rates, from the coarsest level to the finest."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -61,21 +62,16 @@ class GainsDescent(Descent):
         is_gradual = P.shape[0] >= LARGE and 0 < self.n_early <= model.max_iter - _FEWEST_LATE
         # A back end of the user's own may count on getting every point.
         is_gradual &= isinstance(as_backend(model.backend), BuiltIn | None)
-        self.levels, self.whole = Levels(P, prior, is_gradual), P if is_gradual else None
-        self.losses = [
-            CTSNELoss(P, prior, kernel=model.kernel, backend=model.backend, process_group=P._ranks.group)
-            for P, prior in self.levels.levels
-        ]
-        self.loss = self.losses[-1]
+        loss_of = partial(CTSNELoss, kernel=model.kernel, backend=model.backend, process_group=P._ranks.group)
+        self.levels, self.whole = Levels(P, prior, loss_of, is_gradual), P if is_gradual else None
+        self.loss = self.levels.losses[-1]
         self.mildness = 1.0 if prior is None else min(1.0, prior.beta / _MILD_BETA)
 
     def steps(self, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Tensor]:
-        shares = np.arange(1, len(self.losses) + 1).cumsum()
+        shares = np.arange(1, len(self.levels.losses) + 1).cumsum()
         ends = self.n_early + (self.model.max_iter - self.n_early) * shares // shares[-1]
         points, room = self.levels.coarsest(y), _CROWDED + (1 - _CROWDED) * self.mildness
-        for level, (loss, (first, stop)) in enumerate(
-            zip(self.losses, pairwise([0, *ends.tolist()]), strict=True)
-        ):
+        for level, (first, stop) in enumerate(pairwise([0, *ends.tolist()])):
             points = nn.Parameter(self.levels.refined(points, level, room, rng) if level else points)
             self._latest = points, level
             optimizer = GainsSGD([points], lr=1.0, momentum=_FINER_MOMENTUM if level else _MOMENTUM)
@@ -86,7 +82,7 @@ class GainsDescent(Descent):
                     _reopen(points, _SMALLEST, rng)
                 rate = self._rate(len(y), exaggeration, cooling)
                 optimizer.param_groups[0].update(lr=boost * rate * len(points), zoom=2 * rate * zooms)
-                yield take_step(optimizer, loss(points, exaggeration))
+                yield take_step(optimizer, self.levels.losses[level](points, exaggeration))
 
     def whole_map(self, y: Tensor) -> Tensor:
         return self.levels.spread(*self._latest)

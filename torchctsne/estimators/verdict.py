@@ -41,10 +41,8 @@ def judge(
 
     `paired` says that something besides X's own neighbours ties the labels' clusters together.
     """
-    rows, k = (
-        sample(np.arange(len(Y)), max(_ROWS, 40_000_000 // len(Y))),
-        min(_NEIGHBOURS, max(1, len(Y) // 4)),
-    )
+    rows = sample(np.arange(len(Y)), max(_ROWS, 40_000_000 // len(Y)))
+    k = min(_NEIGHBOURS, max(1, len(Y) // 4))
     in_data = nearest_neighbours(X, k, metric, rows=rows, exact=True).indices
     in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
     lost = plain_map is not None and _lost_detail(X, Y, metric, _combined(factors), plain_map)
@@ -118,6 +116,6 @@ def _lost_detail(
         return False
     part = rows_among(X, rows, metric)
     kept = neighbours_kept(part, Y[rows], codes[rows], metric=metric)
-    return kept < _SUSPECT and kept < _LOST * neighbours_kept(
-        part, plain_map(part), codes[rows], metric=metric
-    )
+    if kept >= _SUSPECT:
+        return False
+    return kept < _LOST * neighbours_kept(part, plain_map(part), codes[rows], metric=metric)

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from torchctsne._inputs import warn
 from torchctsne.io._features import columns_of_matrix
+from torchctsne.io._gaps import filled
 from torchctsne.io._table import Matrix, find_name
 from torchctsne.plot._style import Categories, as_numbers, is_categorical
-
-LABELS, NUMBERS = "labels", "numbers"
+from torchctsne.priors.factors import LABELS, NUMBERS
 
 
 @dataclass
@@ -24,9 +22,7 @@ class Data:
     columns: dict[str, pd.Series]
     read_telling: Callable[[], Matrix]  # the features that explain a selection
     prepare: Callable[[Matrix], Any] = lambda features: features.values
-    read_labels: Callable[[list[str]], dict[str, pd.Series]] = (
-        lambda _: {}
-    )  # those with a reading of their own
+    read_labels: Callable[[list[str]], dict[str, pd.Series]] = lambda _: {}  # if a file has its own way
     is_mapped: np.ndarray | None = None  # for each row of the file, if some are dropped
     color: str | None = None
     added: list[str] = field(default_factory=list)  # the names of the columns that came later
@@ -56,7 +52,7 @@ class Data:
         return find_name(name, [*self.columns, *self.in_map], option)
 
     def column(self, name: str) -> pd.Series:
-        return self.columns[name] if name in self.columns else feature_of(self.features, self.in_map[name])
+        return self.columns[name] if name in self.columns else self.features.column(self.in_map[name])
 
     def labels(self, name: str) -> Categories | None:
         """A column of the table as labels, or None if it holds measurements."""
@@ -81,19 +77,11 @@ class Data:
     def covariate(self, name: str) -> pd.Series:
         if NUMBERS not in self.kinds(name):
             raise ValueError(f"The covariate {name!r} does not hold numbers. For labels, pass it as a prior.")
-        numbers = pd.Series(as_numbers(self.column(name)))
-        if n_gaps := numbers.isna().sum():
-            warn(f"{n_gaps:,} empty cells of {name!r} are filled with its median.")
-        return numbers.fillna(numbers.median())
+        numbers = Matrix(as_numbers(self.column(name))[:, None], [name])
+        return filled(numbers, remedy="").column(0)
 
     def rows_without(self, known: Collection[str]) -> Any:
         """The matrix to fit. A feature that is discounted must not also shape the map."""
         if not (kept := [name for name in self.features.names if name not in known]):
             raise ValueError("Every feature is discounted, so nothing is left to map. Leave one out.")
         return self.prepare(columns_of_matrix(self.features, kept) if known else self.features)
-
-
-def feature_of(matrix: Matrix, index: int, rows: np.ndarray | slice = slice(None)) -> pd.Series:
-    values = matrix.values[:, [index]]
-    values = np.ravel(values.toarray() if sparse.issparse(values) else values)
-    return pd.Series(values[rows], name=matrix.names[index], dtype=np.float64)

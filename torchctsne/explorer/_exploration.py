@@ -12,7 +12,7 @@ import pandas as pd
 from torchctsne._files import PAGES, PICTURES, check_suffix, is_page
 from torchctsne._inputs import warn
 from torchctsne._labels import encode_labels
-from torchctsne.explorer._data import LABELS, Data
+from torchctsne.explorer._data import Data
 from torchctsne.explorer._explain import Comparison, Explanation
 from torchctsne.explorer._history import History
 from torchctsne.explorer._repeat import Writer
@@ -24,6 +24,7 @@ from torchctsne.plot import Explorer
 from torchctsne.plot._inputs import as_column
 from torchctsne.plot._picture import save_picture
 from torchctsne.priors.base import Prior
+from torchctsne.priors.factors import LABELS
 
 
 class Exploration:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchctsne._advice import for_page
 from torchctsne.estimators.methods import METHODS
-from torchctsne.explorer._data import feature_of
 from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._repeat import SELECTIONS
 from torchctsne.explorer._rounds import Round
@@ -25,14 +25,6 @@ from torchctsne.plot._style import PALETTE
 Answer = dict[str, Any]
 
 _LISTED = 8  # lines in each ranking
-_IN_THE_PAGE = {  # the library gives its advice in Python
-    "align=True": "Align",
-    "add a prior for each: LabelPrior(a) + LabelPrior(b)": "tick Separately",
-    "Add a ContinuousPrior for each column instead": "Tick Separately",
-    "use ContinuousPrior": "take them as numbers",
-    "ower beta": "ower β′",
-    "Raise beta": "Raise β′",
-}
 
 
 def live_script() -> str:
@@ -100,7 +92,7 @@ class Messages:
         if not isinstance(index, int) or not 0 <= index < len(names) + n_features:
             raise ValueError(f"There is no column {index!r}.")
         if 0 <= index - self._n_given < n_features:
-            values = feature_of(self.data.telling, index - self._n_given).to_numpy(np.float32)
+            values = self.data.telling.column(index - self._n_given).to_numpy(np.float32)
             return {"values": np.where(np.isfinite(values), values, np.float32("nan"))}
         return _page.contents(
             self.data.columns[names[index if index < self._n_given else index - n_features]]
@@ -168,7 +160,7 @@ class Messages:
                 "inside": inside,
                 "outside": outside,
             }
-            | comparison.histograms(feature_of(comparison.sample, index))
+            | comparison.histograms(comparison.sample.column(index))
             for index, name, weight, inside, outside in comparison.features().head(_LISTED).itertuples()
         ]
         return {
@@ -239,10 +231,7 @@ def _summary(round: Round) -> Answer:
 
 
 def _in_plain_words(problem: str | Exception) -> str:
-    text = str(problem) or type(problem).__name__
-    for in_python, in_page in _IN_THE_PAGE.items():
-        text = text.replace(in_python, in_page)
-    return text
+    return for_page(str(problem) or type(problem).__name__)
 
 
 def _encoded(answer: Answer) -> bytes:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from torchctsne._advice import for_python
 from torchctsne._frames import without_polars
-from torchctsne._inputs import as_generator, as_points, on_host
+from torchctsne._inputs import as_generator, as_points, collecting_warnings, on_host, warn
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._exploration import Exploration, names_in
 from torchctsne.explorer._repeat import python_calls
@@ -115,10 +116,15 @@ def _of_frame(
     is_class = color in columns and holds_labels(columns[color])
     reserved = [name for name in [*known, *[color] * is_class] if name in columns]
     exclude = [*exclude, *(name for name in reserved if pd.api.types.is_numeric_dtype(columns[name]))]
-    features, left_out = choose_features(
-        Table("the data frame", len(frame), columns), include, exclude, gaps=True
-    )
-    features = filled(features)
+    table = Table("the data frame", len(frame), columns)
+    try:
+        with collecting_warnings() as messages:
+            features, left_out = choose_features(table, include, exclude, gaps=True)
+    except ValueError as error:
+        raise ValueError(for_python(str(error))) from None
+    for message in messages:
+        warn(for_python(message))
+    features = filled(features, remedy="")
     return Data("torchctsne", features, {name: columns[name] for name in left_out}, lambda: features), exclude
 
 

@@ -42,13 +42,8 @@ def _literal(value: Any) -> str | None:
     if isinstance(value, list | tuple):
         parts = list(map(_literal, value))
         return None if None in parts else f"[{', '.join(map(str, parts))}]"
-    value = (
-        value.item()
-        if isinstance(value, np.generic)
-        else str(value)
-        if isinstance(value, torch.device)
-        else value
-    )
+    if isinstance(value, np.generic | torch.device):
+        value = value.item() if isinstance(value, np.generic) else str(value)
     return repr(value) if isinstance(value, str | int | float | None) else None
 
 

@@ -1,7 +1,6 @@
 """Reading Parquet, NumPy and AnnData files, whose columns already have types."""
 
 import math
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.io._extras import import_extra
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name, listing
@@ -69,7 +69,7 @@ def read_npz(path: Path, matrix: str | None = None) -> Table:
     n_rows = features.values.shape[0]
     columns = {key: _npz_column(key, a) for key, a in arrays.items() if a.shape in [(n_rows,), (n_rows, 1)]}
     if unused := [key for key in arrays if key not in columns]:
-        warnings.warn(f"{path.name}: skipping {listing(unused)}: not one value for each row.", stacklevel=1)
+        warn(f"{path.name}: skipping {listing(unused)}: not one value for each row.")
     return Table(path.name, n_rows, columns, features)
 
 
@@ -115,10 +115,9 @@ def _npz_arrays(path: Path) -> Iterator[tuple[str, Any]]:
             except ValueError as error:
                 if "pickle" not in str(error):
                     raise
-                warnings.warn(
+                warn(
                     f"{path.name}: skipping {key!r}, because loading Python objects could run code. "
-                    f"Save it as {key}.astype(str).",
-                    stacklevel=1,
+                    f"Save it as {key}.astype(str)."
                 )
 
 

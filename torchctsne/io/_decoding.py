@@ -5,10 +5,11 @@ import gzip
 import io
 import re
 import unicodedata
-import warnings
 import zlib
 from collections.abc import Generator, Iterator
 from pathlib import Path
+
+from torchctsne._inputs import warn
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -67,10 +68,9 @@ def _cleaned(lines: Iterator[str], source: str) -> Iterator[str]:
             line = unicodedata.normalize("NFC", line).replace("\ufeff", "")
             if strays and not warned:
                 warned = True
-                warnings.warn(
+                warn(
                     f"{source}, line {number} is not UTF-8, so it is read as Windows-1252: "
-                    f"{line[:60].strip()!r}. If that is garbled, pass --encoding, such as cp1251 or gbk.",
-                    stacklevel=1,
+                    f"{line[:60].strip()!r}. If that is garbled, pass --encoding, such as cp1251 or gbk."
                 )
         yield _COLOUR_CODE.sub("", line).replace("\0", "")
 

@@ -1,6 +1,5 @@
 """Reading CSV and its relatives."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.io._decoding import is_gzipped, read_lines, text_size
 from torchctsne.io._layout import Record, find_delimiter, find_header, read_records
@@ -85,10 +85,9 @@ def _split_header(head: list[Record], header_line: int | None, source: str) -> t
     if header_line is None:
         position = find_header(head)
         if position:
-            warnings.warn(
+            warn(
                 f"{source}: line {head[position].line} is taken as the header, and the lines above it are "
-                "skipped. If that is wrong, pass --header-line.",
-                stacklevel=1,
+                "skipped. If that is wrong, pass --header-line."
             )
     else:
         position = next((i for i, record in enumerate(head) if record.line == header_line), -1)
@@ -131,10 +130,7 @@ def _named(names: Sequence[str], blocks: Sequence[list[str]], source: str) -> di
     """The columns by name, less any with neither name nor content, as a trailing separator makes."""
     repeated = pd.Index(names)[pd.Index(names).duplicated()].unique().drop("", errors="ignore")
     if len(repeated):
-        warnings.warn(
-            f"{source} has more than one column named {listing(repeated)}. Later ones get _2, _3 and so on.",
-            stacklevel=1,
-        )
+        warn(f"{source} has more than one column named {listing(repeated)}. Later ones get _2, _3 and so on.")
     return {
         distinct: column
         for distinct, name, column in zip(distinct_names(names), names, blocks, strict=True)

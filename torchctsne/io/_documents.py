@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.io import mminfo, mmread
 
+from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.io._binary import parsing
 from torchctsne.io._decoding import read_lines, text_size
@@ -140,10 +141,7 @@ def read_10x(folder: Path) -> Table:
         )
     with parsing("a 10x matrix"):
         counts = mmread(matrix).T.tocsr()
-    warnings.warn(
-        f"{folder.name} holds raw counts, which are used as they are. Normalise them for a better map.",
-        stacklevel=1,
-    )
+    warn(f"{folder.name} holds raw counts, which are used as they are. Normalise them for a better map.")
     names = distinct_names([row[min(1, len(row) - 1)] for row in features])
     column = pd.Series([row[0] for row in cells], name="barcode", dtype=object)
     return Table(folder.name, n_cells, {"barcode": column}, Matrix(counts, names, matrix.name))

@@ -1,13 +1,13 @@
 """Deciding which columns are features, and saying why the others are not."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
 
+from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.io._gaps import places_of
 from torchctsne.io._numbers import as_text, gaps_in, read_numbers, split_units
@@ -146,23 +146,24 @@ def _encoded(table: Table, name: str) -> dict[str, np.ndarray]:
 def _why_not_numeric(column: pd.Series, decimal: str) -> str:
     if read_numbers(column, decimal, leading_zeros=True) is not None:
         return "codes with leading zeros"
-    if parts := split_units(column):
-        warnings.warn(
+    # With no more numbers than units they are codes, such as 1a and 2b.
+    if (parts := split_units(column)) and parts[0].nunique() > len(parts[1]):
+        warn(
             f"The column {column.name!r} holds numbers with a unit ({listing(parts[1], 6)}), and is "
-            "not a feature. To use it, give it one unit and name it in --features.",
-            stacklevel=1,
+            "not a feature. To use it, give it one unit and name it in --features."
         )
         return "numbers with a unit"
     return "text" if (as_text(column) != "").any() else "empty"
 
 
 def _is_whole(numbers: np.ndarray) -> bool:
-    return all(np.array_equal(part, np.round(part)) for part in (numbers[:100], numbers))
+    """Gaps aside. The first rows usually tell."""
+    return all(np.array_equal(part, np.round(part), equal_nan=True) for part in (numbers[:100], numbers))
 
 
 def _is_id(name: str, numbers: np.ndarray) -> bool:
     """Whole numbers that have the name of an ID, or that only ever rise, or that count the rows."""
-    if (numbers[:100] % 1 > 0).any() or not _is_whole(numbers[~np.isnan(numbers)]):
+    if not _is_whole(numbers):
         return False
     if has_id_name(name):
         return True
@@ -172,10 +173,9 @@ def _is_id(name: str, numbers: np.ndarray) -> bool:
 
 def _warn_if_id_like(name: str, numbers: np.ndarray) -> None:
     if len(numbers) >= _ROWS_TO_JUDGE and _is_whole(numbers) and len(np.unique(numbers)) == len(numbers):
-        warnings.warn(
+        warn(
             f"The feature {name!r} has a different whole number in every row. "
-            f"If it is an ID, pass --exclude {name!r}.",
-            stacklevel=1,
+            f"If it is an ID, pass --exclude {name!r}."
         )
 
 

@@ -1,12 +1,14 @@
 """Cells that are empty, or say that they are: filling them in, or finding their rows."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
+from torchctsne._inputs import warn
 from torchctsne.io._table import Matrix, listing
+
+_REMEDY = " Pass --missing drop to leave those rows out, or --missing stop."
 
 
 def places_of(
@@ -20,20 +22,18 @@ def places_of(
     return np.searchsorted(entries.indptr, stored, side="right") - 1, entries.indices[stored]
 
 
-def filled(matrix: Matrix) -> Matrix:
+def filled(matrix: Matrix, remedy: str = _REMEDY) -> Matrix:
     """Put each column's median in its gaps, with a warning."""
     rows, columns = places_of(matrix.values)
     if not len(rows):
         return matrix
     values, medians = matrix.values.copy(), np.zeros(len(matrix.names))
     for column in np.unique(columns):
-        cells = values[:, [column]].toarray() if sparse.issparse(values) else values[:, column]
+        cells = matrix.column(column).to_numpy()
         medians[column] = 0 if np.isnan(cells).all() else np.nanmedian(cells)
     values[rows, columns] = medians[columns]
-    warnings.warn(
+    warn(
         f"{len(rows):,} empty cells in {len(np.unique(rows)):,} rows are filled with their column's median, "
-        f"in {listing([matrix.names[column] for column in np.unique(columns)], 8)}. "
-        "Pass --missing drop to leave those rows out, or --missing stop.",
-        stacklevel=1,
+        f"in {listing([matrix.names[column] for column in np.unique(columns)], 8)}.{remedy}"
     )
     return Matrix(values, matrix.names, matrix.origin)

@@ -1,6 +1,5 @@
 """Giving each row of the data its own row of a labels file."""
 
-import warnings
 from collections import ChainMap
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchctsne._inputs import warn
 from torchctsne.io._features import has_id_name
 from torchctsne.io._layout import NoHeader
 from torchctsne.io._numbers import as_text, read_numbers
@@ -27,7 +27,7 @@ def read_labels(path: Path, table: Table) -> Table:
         if not isinstance(error.__cause__, NoHeader):
             raise
     labels = read_table(path, header_line=0, of_labels=True)
-    warnings.warn(f"{path.name} has no header, so its columns are {listing(labels.columns)}.", stacklevel=1)
+    warn(f"{path.name} has no header, so its columns are {listing(labels.columns)}.")
     return labels
 
 
@@ -134,10 +134,9 @@ def _by_position(table: Table, labels: Table) -> np.ndarray:
         next((name for name in _id_columns(side) if _is_key(side, name)), None) for side in (labels, table)
     ]
     if all(ids):
-        warnings.warn(
+        warn(
             f"{ids[0]!r} in {labels.source} and {ids[1]!r} in {table.source} have no ID in common, so the "
-            "rows are paired in their order. If that is wrong, spell the IDs alike.",
-            stacklevel=1,
+            "rows are paired in their order. If that is wrong, spell the IDs alike."
         )
     return np.arange(labels.n_rows)
 

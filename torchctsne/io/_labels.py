@@ -1,18 +1,18 @@
 """Columns as labels to factor out, or as values to colour by."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from torchctsne._inputs import warn
+from torchctsne._labels import FEW_VALUES
 from torchctsne.io._features import has_id_name, numbers_in
 from torchctsne.io._numbers import as_text, gaps_in, read_numbers
 from torchctsne.io._table import Table
 
 _GROUP_NAME = re.compile(r"batch|donor|patient|subject|sample|site|plate|lane|speaker|cluster", re.IGNORECASE)
-_FEW_VALUES = 24  # a numeric column with no more distinct values than this is taken for labels
 
 
 def prior_column(table: Table, name: str, bins: int | None = None, gaps: bool = False) -> pd.Series:
@@ -34,12 +34,10 @@ def prior_column(table: Table, name: str, bins: int | None = None, gaps: bool = 
 
     fractional = (distinct % 1 != 0).any()
     advice = f"The prior {name!r} has {len(distinct):,} distinct numbers, and each would be its own label."
-    if fractional and len(distinct) > min(_FEW_VALUES, table.n_rows / 2):
+    if fractional and len(distinct) > min(FEW_VALUES, table.n_rows / 2):
         raise ValueError(f"{advice} It looks continuous: pass it as --covariate, or bin it with --bins 5.")
-    if len(distinct) > _FEW_VALUES:
-        warnings.warn(
-            f"{advice} If it is continuous, pass it as --covariate, or bin it with --bins 5.", stacklevel=1
-        )
+    if len(distinct) > FEW_VALUES:
+        warn(f"{advice} If it is continuous, pass it as --covariate, or bin it with --bins 5.")
     return labels
 
 
@@ -48,7 +46,7 @@ def numbered_labels(table: Table, name: str) -> bool:
     numbers = read_numbers(table.columns[name], table.decimal)
     if numbers is None or (numbers % 1 > 0).any():
         return False
-    return len(np.unique(numbers)) <= _FEW_VALUES or bool(_GROUP_NAME.search(name)) or has_id_name(name)
+    return len(np.unique(numbers)) <= FEW_VALUES or bool(_GROUP_NAME.search(name)) or has_id_name(name)
 
 
 def covariate_column(table: Table, name: str, gaps: bool) -> np.ndarray:
@@ -81,12 +79,12 @@ def display_column(table: Table, name: str) -> pd.Series:
     if numbers is None or _is_long_id(numbers):
         return labels
     words = ~np.isfinite(numbers) & ~gaps_in(column)
-    if words.any() and text.nunique() <= _FEW_VALUES:  # such as the chromosomes 1 to 22, X and Y
+    if words.any() and text.nunique() <= FEW_VALUES:  # such as the chromosomes 1 to 22, X and Y
         return labels
     if words.any():
         row = int(words.argmax())
         message = f"{table.place(row, name)}: {text[row][:40]!r} is not a number, and is drawn as missing."
-        warnings.warn(message, stacklevel=1)
+        warn(message)
     return pd.Series(numbers, name=name)
 
 
@@ -94,7 +92,7 @@ def holds_labels(column: pd.Series) -> bool:
     """Whether a column from `display_column` is a set of classes rather than a measurement."""
     if not pd.api.types.is_numeric_dtype(column):
         return True
-    return column.nunique() <= _FEW_VALUES and bool((column.dropna() % 1 == 0).all())
+    return column.nunique() <= FEW_VALUES and bool((column.dropna() % 1 == 0).all())
 
 
 def _is_long_id(numbers: np.ndarray) -> bool:

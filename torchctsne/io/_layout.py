@@ -8,6 +8,7 @@ from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
+from torchctsne._inputs import warn
 from torchctsne.io._numbers import looks_numeric
 
 _DELIMITERS = "\t;,|"  # the comma loses a tie, because it may be the decimal mark
@@ -83,9 +84,7 @@ def _with_stray_quote(line: str, delimiter: str, width: int, number: int) -> lis
         raise ValueError(
             f"A quote opens on line {number} and is not closed in its row. Remove it, or close it."
         )
-    warnings.warn(
-        f"A quote opens on line {number} and is not closed, so it is read as part of its cell.", stacklevel=1
-    )
+    warn(f"A quote opens on line {number} and is not closed, so it is read as part of its cell.")
     return cells
 
 
@@ -134,9 +133,8 @@ def _refuse_numbers_as_names(header: Record, rows: Sequence[Record]) -> None:
     names = [name for name in names if name]
     numbers = [name for name in names if looks_numeric(name)]
     counting = any(numbers == [str(start + i) for i in range(len(numbers))] for start in (0, 1))
-    if 2 * len(numbers) > len(names) and not (
-        counting and len(numbers) > 1
-    ):  # pandas names columns 0, 1, ...
+    are_numbered = counting and len(numbers) > 1  # pandas names columns 0, 1, ...
+    if 2 * len(numbers) > len(names) and not are_numbered:
         raise NoHeader(
             f"Line {header.line} holds numbers where column names should be. "
             f"Pass --header-line {header.line} if they are names, or --header-line 0 if the file has none."

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,11 @@ class Matrix:
     values: Any
     names: list[str]
     origin: str = ""  # such as "obsm/X_pca"
+
+    def column(self, index: int) -> pd.Series:
+        values = self.values[:, [index]]
+        values = np.ravel(values.toarray() if sparse.issparse(values) else values)
+        return pd.Series(values, name=self.names[index], dtype=np.float64)
 
 
 @dataclass(frozen=True)

@@ -51,10 +51,8 @@ class ContrastiveLoss(BatchedLoss, ABC):
         if self.prior is not None:
             across, matrix = _split_by_overlap(matrix, self.prior)
             self._across = Edges(across, P.device, scale)
-        self._within, self._share_within = (
-            Edges(matrix, P.device, scale),
-            scale * float(matrix.sum(dtype=float)),
-        )
+        self._within = Edges(matrix, P.device, scale)
+        self._share_within = scale * float(matrix.sum(dtype=float))
         if self.prior is not None and self.prior._memberships.rows is not None:
             cost = self._edge_cost(self.prior(*self._within.ends(), P.dtype))
             if isinstance(cost.a, Tensor):  # worked out once, as it would take longer than the sum itself
@@ -104,10 +102,8 @@ class ContrastiveLoss(BatchedLoss, ABC):
         if self._sampler is not None:
             seed = None if random_state is None else as_seed(random_state)
             return self._sampler.total(y, self._non_edge_cost, self.prior, self._draws, seed)
-        backend, members = (
-            self._backend or exact_backend(y),
-            self._active_prior and self._active_prior._memberships,
-        )
+        backend = self._backend or exact_backend(y)
+        members = self._active_prior and self._active_prior._memberships
         if isinstance(backend, Dense):
             index = torch.arange(len(y), device=y.device)
             overlap = members.overlap(index[:, None], index, y.dtype) if members else 0.0
@@ -138,9 +134,7 @@ def _split_by_overlap(matrix: sp.csr_array, prior: Prior) -> tuple[sp.csr_array,
     """The entries of rows that share no group, and the others."""
     within = matrix.copy()
     i, j = (np.repeat(np.arange(prior.n_rows, dtype=np.int32), np.diff(within.indptr)), within.indices)
-    within.data *= (
-        prior._memberships.to("cpu").overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float32).numpy()
-        > 0
-    )
+    overlaps = prior._memberships.to("cpu").overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float32)
+    within.data *= overlaps.numpy() > 0
     within.eliminate_zeros()
     return matrix - within, within

@@ -43,10 +43,8 @@ class PairSampler(nn.Module):
 
         Every pair is charged as if it shared no group. Those that do share one then pay the difference.
         """
-        order, apart = (
-            shuffled(self.one_table.order, draws, seed, 0),
-            cost(1.0 if prior is None else prior.beta),
-        )
+        order = shuffled(self.one_table.order, draws, seed, 0)
+        apart = cost(1.0 if prior is None else prior.beta)
         total = apart.over(self.one_table, y.index_select(0, order))
         if prior is None or not prior._gain:
             return total

@@ -1,13 +1,12 @@
-"""A prior from the columns of a table, as the command line and scanpy name them."""
+"""A prior from the columns of a table, as the command line, scanpy and the explorer name them."""
 
 from functools import reduce
 from operator import add
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
-from .._labels import encode_labels
+from .._labels import FEW_VALUES, encode_labels, one_hot
 from .base import MembershipPrior, Prior
 from .continuous import ContinuousPrior
 from .labels import LabelPrior
@@ -15,11 +14,9 @@ from .labels import LabelPrior
 
 def compose(labels: pd.DataFrame, numbers: pd.DataFrame, separately: bool) -> Prior | pd.DataFrame | None:
     """An estimator's `y`. Columns of a kind combine unless `separately`. A missing label is unknown."""
-    if (
-        numbers.shape[1] == 0
-        and not labels.isna().any(axis=None)
-        and not (separately and labels.shape[1] > 1)
-    ):
+    _refuse_measurements(labels)
+    are_combined = not separately or labels.shape[1] < 2
+    if numbers.shape[1] == 0 and are_combined and not labels.isna().any(axis=None):
         return labels if labels.shape[1] else None
     parts: list[Prior] = []
     for table, make in ((labels, _of_labels), (numbers, ContinuousPrior)):
@@ -36,7 +33,15 @@ def _of_labels(table: pd.DataFrame) -> Prior:
     name = " × ".join(map(str, table.columns))
     if len(known) == 0:
         raise ValueError(f"No row has a label for {name!r}. Leave it out of the prior.")
-    codes, levels = encode_labels(table.iloc[known])
-    return MembershipPrior(
-        sp.csr_array((np.ones(len(known)), (known, codes)), (len(table), len(levels))), name=name
-    )
+    codes = np.full(len(table), -1)
+    codes[known], levels = encode_labels(table.iloc[known])
+    return MembershipPrior(one_hot(codes, len(levels)), name=name)
+
+
+def _refuse_measurements(labels: pd.DataFrame) -> None:
+    for name, column in labels.items():
+        if pd.api.types.is_float_dtype(column) and column.nunique() > FEW_VALUES and (column % 1 > 0).any():
+            raise ValueError(
+                f"The prior {name!r} looks continuous, and each number would be its own label. "
+                f"Pass covariate={name!r} instead."
+            )

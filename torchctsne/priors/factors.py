@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._inputs import warn
-from .._labels import Labels, encode_columns, encode_labels, index_of
+from .._labels import Labels, encode_columns, encode_labels, index_of, one_hot
 
 LABELS, NUMBERS, MEMBERSHIPS = "labels", "numbers", "memberships"
 
@@ -49,10 +49,8 @@ class Factor:
     @classmethod
     def of_labels(cls, labels: Labels, n_rows: int | None = None) -> "Factor":
         codes, levels = encode_labels(labels, n_rows)
-        matrix = sp.csr_array(
-            (np.ones(len(codes), np.float32), codes, np.arange(len(codes) + 1)), (len(codes), len(levels))
-        )
-        return cls(LABELS, matrix, encode_columns(labels), levels, index_of(labels))
+        matrix = one_hot(codes, len(levels), np.float32)
+        return cls(LABELS, matrix, encode_columns(labels, codes), levels, index_of(labels))
 
     @property
     def is_gradual(self) -> bool:
@@ -80,6 +78,12 @@ def factors_of(y: Any, n_rows: int) -> list[Factor]:
     """The parts of a prior, or the one of labels, which must be of so many rows."""
     if not hasattr(y, "_factors"):
         return [Factor.of_labels(y, n_rows)]
-    if y.n_rows != n_rows:
-        raise ValueError(f"The prior has {y.n_rows} rows and X has {n_rows}. Build it from the same rows.")
+    require_rows(y, n_rows)
     return y._factors
+
+
+def require_rows(prior: Any, n_rows: int) -> None:
+    if prior.n_rows != n_rows:
+        raise ValueError(
+            f"The prior has {prior.n_rows} rows and X has {n_rows}. Build it from the same rows."
+        )

@@ -89,10 +89,8 @@ def _barnes_hut(
     n_ranks: int,
 ) -> tuple[Tensor, Tensor]:
     """S_all from one tree. S_same from one for each group, in which a member weighs its membership."""
-    points, settings = (
-        _near_origin(y.cpu().contiguous().numpy()),
-        (theta, tail, Ranks(None, rank, n_ranks).share),
-    )
+    points = _near_origin(y.cpu().contiguous().numpy())
+    settings = (theta, tail, Ranks(None, rank, n_ranks).share)
     builds = [partial(build_forest, points)]
     if groups is not None:
         codes = groups.cpu().long().contiguous().numpy()
