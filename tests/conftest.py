@@ -18,14 +18,9 @@ else:
     collect_ignore = ["test_devices.py"]
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-SLOW_FILES = (
-    "test_loss",
-    "test_distributed",
-    "test_processes",
-    "test_experiments",
-    "test_estimators",
-    "test_exploration",
-)
+SLOW_FILES = ("test_loss", "test_estimators", "test_exploration", "test_distributed", "test_experiments")
+# What starts other processes or runs whole studies. With them, the usual run would take over five minutes.
+LONG_FILES = ("test_distributed", "test_processes", "test_experiments", "test_benchmarks")
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 COMPILER = str(Path(__file__).with_name("quick-compiler"))
@@ -45,6 +40,7 @@ def pytest_addoption(parser):
         "--simulated", action="store_true", help="run only the device tests, on the simulated one"
     )
     parser.addoption("--in-browser", action="store_true", help="run only the tests that need Chromium")
+    parser.addoption("--long", action="store_true", help="run only the tests of processes and of the studies")
 
 
 def pytest_generate_tests(metafunc):
@@ -54,14 +50,15 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    items.sort(
-        key=lambda item: item.path.stem not in SLOW_FILES
-    )  # or one worker would end long after the other
-    items[:] = [item for item in items if ("browser" in item.fixturenames) == config.option.in_browser]
-    if config.option.simulated:  # KeOps has no kernels for it
-        items[:] = [
-            item for item in items if "device" in item.fixturenames and "keops" not in item.name.lower()
-        ]
+    def is_wanted(item):
+        if config.option.simulated:  # KeOps has no kernels for it
+            takes_a_device = "device" in item.fixturenames and "keops" not in item.name.lower()
+            return takes_a_device or item.path.stem == "test_devices"
+        kind = "browser" in item.fixturenames, item.path.stem in LONG_FILES
+        return kind == (config.option.in_browser, config.option.long) and item.path.stem != "test_devices"
+
+    # The slow files go first, or one worker would end long after the other.
+    items[:] = sorted(filter(is_wanted, items), key=lambda item: item.path.stem not in SLOW_FILES)
 
 
 @pytest.fixture(scope="session")

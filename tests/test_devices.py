@@ -28,13 +28,7 @@ def strict(request, monkeypatch):
 @pytest.mark.parametrize("estimator", [ct.ConditionalTSNE, ct.ConditionalLargeVis, ct.ConditionalUMAP])
 @pytest.mark.parametrize("form", ["dense", "sparse", "aligned", "on the device"])
 def test_estimators_fit(estimator, form):
-    rows = (
-        sp.csr_array(X)
-        if form == "sparse"
-        else torch.tensor(X).float().to(SIM)
-        if form == "on the device"
-        else X
-    )
+    rows = {"sparse": sp.csr_array(X), "on the device": torch.tensor(X).float().to(SIM)}.get(form, X)
     prior = ct.LabelPrior(BATCH) + ct.ContinuousPrior(np.arange(90) % 7) if form == "on the device" else BATCH
     options = {
         "align": form in ("aligned", "on the device"),
