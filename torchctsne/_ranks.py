@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -90,6 +90,11 @@ class Ranks:
         received = sent.new_empty(int(incoming_sizes.sum()))
         dist.all_to_all_single(received, sent, incoming_sizes.tolist(), sizes, self.group)
         return [vector.numpy() for vector in received.cpu().split(incoming_sizes.tolist())]
+
+    def map_rows(self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """`function(rows)` on every rank, of which each works out its share. No row may depend on another."""
+        part = function(rows[self.share(len(rows))])
+        return np.concatenate(self.exchange([part.ravel()] * self.count)).reshape(len(rows), *part.shape[1:])
 
     @property
     def _device(self) -> str:

@@ -17,29 +17,39 @@ from experiments.benchmarks.isolated import ROOT, environment, peak_gb
 from experiments.study import Report
 
 _LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
+_TURNS = 3  # of each case, whose median counts
 
 
 def run(workload: Workload) -> Report:
-    rows = []
-    for n_ranks in (1, 2):
-        with tempfile.TemporaryDirectory() as folder:
-            np.save(Path(folder, "X.npy"), workload.rows()[0])
-            torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={n_ranks}"]
-            meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-            variables = environment(threads=1, GLOO_SOCKET_IFNAME=_LOOPBACK)
-            subprocess.run([*torchrun, *meeting, "-m", __name__, folder], cwd=ROOT, env=variables, check=True)
-            each = pd.DataFrame(json.loads(file.read_text()) for file in Path(folder).glob("*.json"))
-        rows.append({"ranks": n_ranks} | each.max().to_dict())
-    table = pd.DataFrame(rows)
-    return Report(tables={"ranks": table.assign(**{"speed-up": table["seconds"][0] / table["seconds"]})})
+    """Two fits that share nothing show the most that a second core of this machine can give."""
+    cases = {
+        "One rank": (1, "world"),
+        "Two ranks": (2, "world"),
+        "Two fits of their own at once": (2, "alone"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "X.npy"), workload.rows()[0])
+        runs = [{"run": name} | _launch(folder, *case) for _ in range(_TURNS) for name, case in cases.items()]
+    table = pd.DataFrame(runs).groupby("run", sort=False).median().reset_index()
+    return Report(
+        tables={"ranks": table.assign(**{"speed-up": [1, 1, 2] / table["seconds"] * table["seconds"][0]})}
+    )
 
 
-def _one_rank(folder: Path) -> None:
+def _launch(folder: str, n_processes: int, group: str) -> dict[str, float]:
+    torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={n_processes}"]
+    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    variables = environment(threads=1, GLOO_SOCKET_IFNAME=_LOOPBACK)
+    subprocess.run([*torchrun, *meeting, "-m", __name__, folder, group], cwd=ROOT, env=variables, check=True)
+    each = [json.loads(Path(folder, f"{rank}.json").read_text()) for rank in range(n_processes)]
+    return pd.DataFrame(each).max().to_dict()
+
+
+def _one_rank(folder: Path, group: str | None) -> None:
     dist.init_process_group("gloo")
     X = np.load(folder / "X.npy")
-    model = ct.ConditionalTSNE(process_group="world", random_state=0, verbose=False).fit(
-        X[:20_000]
-    )  # warms up
+    model = ct.ConditionalTSNE(process_group=group, random_state=0, verbose=False)
+    model.fit(X[:20_000])  # to warm up
     dist.barrier()
     start = time.perf_counter()
     model.fit(X)
@@ -53,4 +63,4 @@ def _one_rank(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    _one_rank(Path(sys.argv[1]))
+    _one_rank(Path(sys.argv[1]), "world" if sys.argv[2] == "world" else None)

@@ -21,7 +21,7 @@ from .._inputs import (
 from .._labels import Labels, encode_labels
 from .._memory import require_memory
 from .._ranks import ProcessGroup, Ranks
-from ..neighbours import Neighbours, nearest_neighbours, nearest_within, require_neighbours
+from ..neighbours import Neighbours, Search, nearest_neighbours, nearest_within, require_neighbours
 from .bandwidth import conditional_probabilities
 from .checks import check_numbers
 from .graph import Affinities
@@ -98,7 +98,7 @@ def perplexity_affinities(
 
     share = ranks.share(n_points)
     if codes is None:
-        indices, distances = nearest_neighbours(X, k, metric, rows=share, exact=exact)
+        indices, distances = Search(X, metric, ranks=ranks).for_own_rows(np.arange(n_points)[share], k, exact)
     else:
         indices, distances = _half_from_other_labels(X, k, metric, codes, share, exact)
     require_neighbours(indices, share)

@@ -64,7 +64,7 @@ def sum_log_cost(
     # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
     settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
     n_rows = int(row_starts.searchsorted(row_starts[-1]))  # the others are empty
-    costs, gradient = np.empty(n_rows), np.zeros_like(points)
+    costs, gradient = np.empty(n_rows), np.zeros(y.shape, y.dtype)
 
     def sum_rows(start: int, stop: int) -> None:
         longest = (row_starts[start + 1 : stop + 1] - row_starts[start:stop]).max(initial=0) // WIDTH
@@ -72,11 +72,10 @@ def sum_log_cost(
         slopes = np.empty((stop - start, y.shape[1]), y.dtype)
         _sum_rows(points, *graph, *settings, start, stop, scratch, costs, slopes)
         # Scattering the rows as they are found would stall the loop on each of them.
-        gradient.put(order.numpy()[start:stop], as_records(slopes))
+        as_records(gradient).put(order.numpy()[start:stop], as_records(slopes))
 
     for_ranges(sum_rows, n_rows, at_least=_ROWS_PER_TASK)
-    whole = torch.from_numpy(gradient.view(y.dtype).reshape(y.shape))
-    return positions.new_full((), factor * costs.sum()), whole
+    return positions.new_full((), factor * costs.sum()), torch.from_numpy(gradient)
 
 
 @inlined

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._inputs import Matrix, densified, float_type, on_host, require_choice
 from .._labels import members_of
+from .._ranks import ALONE, Ranks
 from .blockwise import measure_rows, search_blocks, search_graph
 from .dense import DenseRows
 from .queries import Askers
@@ -32,10 +33,12 @@ class Search:
 
     With `groups`, integer codes, a row never finds one of its own group. If the metric is "precomputed", X
     holds the distances, or for new rows only tells their number. Unless a call is `exact`, a large dense X on
-    the CPU is searched approximately.
+    the CPU is searched approximately, through an index that the `ranks` build together.
     """
 
-    def __init__(self, X: Matrix, metric: str = "euclidean", groups: np.ndarray | None = None) -> None:
+    def __init__(
+        self, X: Matrix, metric: str = "euclidean", groups: np.ndarray | None = None, ranks: Ranks = ALONE
+    ) -> None:
         self.metric, self.groups = metric, np.arange(X.shape[0]) if groups is None else groups
         self.n_columns, self._dense = X.shape[0 if metric == "precomputed" else 1], None
         if metric != "precomputed" and isinstance(X, sp.csr_array):
@@ -43,7 +46,7 @@ class Search:
             X = densified(X) if is_small else X
         self.X = unit_rows(X) if metric == "cosine" else X
         if metric != "precomputed" and isinstance(self.X, Tensor) and self.X.is_cpu:
-            self._dense = DenseRows(self.X.contiguous().numpy(), self.groups, metric == "manhattan")
+            self._dense = DenseRows(self.X.contiguous().numpy(), self.groups, metric == "manhattan", ranks)
 
     def for_own_rows(self, rows: np.ndarray, k: int, exact: bool = False) -> Neighbours:
         """Ties are settled by lot."""

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from .._compiled import for_blocks, in_parallel
 from .._labels import members_of, order_by
+from .._ranks import Ranks
 from .measures import Measure
 from .scan import Scanner, pack_in_order
 
@@ -96,11 +97,14 @@ def _runs(values: np.ndarray) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *(1 + np.flatnonzero(np.diff(values))), len(values)])]
 
 
-def k_means(scanner: Scanner, points: np.ndarray, n_cells: int, rng: np.random.Generator) -> Centres:
+def k_means(
+    scanner: Scanner, points: np.ndarray, n_cells: int, rng: np.random.Generator, ranks: Ranks
+) -> Centres:
     sample = points[rng.permutation(len(points))[: max(_TRAINING_ROWS_PER_CELL * n_cells, len(points) // 16)]]
     centres = Centres(scanner, sample[:n_cells])
     for _ in range(_LLOYD_ROUNDS):
-        _, cells, sizes = np.unique(centres.cells_of(sample), return_inverse=True, return_counts=True)
+        found = ranks.map_rows(centres.cells_of, sample)
+        _, cells, sizes = np.unique(found, return_inverse=True, return_counts=True)
         means = sp.csr_array(((1 / sizes[cells]).astype(np.float32), (cells, np.arange(len(sample)))))
         centres = Centres(scanner, means @ sample)
     return centres

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._compiled import for_blocks
 from .._inputs import typical_extent
+from .._ranks import Ranks
 from .inverted_file import InvertedFile, search_all
 from .measures import Measure, measure_again
 from .queries import Askers
@@ -18,8 +19,8 @@ _REACH = 2.0**40  # the largest coordinate after scaling: far from both overflow
 class DenseRows:
     """Rows that are ready to be searched. An index is kept for the next call."""
 
-    def __init__(self, X: np.ndarray, groups: np.ndarray, manhattan: bool) -> None:
-        self.X, self.groups, self.manhattan = X, groups, manhattan
+    def __init__(self, X: np.ndarray, groups: np.ndarray, manhattan: bool, ranks: Ranks) -> None:
+        self.X, self.groups, self.manhattan, self.ranks = X, groups, manhattan, ranks
         # The median, unlike the mean, is not drawn away from the bulk of the rows by an outlier.
         self.centre = centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
         half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
@@ -42,7 +43,9 @@ class DenseRows:
             )
         else:
             if (k, are_new) not in self._indexes:
-                self._indexes[k, are_new] = InvertedFile(scanner, self.points, self.groups, k, are_new)
+                self._indexes[k, are_new] = InvertedFile(
+                    scanner, self.points, self.groups, k, are_new, self.ranks
+                )
             indices, distances = self._indexes[k, are_new].search(asking, askers)
 
         if self.X.dtype == np.float64:

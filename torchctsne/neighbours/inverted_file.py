@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled import for_blocks
 from .._labels import order_by
+from .._ranks import ALONE, Ranks
 from .cells import Centres, k_means
 from .measures import Measure, measure_again
 from .queries import Askers
@@ -62,31 +63,39 @@ class _Plan(NamedTuple):
 class InvertedFile:
     """Finds the k nearest of `points` outside a query's group, RECALL or more of them truly so.
 
-    Only an index `for_new_rows` takes queries that are not among the points.
+    Only an index `for_new_rows` takes queries that are not among the points. The `ranks` build it together.
     """
 
     def __init__(
-        self, scanner: Scanner, points: np.ndarray, groups: np.ndarray, k: int, for_new_rows: bool = False
+        self,
+        scanner: Scanner,
+        points: np.ndarray,
+        groups: np.ndarray,
+        k: int,
+        for_new_rows: bool = False,
+        ranks: Ranks = ALONE,
     ) -> None:
         self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
-        self.for_new_rows = for_new_rows
+        self.for_new_rows, self.ranks = for_new_rows, ranks
         self.rounded: np.ndarray | None = None
         self.least_reach = 0.0  # a row whose kth neighbour is nearer gets an exact search
 
         rng = np.random.default_rng(0)  # the neighbours depend on the data alone
         sample = rng.permutation(len(points))[:_CHECKED_ROWS]
-        truth, distances = self._search_exactly(points[sample], Askers.among(groups, sample))
+        truth = ranks.map_rows(
+            lambda at: self._search_exactly(points[at], Askers.among(groups, at))[0], sample
+        )
         n_cells = round(min(len(points) / _ROWS_PER_CELL, _CELLS_PER_ROOT * math.sqrt(len(points))))
-        self.plan = self._calibrate(self._cut(k_means(scanner, points, n_cells, rng)), sample, truth)
+        self.plan = self._calibrate(self._cut(k_means(scanner, points, n_cells, rng, ranks)), sample, truth)
         if self.plan.cost > _COSTLY:
             # In many dimensions, neighbours are mostly the points near the middle of their cells. Then it
             # pays to cut a few large cells into thin shells, and to rank those by their expected distance.
             shell = _SHELL * math.ceil(len(points) / _SHELL / _MOST_SHELLS)
-            centres = k_means(scanner, points, math.ceil(len(points) / shell / _SHELLS_PER_CELL), rng)
+            centres = k_means(scanner, points, math.ceil(len(points) / shell / _SHELLS_PER_CELL), rng, ranks)
             shells = self._calibrate(self._cut(centres, shell), sample, truth)
             self.plan = min(self.plan, shells, key=lambda plan: plan.cost)
             may_round = scanner.measure == Measure.SQUARED and not for_new_rows
-            if may_round and self._try_rounding(sample, truth, distances[:, -1]):
+            if may_round and self._try_rounding(sample, truth):
                 return
         self.lists = self._pack(points)
 
@@ -130,10 +139,11 @@ class InvertedFile:
         best = distances.argsort(axis=1)[:, : self.k]
         return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(distances, best, axis=1)
 
-    def _try_rounding(self, sample: np.ndarray, truth: np.ndarray, reaches: np.ndarray) -> bool:
+    def _try_rounding(self, sample: np.ndarray, truth: np.ndarray) -> bool:
         """Scan rounded rows if their steps are small beside the neighbourhoods, and the recall holds."""
         self.rounded, step = round_rows(self.points)
         plan, self.least_reach = self.plan, (_STEPS_PER_REACH * step) ** 2
+        reaches = measure_again(self.points, self.points[sample], truth[:, -1:], 1.0, manhattan=False) ** 2
         if np.quantile(reaches, 0.01, method="lower") >= self.least_reach:
             self.lists = self._pack(self.rounded)
             for more in (1.02, 1.1, 1.3):
@@ -162,7 +172,7 @@ class InvertedFile:
 
     def _cut(self, centres: Centres, shell: int | None = None) -> _Plan:
         """Make a list of each cell, or of each of its shells of so many points."""
-        cells = centres.cells_of(self.points)
+        cells = self.ranks.map_rows(centres.cells_of, self.points)
         lists, cell_of_list, radii = cells, np.arange(len(centres)), None
         if shell is not None:
             of_points = centres.radii(self.points, cells)

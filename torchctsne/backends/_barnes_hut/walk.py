@@ -28,7 +28,7 @@ def sum_forest(
     """
     positions = forest.points["position"]
     groups = forest.groups[share(len(forest.groups))]
-    totals, gradient = np.empty(len(groups)), np.zeros_like(positions)
+    totals, gradient = np.empty(len(groups)), np.zeros(positions.shape, positions.dtype)
     layout = positions.dtype, positions.shape[1]
     # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
     # axes more of the forces cancel, so the same relative error takes smaller cells.
