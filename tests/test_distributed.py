@@ -55,6 +55,10 @@ def test_each_rank_holds_only_its_rows_of_p(run):
     np.testing.assert_allclose((first + second).toarray(), two_ranks.evaluate("barnes_hut")[2].toarray())
 
 
+def test_a_rank_that_needs_no_index_holds_up_no_other(run):
+    assert sum(results["one is exact"] for results in run[0]) == pytest.approx(1)
+
+
 def test_the_ranks_end_with_the_same_map_of_equal_quality(run):
     alone = ct.ConditionalTSNE(random_state=0).fit(two_ranks.X, two_ranks.BATCH)
     (first, kl, share), (second, *_) = (results["fit"] for results in run[0])

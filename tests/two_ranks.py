@@ -83,6 +83,9 @@ def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
     results = {case: evaluate(case, dist.group.WORLD) for case in CASES}
     results["large"] = evaluate("barnes_hut", "world", X=LARGE)
+    results["one is exact"] = (
+        ct.perplexity_affinities(LARGE, 5, exact=rank == 1, process_group="world").to_scipy().sum()
+    )
     results["whole P"] = evaluate("barnes_hut", "world", share_p=False)
     model = ct.ConditionalTSNE(process_group="world", random_state=rank).fit(X, BATCH)
     results["fit"] = model.embedding_, model.kl_divergence_, model.cross_label_share_

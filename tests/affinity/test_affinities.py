@@ -4,13 +4,14 @@ import scipy.sparse as sp
 import torch
 from reference import blobs
 from scipy.optimize import brentq
-from scipy.special import softmax
+from scipy.special import entr, softmax
 from scipy.stats import entropy
 from sklearn.manifold._t_sne import _joint_probabilities
 from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import kneighbors_graph
 
 import torchctsne as ct
+from torchctsne.affinity.bandwidth import conditional_probabilities
 
 X, BLOB = blobs(120)
 
@@ -147,3 +148,10 @@ def test_the_first_map_fills_more_axes_than_the_data_has(method, form):
     y = ct.initial_embedding(form(X), 8, method=method)
     assert torch.linalg.matrix_rank(y) == 8
     assert torch.equal(y, ct.initial_embedding(form(X), 8, method=method))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 8e307])
+def test_distances_in_any_order_and_of_any_size_get_their_perplexity(scale):
+    distances = np.random.default_rng(0).uniform(1, 2, (200, 37)) * scale  # some are nearest at each place
+    p = conditional_probabilities(distances, [10.0], np.dtype(float))
+    np.testing.assert_allclose(np.exp(entr(p).sum(axis=1)), 10, rtol=1e-6)

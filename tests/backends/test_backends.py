@@ -84,6 +84,11 @@ def test_awkward_maps_are_summed_exactly_at_theta_zero(seed):
         np.testing.assert_allclose(sums, [k.sum(), k[codes[:, None] == codes].sum()], rtol=1e-10)
 
 
+def test_a_minute_map():
+    y = 1e-40 * spread_out_map("cloud", 400)
+    assert relative_error(1e40 * found_repulsion(BarnesHut(), y), 1e40 * repulsion(y)) < 1e-6
+
+
 def test_a_map_that_is_a_few_roundings_wide():
     steps = np.random.default_rng(0).integers(4, size=(400, 2))
     y = (np.array([-713, 20]) + steps * 6.1e-5).astype(np.float32)

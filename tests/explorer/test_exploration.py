@@ -268,7 +268,7 @@ def test_advice_on_a_data_frame_is_in_python():
     advice = " ".join(str(warning.message) for warning in caught)
     assert "pass exclude='serial'" in advice and "median" in advice and "--" not in advice
     with pytest.raises(ValueError, match="pass exclude='serial'"):
-        ct.explore(frame.assign(serial=np.inf))
+        ct.explore(frame.replace({"serial": {3.0: np.inf}}))
 
 
 def test_measurements_are_refused_as_labels():

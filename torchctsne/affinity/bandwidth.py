@@ -12,6 +12,7 @@ _TOLERANCE = 1e-7  # on the entropy
 _MAX_STEPS = 200
 _NEGLIGIBLE = 1e-20  # smaller shares become 0: they would end up subnormal, and slow all arithmetic
 _SHARPEST = 1e300  # precision
+_GAPS, _COUNTS, _WEIGHTS = range(3)
 
 
 def conditional_probabilities(
@@ -39,8 +40,8 @@ def _fill_gaps(distances: Value, gaps: Value, counts: Value) -> tuple[int, int]:
         farthest = distance if farthest < distance < np.inf else farthest
     n_finite, n_tied, scale = 0, 0, 1 / farthest
     for j in range(len(distances)):
-        is_finite = distances[j] < np.inf
-        gap = (distances[j] - nearest) * scale * ((distances[j] + nearest) * scale) if is_finite else 1.0
+        is_finite, excess = distances[j] < np.inf, (distances[j] - nearest) * scale
+        gap = excess * (excess + nearest * scale * 2) if is_finite else 1.0
         gaps[j], counts[j], n_finite, n_tied = gap, is_finite, n_finite + is_finite, n_tied + (gap == 0)
     return n_finite, n_tied
 
@@ -50,9 +51,9 @@ def _weigh(packed: Value, precision: float) -> tuple[float, float, float]:
     """Write exp(−precision · gap). Return their sum, their entropy, and minus its slope in log precision."""
     totals = firsts = seconds = repeat(0.0)
     for at in range(packed.shape[1]):
-        energy = precision * load(packed[0, at].position)
-        weight = exp(0 - energy) * load(packed[1, at].position)
-        store(packed[2, at].position, weight)
+        energy = precision * load(packed[_GAPS, at].position)
+        weight = exp(0 - energy) * load(packed[_COUNTS, at].position)
+        store(packed[_WEIGHTS, at].position, weight)
         totals, firsts, seconds = (
             totals + weight,
             firsts + weight * energy,
@@ -95,8 +96,9 @@ def _fit_rows(
             continue
         for perplexity in perplexities:
             if n_tied < perplexity < n_finite:
-                typical_gap = gaps[int(perplexity)]
-                total = _solve(packed, math.log(perplexity), math.log(3 / max(typical_gap, 1 / _SHARPEST)))
+                typical_gap = gaps[int(perplexity)]  # if the row is sorted
+                start = math.log(3 / typical_gap) if typical_gap > 1 / _SHARPEST else 0.0
+                total = _solve(packed, math.log(perplexity), start)
             else:  # no Gaussian is wide enough, or none is narrow enough and the nearest share everything
                 total = _weigh(packed, _SHARPEST if n_tied >= perplexity else 0.0)[0]
             share = 1 / (total * len(perplexities))

@@ -20,7 +20,7 @@ from .._inputs import (
 )
 from .._labels import Labels, encode_labels
 from .._memory import require_memory
-from .._ranks import ProcessGroup, Ranks
+from .._ranks import ALONE, ProcessGroup, Ranks
 from ..neighbours import Neighbours, Search, nearest_neighbours, nearest_within, require_neighbours
 from .bandwidth import conditional_probabilities
 from .checks import check_numbers
@@ -98,7 +98,7 @@ def perplexity_affinities(
 
     share = ranks.share(n_points)
     if codes is None:
-        indices, distances = Search(X, metric, ranks=ranks).for_own_rows(np.arange(n_points)[share], k, exact)
+        indices, distances = _nearest_to_own_rows(X, k, metric, ranks, exact)
     else:
         indices, distances = _half_from_other_labels(X, k, metric, codes, share, exact)
     require_neighbours(indices, share)
@@ -148,6 +148,13 @@ def _resolve_scales(
             f"{highest:.3g} is used. Lower it to silence this warning."
         )
     return [float(min(value, highest)) for value in wanted], k
+
+
+def _nearest_to_own_rows(X: Matrix, k: int, metric: str, ranks: Ranks, exact: bool) -> Neighbours:
+    """The ranks build the index together, unless some of them need none."""
+    n_without = ranks.sum_numbers(exact or device_of(X).type != "cpu")[0]
+    search = Search(X, metric, ranks=ALONE if n_without else ranks)
+    return search.for_own_rows(np.arange(X.shape[0])[ranks.share(X.shape[0])], k, exact)
 
 
 def _half_from_other_labels(

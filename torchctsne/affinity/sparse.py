@@ -105,9 +105,8 @@ def for_row_blocks(loop: Callable[[sp.csr_array, slice], T], matrix: sp.csr_arra
 
     def on_block(rows: slice) -> T:
         starts = matrix.indptr[rows.start : rows.stop + 1]
-        block = sp.csr_array(
-            (len(starts) - 1, matrix.shape[1]), dtype=matrix.dtype
-        )  # SciPy would copy a part
+        # It starts empty, since SciPy's constructor would copy a small part of a large array.
+        block = sp.csr_array((len(starts) - 1, matrix.shape[1]), dtype=matrix.dtype)
         block.data, block.indices = (array[starts[0] : starts[-1]] for array in (matrix.data, matrix.indices))
         block.indptr = starts - starts[0]
         return loop(block, rows)
@@ -148,7 +147,10 @@ def _merge_rows(
     start: int,
     stop: int,
 ) -> None:
-    """Add the rows from `first` on to those of another matrix. Both are sorted, and so is the sum."""
+    """Add the rows from `first` on to those of another matrix. Both are sorted, and so is the sum.
+
+    With no room for entries, write each row's length where its end will go.
+    """
     for row in range(start, stop):
         a, a_end = np.uintp(starts[first + row]), np.uintp(starts[first + row + 1])
         b, b_end = np.uintp(other_starts[row]), np.uintp(other_starts[row + 1])

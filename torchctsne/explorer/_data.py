@@ -52,7 +52,9 @@ class Data:
         return find_name(name, [*self.columns, *self.in_map], option)
 
     def column(self, name: str) -> pd.Series:
-        return self.columns[name] if name in self.columns else self.features.column(self.in_map[name])
+        if name in self.columns:
+            return self.columns[name]
+        return self.features.column(self.in_map[name]).astype(np.float64)
 
     def labels(self, name: str) -> Categories | None:
         """A column of the table as labels, or None if it holds measurements."""

@@ -22,7 +22,7 @@ class Matrix:
     def column(self, index: int) -> pd.Series:
         values = self.values[:, [index]]
         values = np.ravel(values.toarray() if sparse.issparse(values) else values)
-        return pd.Series(values, name=self.names[index], dtype=np.float64)
+        return pd.Series(values, name=self.names[index])
 
 
 @dataclass(frozen=True)

@@ -31,9 +31,9 @@ class Neighbours(NamedTuple):
 class Search:
     """The rows of X, ready to be searched. An index that a call builds is kept for the next.
 
-    With `groups`, integer codes, a row never finds one of its own group. If the metric is "precomputed", X
-    holds the distances, or for new rows only tells their number. Unless a call is `exact`, a large dense X on
-    the CPU is searched approximately, through an index that the `ranks` build together.
+    With `groups`, it serves X's own rows alone, and none finds one of its group. If the metric is
+    "precomputed", X holds the distances, or for new rows only tells their number. Unless a call is `exact`, a
+    large dense X on the CPU is searched approximately, through an index that the `ranks` build together.
     """
 
     def __init__(

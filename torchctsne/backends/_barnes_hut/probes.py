@@ -52,7 +52,7 @@ def add_far_field(packets: Value, probed: Value, probes: Value, group: Value) ->
         for axis in range(len(group.low)):
             probes[index].push[axis] = probed[index // WIDTH].push[axis, index % WIDTH]
     low = repeat(group.low)
-    half = (repeat(group.high) - low) * 0.5 + 1e-30
+    half = (repeat(group.high) - low) * 0.5 + np.finfo(group.low.dtype).tiny  # a box may be flat
     for packet in packets:
         place, total, push = (load(packet.position) - low) / half - 1, load(packet.total), load(packet.push)
         for index in range(len(probes)):
