@@ -13,7 +13,7 @@ from experiments.benchmarks.data import Workload, generate
 from experiments.benchmarks.isolated import environment, fit_apart
 from experiments.study import Report
 
-_RUNS = 7
+_RUNS = 15
 
 
 def run_compile(workload: Workload) -> Report:

@@ -337,5 +337,5 @@ def test_written_text_stays_text(tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_codes_that_start_with_a_digit_are_not_numbers_with_a_unit():
-    columns = {"x": pd.Series([0.5, 1.5, 2.25]), "kit": pd.Series(["5p", "3pv2", "5p"], dtype=object)}
+    columns = {"x": pd.Series([0.5, 1.5, 2.25]), "kit": pd.Series(["5p", "3pv2", "3pv1"], dtype=object)}
     assert choose_features(Table("cells.csv", 3, columns))[1] == {"kit": "text"}

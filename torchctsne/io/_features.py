@@ -10,7 +10,7 @@ import pandas as pd
 from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.io._gaps import places_of
-from torchctsne.io._numbers import as_text, gaps_in, read_numbers, split_units
+from torchctsne.io._numbers import as_text, gaps_in, looks_numeric, read_numbers, split_units
 from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
 
 _ID_NAME = re.compile(
@@ -147,7 +147,7 @@ def _why_not_numeric(column: pd.Series, decimal: str) -> str:
     if read_numbers(column, decimal, leading_zeros=True) is not None:
         return "codes with leading zeros"
     # With no more numbers than units they are codes, such as 1a and 2b.
-    if (parts := split_units(column)) and parts[0].nunique() > len(parts[1]):
+    if (parts := split_units(column)) and sum(map(looks_numeric, parts[0].unique())) > len(parts[1]):
         warn(
             f"The column {column.name!r} holds numbers with a unit ({listing(parts[1], 6)}), and is "
             "not a feature. To use it, give it one unit and name it in --features."
