@@ -15,8 +15,8 @@ from ..._ranks import Ranks
 from ...kernels import Kernel, student_tail
 from ...priors.memberships import Memberships
 from .._base import BuiltIn, at_least_single, require_groups, sums_and_gradients
-from .forest import build_forest
-from .histogram import sum_histogram_tree
+from .forest import LEAF_SIZE, build_forest
+from .histogram import HISTOGRAM_LEAF_SIZE, sum_histogram_tree
 from .walk import sum_forest
 
 MAX_DIMENSIONS = 3
@@ -91,7 +91,8 @@ def _barnes_hut(
     """S_all from one tree. S_same from one for each group, in which a member weighs its membership."""
     points = _near_origin(y.cpu().contiguous().numpy())
     settings = (theta, tail, Ranks(None, rank, n_ranks).share)
-    builds = [partial(build_forest, points)]
+    histogram = histogram and groups is not None
+    builds = [partial(build_forest, points, leaf_size=HISTOGRAM_LEAF_SIZE if histogram else LEAF_SIZE)]
     if groups is not None:
         codes = groups.cpu().long().contiguous().numpy()
         require_groups(codes.min(), codes.max(), len(codes))
@@ -101,7 +102,7 @@ def _barnes_hut(
         elif not histogram:
             builds.append(partial(build_forest, points, codes))
     forests = in_parallel(builds) if len(points) > _SERIAL_UP_TO else [build() for build in builds]
-    if groups is not None and histogram:
+    if histogram:
         sums = sum_histogram_tree(forests[0], codes, *settings)
     else:
         sums = [sum_forest(forest, *settings) for forest in forests]

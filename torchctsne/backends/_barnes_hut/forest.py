@@ -51,7 +51,12 @@ def _cell_type(dtype: np.dtype, n_axes: int) -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-def build_forest(y: np.ndarray, codes: np.ndarray | None = None, masses: np.ndarray | None = None) -> Forest:
+def build_forest(
+    y: np.ndarray,
+    codes: np.ndarray | None = None,
+    masses: np.ndarray | None = None,
+    leaf_size: int = LEAF_SIZE,
+) -> Forest:
     """Build one tree for each label, or a single one if `codes` is None."""
     unsorted = as_records(y)
     codes = np.zeros(len(y), np.int64) if codes is None else codes
@@ -68,9 +73,9 @@ def build_forest(y: np.ndarray, codes: np.ndarray | None = None, masses: np.ndar
     cells = np.empty(2 * len(y), _cell_type(y.dtype, y.shape[1]))  # the unused end costs no memory
     groups = np.empty(len(y), _GROUP)
     n_cells, n_groups = _split_cells(
-        keys, row_bits + axis_bits * y.shape[1], cells, groups, np.empty((_MAX_DEPTH, 2), np.int64)
+        keys, row_bits + axis_bits * y.shape[1], leaf_size, cells, groups, np.empty((_MAX_DEPTH, 2), np.int64)
     )
-    _summarise_cells(points, masses, cells[:n_cells])
+    _summarise_cells(points, masses, leaf_size, cells[:n_cells])
     return Forest(order, points, masses, cells[:n_cells], groups[:n_groups])
 
 
@@ -127,7 +132,7 @@ def _split_point(keys: Value, start: int, stop: int) -> int:
 
 @compiled
 def _split_cells(
-    keys: Value, label_shift: int, cells: Value, groups: Value, pending: Value
+    keys: Value, label_shift: int, leaf_size: int, cells: Value, groups: Value, pending: Value
 ) -> tuple[int, int]:
     """Lay out every tree's cells as runs of points, and list the groups. Return the number of each."""
     n_cells = n_groups = stop = 0
@@ -142,7 +147,7 @@ def _split_cells(
                 groups[n_groups].cell, groups[n_groups].root = n_cells, root
                 n_groups, in_group = n_groups + 1, 1
             n_cells += 1
-            if stop - start > LEAF_SIZE:  # go on with the first child, and note the second
+            if stop - start > leaf_size:  # go on with the first child, and note the second
                 pending[depth, 0], pending[depth, 1] = stop, in_group
                 stop, depth = _split_point(keys, start, stop), depth + 1
             elif depth > 0:
@@ -202,11 +207,11 @@ def _summarise_children(cell: Value, first: Value, second: Value) -> None:
 
 
 @compiled
-def _summarise_cells(points: Value, masses: Value, cells: Value) -> None:
+def _summarise_cells(points: Value, masses: Value, leaf_size: int, cells: Value) -> None:
     """Fill in each cell's box, moments and `skip`, from the leaves up."""
     for index in range(len(cells) - 1, -1, -1):
         cell = cells[index]
-        if cell.stop - cell.start <= LEAF_SIZE:
+        if cell.stop - cell.start <= leaf_size:
             _summarise_points(cell, points, masses)
             cell.skip = index + 1
         else:

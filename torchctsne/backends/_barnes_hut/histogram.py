@@ -12,7 +12,9 @@ import numpy as np
 from ..._compiled import compiled, for_ranges, inlined
 from ..._compiled.elementary import first_at_least
 from ..._compiled.lanes import Value
-from .forest import LEAF_SIZE, Forest
+from .forest import Forest
+
+HISTOGRAM_LEAF_SIZE = 8  # each point walks alone, so a leaf costs more here than in SIMD
 
 _POINTS_PER_TASK = 256
 _ALL, _SAME = 0, 1
@@ -88,7 +90,7 @@ def _walk_points(
                 _add(target, cell.centre, count, same, tail, total, push)
                 passed, index = passed + same, cell.skip
                 continue
-            if count <= LEAF_SIZE:
+            if count <= HISTOGRAM_LEAF_SIZE:
                 for j in range(cell.start, cell.stop):
                     same = int(codes[j] == codes[i])
                     passed += same
