@@ -10,6 +10,7 @@ from torch import Tensor
 from .._compiled import compiled, for_ranges
 from .._compiled.lanes import Value
 from .._inputs import widest_float
+from .._labels import one_hot
 from .._operators import operator
 
 
@@ -46,7 +47,7 @@ class Memberships(NamedTuple):
     def to_scipy(self) -> sp.csr_array:
         groups = self.groups.cpu().numpy()
         if self.weights is None or self.starts is None:
-            return sp.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+            return one_hot(groups, groups.max() + 1)
         return sp.csr_array((self.weights.cpu().double().numpy(), groups, self.starts.cpu().numpy()))
 
     def to(self, device: torch.device | str) -> "Memberships":
