@@ -48,7 +48,7 @@ def require_one_per_row(labels: Labels, n_rows: int) -> None:
 
 def encode_columns(labels: Labels, combined: np.ndarray) -> dict[str, np.ndarray]:
     """The codes of each column on its own. One without a name is called "labels", or by its number."""
-    columns = _named_columns(labels, "labels")
+    columns = named_columns(labels, "labels")
     return {name: encode_labels(columns[name])[0] if len(columns) > 1 else combined for name in columns}
 
 
@@ -58,10 +58,22 @@ def one_hot(codes: np.ndarray, n_codes: int, dtype: type = np.float64) -> sp.csr
     return sp.csr_array((np.ones(starts[-1], dtype), codes[codes >= 0], starts), (len(codes), n_codes))
 
 
+def holds_labels(column: pd.Series) -> bool:
+    """Whether a column is a set of classes rather than a measurement."""
+    if not pd.api.types.is_numeric_dtype(column):
+        return True
+    return column.nunique() <= FEW_VALUES and bool((column.dropna() % 1 == 0).all())
+
+
+def counts_rows(numbers: np.ndarray) -> bool:
+    """Whether these numbers, in any order, go up in steps of 1. A few may do so by chance."""
+    return len(numbers) > 4 and bool((np.diff(np.sort(numbers)) == 1).all())
+
+
 def as_numbers(values: Any) -> dict[str, np.ndarray]:
     """Finite columns of numbers by name. One without a name is called "covariate", or by its number."""
     columns = {}
-    for name, column in _named_columns(values, "covariate").items():
+    for name, column in named_columns(values, "covariate").items():
         if column.dtype.kind in "mM":  # dates and durations
             column = (column - column.min()).dt.total_seconds()
         column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
@@ -78,7 +90,8 @@ def as_numbers(values: Any) -> dict[str, np.ndarray]:
     return columns
 
 
-def _named_columns(values: Any, default: str) -> dict[str, pd.Series]:
+def named_columns(values: Any, default: str) -> dict[str, pd.Series]:
+    """The columns of any table. A name that repeats gets its column's number."""
     table, columns = _as_table(values), dict[str, pd.Series]()
     for number, (name, column) in enumerate(table.items()):
         name = default if name == 0 and table.shape[1] == 1 else str(name)

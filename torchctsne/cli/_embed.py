@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._files import PAGES, PICTURES, check_suffix, is_page
+from torchctsne._labels import holds_labels
+from torchctsne.cli._columns import describe_columns
 from torchctsne.cli._console import say
 from torchctsne.cli._outputs import check_writable
 from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess, read_start
 from torchctsne.estimators.methods import METHODS
 from torchctsne.io._extras import import_extra
-from torchctsne.io._labels import holds_labels
 from torchctsne.io._numbers import as_text
 from torchctsne.io._table import unused_name
 from torchctsne.io._write import SEPARATORS, write_h5ad, write_map
@@ -50,6 +51,8 @@ def run(args: Namespace) -> None:
 
     title = method.title(list(data.known))
     maps = fit(title, compose(data.priors, data.covariates, args.separately))
+    for line in () if args.quiet else describe_columns(X, maps[title], data, args):
+        say(f"  {line}")
     if args.output:
         if _is_h5ad(args.output):
             write_h5ad(args.output, _written_columns(data), maps[title], data.features, args.data, data.rows)

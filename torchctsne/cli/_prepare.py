@@ -12,18 +12,13 @@ import pandas as pd
 from scipy import sparse
 
 from torchctsne._inputs import warn
+from torchctsne._labels import holds_labels
 from torchctsne._memory import require_memory
 from torchctsne.estimators.repeats import fingerprints
 from torchctsne.io._features import choose_features, numbers_in
 from torchctsne.io._gaps import filled, places_of
 from torchctsne.io._join import join_labels, read_labels
-from torchctsne.io._labels import (
-    covariate_column,
-    display_column,
-    holds_labels,
-    numbered_labels,
-    prior_column,
-)
+from torchctsne.io._labels import covariate_column, display_column, numbered_labels, prior_column
 from torchctsne.io._numbers import read_numbers
 from torchctsne.io._read import read_table
 from torchctsne.io._reshape import transposed, with_vectors

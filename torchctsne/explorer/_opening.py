@@ -10,6 +10,7 @@ from scipy import sparse
 from torchctsne._advice import for_python
 from torchctsne._frames import without_polars
 from torchctsne._inputs import as_generator, as_points, collecting_warnings, on_host, warn
+from torchctsne._labels import holds_labels
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._exploration import Exploration, names_in
 from torchctsne.explorer._repeat import python_calls
@@ -17,7 +18,6 @@ from torchctsne.explorer._rounds import Recipe
 from torchctsne.io._binary import columns_of
 from torchctsne.io._features import choose_features
 from torchctsne.io._gaps import filled
-from torchctsne.io._labels import holds_labels
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name
 from torchctsne.plot._inputs import as_column
 from torchctsne.scanpy import _expression, _representation

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._inputs import warn
+from torchctsne._labels import counts_rows
 from torchctsne._memory import require_memory
 from torchctsne.io._gaps import places_of
 from torchctsne.io._numbers import as_text, gaps_in, looks_numeric, read_numbers, split_units
 from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
+
+ENCODED = "encoded as features"  # the reason given for text that the features hold as 0 and 1
 
 _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|idx|index|key|barcode|zip|postcode)(_\d+)?$|^(id[\W_]|unnamed|row$|no\.?$|nr\.?$|#$))"
@@ -95,11 +98,9 @@ def _numeric_columns(
         if name in reserved and not insist:
             reasons[name] = reserved[name]
         elif (numbers := numbers_in(table, name, insist)) is None:
-            reasons[name] = (
-                "encoded as features" if insist else _why_not_numeric(table.columns[name], table.decimal)
-            )
+            reasons[name] = ENCODED if insist else _why_not_numeric(table.columns[name], table.decimal)
             columns |= _encoded(table, name) if insist else {}
-        elif not insist and _is_id(name, numbers):
+        elif not insist and is_id(name, numbers):
             reasons[name] = "looks like an ID"
         else:
             if not insist:
@@ -161,14 +162,14 @@ def _is_whole(numbers: np.ndarray) -> bool:
     return all(np.array_equal(part, np.round(part), equal_nan=True) for part in (numbers[:100], numbers))
 
 
-def _is_id(name: str, numbers: np.ndarray) -> bool:
+def is_id(name: str, numbers: np.ndarray) -> bool:
     """Whole numbers that have the name of an ID, or that only ever rise, or that count the rows."""
     if not _is_whole(numbers):
         return False
     if has_id_name(name):
         return True
     rising = len(numbers) >= _ROWS_TO_JUDGE and (np.diff(numbers) > 0).all()
-    return bool(rising or (len(numbers) > 4 and (np.diff(np.sort(numbers)) == 1).all()))
+    return bool(rising) or counts_rows(numbers)
 
 
 def _warn_if_id_like(name: str, numbers: np.ndarray) -> None:

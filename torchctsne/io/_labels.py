@@ -88,13 +88,6 @@ def display_column(table: Table, name: str) -> pd.Series:
     return pd.Series(numbers, name=name)
 
 
-def holds_labels(column: pd.Series) -> bool:
-    """Whether a column from `display_column` is a set of classes rather than a measurement."""
-    if not pd.api.types.is_numeric_dtype(column):
-        return True
-    return column.nunique() <= FEW_VALUES and bool((column.dropna() % 1 == 0).all())
-
-
 def _is_long_id(numbers: np.ndarray) -> bool:
     """Floating point would change the last digits of such a number."""
     finite = numbers[np.isfinite(numbers)]

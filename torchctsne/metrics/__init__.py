@@ -4,6 +4,7 @@ Every function takes arrays, tensors or data frames, and none builds an n × n m
 drawn from a private, fixed seed, so the same input always gives the same score.
 """
 
+from torchctsne.metrics._columns import rank_columns
 from torchctsne.metrics._features import rank_features
 from torchctsne.metrics._homogeneity import covariate_mixing, label_mixing, label_purity, laplacian_score
 from torchctsne.metrics._overlay import label_match, neighbours_kept
@@ -17,6 +18,7 @@ __all__ = [
     "label_purity",
     "laplacian_score",
     "neighbours_kept",
+    "rank_columns",
     "rank_features",
     "trustworthiness",
 ]

@@ -1,0 +1,101 @@
+"""What the table's other columns did to the data and to the map, and which of them went with the prior."""
+
+import shlex
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchctsne._inputs import collecting_warnings
+from torchctsne.cli._prepare import Dataset
+from torchctsne.estimators.methods import METHODS
+from torchctsne.io._features import ENCODED, is_id
+from torchctsne.io._labels import display_column
+from torchctsne.io._table import Table, listing
+from torchctsne.metrics import rank_columns
+from torchctsne.metrics._points import sample
+
+_MOST_ROWS = 20_000
+_PLAIN_ROWS = 1000  # of the plain map that is made for comparison
+_MOST_SCORED = 100  # columns
+_MOST_SHOWN = 6
+_CLEAR = 0.2  # a column with a lower score has little to lose
+_LOST = 0.5  # of its score
+
+
+def describe_columns(X: Any, Y: np.ndarray, data: Dataset, args: Namespace) -> Iterator[str]:
+    """A line for each of the strongest columns, and one for those that were lost."""
+    rows = sample(np.arange(len(Y)), _MOST_ROWS)
+    table = _other_columns(data, rows)
+    if table.empty:
+        return
+    X, Y = X[rows], Y[rows]
+    scores = pd.DataFrame({"data": rank_columns(X, table, metric=args.metric), "map": rank_columns(Y, table)})
+    yield from _strongest(scores)
+
+    suspects = _fallen(scores["data"], scores["map"]) if data.known else []
+    if suspects and (lost := _shown_by_plain_map(X, Y, table[suspects], args)):
+        remedy = f"If {lost[0]} should stay visible, pass --keep {shlex.quote(lost[0])}"
+        yield f"lost with the prior: {listing(lost, _MOST_SHOWN)}. {remedy}"
+
+
+def _strongest(scores: pd.DataFrame) -> Iterator[str]:
+    names = scores.max(axis=1).nlargest(_MOST_SHOWN).index
+    width = max(map(len, names))
+    yield "other columns, by how much they shape the data and the map (0 is not at all, 1 is wholly):"
+    for name, in_data, in_map in scores.loc[names].itertuples():
+        yield f"  {name:{width}}  {in_data:.2f} in the data, {in_map:.2f} in the map"
+    if len(scores) > len(names):
+        yield f"  and {len(scores) - len(names)} more"
+
+
+def _fallen(before: pd.Series, after: pd.Series) -> list[str]:
+    """The columns that scored clearly before and far less after, the strongest first."""
+    clear = before[before >= _CLEAR].sort_values(ascending=False)
+    return [name for name in clear.index if after[name] < _LOST * before[name]]
+
+
+def _shown_by_plain_map(X: Any, Y: np.ndarray, table: pd.DataFrame, args: Namespace) -> list[str]:
+    """The columns that a map without the prior shows far better. Two dimensions lose the others anyway."""
+    rows = sample(np.arange(len(Y)), _PLAIN_ROWS)
+    plain = METHODS[args.method].estimator(
+        metric=args.metric, random_state=args.seed, device=args.device, n_jobs=args.jobs
+    )
+    with collecting_warnings():  # they would be about a map that the user never sees
+        plain_map = plain.fit_transform(X[rows])
+    table = table.iloc[rows]
+    return _fallen(rank_columns(plain_map, table), rank_columns(Y[rows], table))
+
+
+def _other_columns(data: Dataset, rows: np.ndarray) -> pd.DataFrame:
+    """These mapped rows of the columns that are not features, the prior, IDs or free text."""
+    names = [name for name, reason in data.left_out.items() if reason != ENCODED and name not in data.known]
+    # The colours go first, and last the numbers, which in a wide table are mostly unused features.
+    names.sort(key=lambda name: (name not in data.colors, name in data.table.numbers))
+    columns = {name: _read(data.table, name, data.rows[rows]) for name in names[:_MOST_SCORED]}
+    return pd.DataFrame({name: column for name, column in columns.items() if _can_group_rows(name, column)})
+
+
+def _read(table: Table, name: str, rows: np.ndarray) -> pd.Series:
+    """These rows of a column. Only they are parsed."""
+    if name in table.numbers:
+        return pd.Series(table.numbers[name][rows])
+    column = table.columns[name].iloc[rows].reset_index(drop=True)
+    if column.dtype.kind in "mM":  # dates and durations
+        return column
+    with collecting_warnings():  # they are about drawing the column
+        return display_column(replace(table, columns={name: column}), name)
+
+
+def _can_group_rows(name: str, column: pd.Series) -> bool:
+    """Whether a column is neither constant, nor an ID, nor free text."""
+    known = column.dropna()
+    n_values = known.nunique()
+    if n_values < 2:
+        return False
+    if 2 * n_values <= len(known) or known.dtype.kind in "mM":
+        return True
+    return pd.api.types.is_numeric_dtype(known) and not is_id(name, known.to_numpy())
