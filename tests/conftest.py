@@ -20,7 +20,7 @@ else:
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SLOW_FILES = ("test_loss", "test_estimators", "test_exploration", "test_distributed", "test_experiments")
 # What starts other processes or runs whole studies. With them, the usual run would take over five minutes.
-LONG_FILES = ("test_distributed", "test_processes", "test_experiments", "test_benchmarks")
+LONG_FILES = ("test_distributed", "test_processes", "test_experiments", "test_benchmarks", "test_removal")
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 COMPILER = str(Path(__file__).with_name("quick-compiler"))
