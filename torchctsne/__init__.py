@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .affinity.graph import Affinities
     from .affinity.initial import initial_embedding
     from .affinity.perplexity import perplexity_affinities
-    from .alignment import align_labels
+    from .alignment import Aligner, align_labels
     from .estimators.archive import load
     from .estimators.largevis import ConditionalLargeVis
     from .estimators.tsne import ConditionalTSNE
@@ -28,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Affinities",
+    "Aligner",
     "CTSNELoss",
     "ConditionalLargeVis",
     "ConditionalTSNE",
@@ -53,6 +54,7 @@ __all__ = [
 # Names are imported on first use, so that `torchctsne --help` does not wait for torch.
 _HOMES = {
     "Affinities": "affinity.graph",
+    "Aligner": "alignment",
     "CTSNELoss": "losses.ctsne",
     "ConditionalLargeVis": "estimators.largevis",
     "ConditionalTSNE": "estimators.tsne",

@@ -10,6 +10,7 @@ _FROM_PYTHON = {  # for the command, and for the page
     "add a prior for each: LabelPrior(a) + LabelPrior(b)": ("pass --separately", "tick Separately"),
     "Add a ContinuousPrior for each column instead": ("Pass --separately", "Tick Separately"),
     "use ContinuousPrior": ("use --covariate", "take them as numbers"),
+    "Pass keep= with": ("Pass --keep with", "Fit it with keep= for"),
     "ower beta": ("ower --beta", "ower β′"),
     "Raise beta": ("Raise --beta", "Raise β′"),
 }

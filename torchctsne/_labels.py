@@ -15,6 +15,7 @@ from ._inputs import warn
 Labels = Any
 """One hashable value per row, or a table whose columns are combined."""
 
+UNKNOWN = -1  # the code of a label that is not given
 FEW_VALUES = 24  # a numeric column with no more distinct values than this is taken for labels
 
 
@@ -65,17 +66,26 @@ def holds_labels(column: pd.Series) -> bool:
     return column.nunique() <= FEW_VALUES and bool((column.dropna() % 1 == 0).all())
 
 
+def holds_times(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("date", "datetime64", "timedelta64", "period")
+
+
 def counts_rows(numbers: np.ndarray) -> bool:
     """Whether these numbers, in any order, go up in steps of 1. A few may do so by chance."""
     return len(numbers) > 4 and bool((np.diff(np.sort(numbers)) == 1).all())
 
 
 def as_numbers(values: Any) -> dict[str, np.ndarray]:
-    """Finite columns of numbers by name. One without a name is called "covariate", or by its number."""
+    """Finite columns of numbers by name. One without a name is called "covariate", or by its number.
+
+    Durations become seconds, and dates the seconds since 1970.
+    """
     columns = {}
     for name, column in named_columns(values, "covariate").items():
-        if column.dtype.kind in "mM":  # dates and durations
-            column = (column - column.min()).dt.total_seconds()
+        if column.dtype.kind == "M":
+            column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        if column.dtype.kind == "m":
+            column = column.dt.total_seconds()
         column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
         numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
         if not np.isfinite(numbers).all():
@@ -88,6 +98,12 @@ def as_numbers(values: Any) -> dict[str, np.ndarray]:
     if not columns or len(numbers) == 0:
         raise ValueError("The covariate is empty. Give one number per row.")
     return columns
+
+
+def units_of(values: Any) -> list[str]:
+    """What each column of `as_numbers` stood for."""
+    units = {"M": "dates", "m": "durations"}
+    return [units.get(column.dtype.kind, "numbers") for _, column in _as_table(values).items()]
 
 
 def named_columns(values: Any, default: str) -> dict[str, pd.Series]:
@@ -111,6 +127,18 @@ def label_name(label: Hashable) -> str:
     return label.isoformat() if hasattr(label, "isoformat") else repr(label)
 
 
+def codes_among(levels: list[Hashable], names: list[str]) -> np.ndarray:
+    """The place of each label among the `label_name`s of a fit, or −1."""
+    known = {name: code for code, name in enumerate(names)}
+    unseen = {label_name(level) for level in levels} - known.keys()
+    if lookalikes := {name.replace("'", "") for name in unseen} & {name.replace("'", "") for name in known}:
+        warn(
+            f"The label {min(lookalikes)} counts as new: it is text here and a number in the fit, "
+            "or the reverse. Give labels of the same type."
+        )
+    return np.array([known.get(label_name(level), UNKNOWN) for level in levels])
+
+
 def members_of(codes: np.ndarray) -> list[np.ndarray]:
     """The rows of each code."""
     return np.split(order_by(codes), np.bincount(codes).cumsum()[:-1])
@@ -131,25 +159,25 @@ def column_names(labels: Labels) -> list[str]:
     return [str(name) for name in _as_table(labels).columns]
 
 
-def in_columns(labels: Labels, names: list[str]) -> pd.DataFrame:
-    """Return labels with the columns that a fit had: by name where they have names."""
+def in_columns(labels: Labels, names: list[str], what: str = "labels") -> pd.DataFrame:
+    """Return a table with the columns that a fit had: by name where they have names."""
     table = _as_table(labels).rename(columns=str)
     if (
         table.columns.is_unique
         and set(table.columns) >= set(names)
-        and (table.shape[1] == len(names) or not _are_numbered(names))
+        and (table.shape[1] == len(names) or not are_numbered(names))
     ):
         return table[names]
     if table.shape[1] != len(names):
-        raise ValueError(f"The labels have {table.shape[1]} columns, but the fit had {len(names)}: {names}.")
-    if len(names) > 1 and list(table) != names and not (_are_numbered(names) or _are_numbered(list(table))):
+        raise ValueError(f"The {what} have {table.shape[1]} columns, but the fit had {len(names)}: {names}.")
+    if len(names) > 1 and list(table) != names and not (are_numbered(names) or are_numbered(list(table))):
         warn(
-            f"The label columns are {list(table)} and the fit's were {names}, so they are paired by position."
+            f"The {what} have the columns {list(table)} and the fit's had {names}, so they are paired by position."
         )
     return table
 
 
-def _are_numbered(names: list[str]) -> bool:
+def are_numbered(names: list[str]) -> bool:
     return names == list(map(str, range(len(names))))
 
 

@@ -1,6 +1,6 @@
 """ct-SNE as a scanpy tool. It needs only an AnnData object, and imports neither scanpy nor anndata."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,6 +23,8 @@ def ctsne(
     prior: str | Sequence[str] | None = None,
     *,
     covariate: str | Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
+    reference: Hashable = None,
     separately: bool = False,
     use_rep: str | None = None,
     n_pcs: int | None = None,
@@ -47,8 +49,12 @@ def ctsne(
         A cell with a missing label is one of which nothing is known.
     covariate : str or sequence of str, optional
         Columns of numbers to factor out, such as an age or a sequencing depth.
+    keep : str or sequence of str, optional
+        Columns that must survive, such as a condition, or a cell type that is known for some cells.
+    reference : hashable, optional
+        With ``align=True``, a label of `prior` whose cells stay where they are.
     separately : bool, default False
-        Discount each of those columns on its own, rather than their combinations.
+        Discount each column of `prior` and `covariate` on its own, rather than their combinations.
     use_rep : str, optional
         ``"X"`` or a key of ``adata.obsm``. By default, as in scanpy, ``X`` if it has at most 50 variables and
         otherwise ``obsm["X_pca"]``. If that is absent a PCA is computed, with a warning, and not stored.
@@ -79,13 +85,15 @@ def ctsne(
             "A slice of a backed file cannot hold the map. Pass copy=True, or adata.to_memory()."
         )
     columns, numbers = _columns(adata.obs, prior, "prior"), _columns(adata.obs, covariate, "covariate")
+    kept = _columns(adata.obs, keep, "keep")
     known = compose(adata.obs[columns], adata.obs[numbers], separately)
-    estimator = method_named(method).estimator(random_state=random_state, **options)
+    estimator = method_named(method).estimator(random_state=random_state, reference=reference, **options)
     X = _representation(adata, use_rep, n_pcs, random_state)
-    Y = estimator.fit_transform(X, known)
+    Y = estimator.fit_transform(X, known, keep=adata.obs[kept] if kept else None)
 
     settings = {"prior": columns or None, "use_rep": use_rep, "n_pcs": n_pcs, "method": method}
     settings |= {"covariate": numbers or None, "separately": separately or None}
+    settings |= {"keep": kept or None, "reference": reference}
     settings |= {"random_state": random_state, **options, "alpha": estimator.alpha_, "beta": estimator.beta_}
     if copy:
         adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()

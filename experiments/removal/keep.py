@@ -45,7 +45,7 @@ def annotate(target: np.ndarray, seed: int) -> Annotation:
 
 def _keeping(data: LabelledSet, keep: np.ndarray, settings: Settings) -> np.ndarray:
     estimator = ct.ConditionalTSNE(align=True, **settings.fit)
-    return estimator.fit(data.X, data.prior, keep=keep).embedding_  # type: ignore[call-arg]
+    return estimator.fit(data.X, data.prior, keep=keep).embedding_
 
 
 _METHODS: dict[str, Method] = {

@@ -1,71 +1,65 @@
-"""What decides whether a step of alignment is kept."""
+"""How well the labels' centroids fit each other, and how much of that fit is more than chance."""
 
 import numpy as np
-import torch
 
-from ..neighbours import nearest_neighbours
-from .geometry import NEIGHBOURS, closeness, k_means, robust_variance
-from .links import Requests
-from .moves import Fit
-from .sites import Gaps, Sites
+from .centroids import Centroids
+from .correspondences import Targets
+from .geometry import k_means, means_by, robust_variance
+from .moves import Move
 
 SIGNIFICANT = 4  # standard errors
 _FOLDS = 4
+_TIGHT = 1e-3  # of the squared radius; a smaller gap is no better
 
 
-def overlap(sites: Sites, places: np.ndarray) -> float:
-    """How close the sites lie to their nearest in each other label, from 0 to 1.
+def misfit(centroids: Centroids, positions: np.ndarray, against: np.ndarray | None = None) -> float:
+    """The mean log of a centroid's squared gap to another label: half to the usual one, half to the nearest."""
+    ours, gaps = centroids.nearest(positions, against)
+    if len(ours) == 0:
+        return 0.0
+    compared, ours = np.unique(ours, return_inverse=True)
+    logs = np.log(gaps + _TIGHT * centroids.squared_radius)
+    usual = np.bincount(ours, logs) / np.bincount(ours)
+    least = np.full(len(compared), np.inf)
+    np.minimum.at(least, ours, logs)
+    return float(np.average(usual + least, weights=centroids.counts[compared]) / 2)
 
-    Two labels score only as far as some of their sites coincide, and most are at least close. Beyond that,
-    nearer is no better.
+
+def shared_shape(centroids: Centroids, positions: np.ndarray) -> float:
+    """How much lower the labels' misfit is with each other than with each other's mirror images.
+
+    A label's mirror image about its mean has the same mean and covariance. So laying one cluster on another
+    scores about 0, and labels with several clusters in common score 0.15 to 2. Each kept class is mirrored
+    on its own.
     """
-
-    def of_pairs(gaps: Gaps) -> tuple[float, float]:
-        n_pairs_of_sites = (gaps.sites >= 0).sum(axis=2).prod(axis=0)
-        tight, loose = (
-            (gaps.masses * closeness(gaps.nearest, reach)).sum(axis=(0, 2))
-            for reach in (sites.reach, 2 * sites.reach)
-        )
-        return n_pairs_of_sites @ np.sqrt(tight * loose) / 2, n_pairs_of_sites.sum()
-
-    return float(np.divide(*np.sum(sites.compare(places, of_pairs), axis=0)))
+    cells = centroids.cells
+    mirrored = 2 * means_by(cells, positions, centroids.counts)[cells] - positions
+    return misfit(centroids, positions, mirrored) - misfit(centroids, positions)
 
 
-def draw_folds(sites: Sites, rng: np.random.Generator) -> np.ndarray:
-    """Deal out whole regions of each label, or a site's close neighbours would vouch for it."""
-    return np.concatenate([k_means(sites.places[own], _FOLDS**2, rng) % _FOLDS for own in sites.of_label])
+def draw_folds(centroids: Centroids, rng: np.random.Generator) -> np.ndarray:
+    """Hold out whole regions of each label, or a centroid's close neighbours would vouch for it."""
+    regions = [k_means(centroids.positions[own], _FOLDS**2, rng) for own in centroids.of_label]
+    return np.concatenate(regions) % _FOLDS
 
 
-def held_out_overlap(
-    sites: Sites, places: np.ndarray, fit: Fit, requests: Requests, folds: np.ndarray
+def held_out_misfit(
+    centroids: Centroids, positions: np.ndarray, kind: type[Move], targets: Targets, folds: np.ndarray
 ) -> float:
-    """The overlap once each fold is moved as the other folds ask. Shrinking all labels gains nothing."""
-    moved = places.copy()
-    for own in sites.of_label:
+    """The misfit once each fold is moved by a fit to the other folds. Shrinking all labels gains nothing."""
+    moved = positions.copy()
+    for own in centroids.of_label:
         for held in folds[own] == np.unique(folds[own])[:, None]:
-            move = fit(places[own], requests.targets[own], requests.weights[own] * ~held, sites.reach)
-            moved[own][held] = move(places[own][held])
+            weights = targets.weights[own] * ~held
+            move = kind.fit(positions[own], targets.positions[own], weights, centroids.squared_radius)
+            moved[own][held] = move(positions[own][held])
     before, after = (
-        sum(robust_variance(at[own]) for own in sites.of_label) + 1e-12 for at in (places, moved)
+        sum(robust_variance(at[own]) for own in centroids.of_label) + 1e-12 for at in (positions, moved)
     )
-    return overlap(sites, moved * (before / after) ** 0.5)
+    return misfit(centroids, moved * (before / after) ** 0.5)
 
 
 def beyond_chance(explained: np.ndarray, X: np.ndarray, n_groups: int) -> np.ndarray:
     """In which columns of X so many groups explain a greater sum of squares than random ones would."""
     freedom = max(n_groups - 1, 1)
     return explained > X.var(axis=0, dtype=np.float64) * (freedom + SIGNIFICANT * np.sqrt(2 * freedom))
-
-
-def separation(rows: np.ndarray, codes: np.ndarray) -> float:
-    """By how many standard errors rows have more neighbours of their own label than chance gives them.
-
-    That is of all labels together, or of the worst one if that is more.
-    """
-    k, sizes = min(NEIGHBOURS, len(rows) - 1), np.bincount(codes)
-    neighbours = nearest_neighbours(torch.from_numpy(rows), k).indices
-    found = np.bincount(codes, (codes[neighbours] == codes[:, None]).mean(axis=1)) / sizes
-    # The arcsine evens out a share's variance. Neighbours are mostly mutual, and so count half.
-    gaps = np.arcsin(np.sqrt(found)) - np.arcsin(np.sqrt((sizes - 1) / (len(rows) - 1)))
-    excess = 2 * np.sqrt(sizes * k / 2) * gaps
-    return float(max(excess.max(), excess.sum() / np.sqrt(len(excess))))

@@ -5,24 +5,33 @@ import scipy.sparse as sp
 
 from .._compiled import for_blocks
 
-NEIGHBOURS = 6  # of a site, which bend with it; and of a row, which tell whether it is mixed
+NEIGHBOURS = 6  # of a centroid, which warp with it
 _LLOYD_ROUNDS = 4
 _FARTHEST = 1e6  # in typical distances from the centre; squares of more could overflow
 
 
-def standardise(X: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return X in float32, with its typical row about 1 from the origin, and that unit of length."""
-    centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
-    size = 2**16 // X.shape[1] + 1
-    extents = np.concatenate(for_blocks(lambda rows: abs(X[rows] - centre).max(axis=1), len(X), size))
-    unit = float(np.median(extents[extents > 0]))
+def standardise(X: np.ndarray, centre: np.ndarray, unit: float) -> np.ndarray:
+    """Return X in float32, from the centre and in the unit."""
     standard = np.empty(X.shape, np.float32)
 
     def rescale(rows: slice) -> None:
         standard[rows] = ((X[rows] - centre) / unit).clip(-_FARTHEST, _FARTHEST)
 
-    for_blocks(rescale, len(X), size)
-    return standard, unit
+    for_blocks(rescale, len(X), _block_size(X))
+    return standard
+
+
+def centre_and_unit(X: np.ndarray) -> tuple[np.ndarray, float]:
+    """The median row, and the length that puts the typical row about 1 from it."""
+    centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
+    extents = np.concatenate(
+        for_blocks(lambda rows: abs(X[rows] - centre).max(axis=1), len(X), _block_size(X))
+    )
+    return centre, float(np.median(extents[extents > 0])) if extents.any() else 1.0
+
+
+def _block_size(X: np.ndarray) -> int:
+    return 2**16 // X.shape[1] + 1
 
 
 def squared_lengths(vectors: np.ndarray) -> np.ndarray:
@@ -37,9 +46,9 @@ def squared_distances(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.maximum(squares, 0, out=squares)
 
 
-def closeness(squared_distance: np.ndarray, reach: float) -> np.ndarray:
-    """Tukey's weight: 1 at no distance, and exactly 0 once the squared distance is `reach`."""
-    return np.square(1 - np.minimum(squared_distance, reach) / reach)
+def closeness(squared_distance: np.ndarray, squared_radius: float) -> np.ndarray:
+    """Tukey's weight: 1 at no distance, and exactly 0 once the squared distance is `squared_radius`."""
+    return np.square(1 - np.minimum(squared_distance, squared_radius) / squared_radius)
 
 
 def robust_variance(X: np.ndarray) -> float:
@@ -49,10 +58,11 @@ def robust_variance(X: np.ndarray) -> float:
     return float((X[squares <= bound] if len(X) > 2 and bound else X).var(axis=0, dtype=np.float64).sum())
 
 
-def means_by(codes: np.ndarray, X: np.ndarray) -> np.ndarray:
+def means_by(codes: np.ndarray, X: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The mean row of each code."""
-    sums = sp.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ X
-    return (sums / np.bincount(codes)[:, None]).astype(X.dtype)
+    weights = np.ones(len(codes)) if weights is None else weights
+    sums = sp.csr_array((weights, (codes, np.arange(len(codes))))) @ X
+    return (sums / np.bincount(codes, weights)[:, None]).astype(X.dtype)
 
 
 def k_means(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

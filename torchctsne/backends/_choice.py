@@ -10,6 +10,7 @@ from .._inputs import require_choice
 from .._ranks import Ranks
 from ..kernels import Kernel, student_tail
 from ..priors.base import Prior
+from ..priors.memberships import Memberships
 from ._barnes_hut import MAX_DIMENSIONS, BarnesHut
 from ._base import Backend, BuiltIn
 from ._dense import Dense
@@ -86,6 +87,14 @@ def pair_sums(
     sums = [(weight, *backend(y, codes, kernel)) for weight, codes in terms]
     same_label = torch.stack([weight * same for weight, _, same in sums]).sum()
     return sums[0][1] / ranks.count, same_label / ranks.count
+
+
+def class_sums(
+    backend: Backend, y: Tensor, classes: Memberships, kernel: Kernel, ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """The same for kept classes, which only come with memberships, and so with a built-in back end."""
+    assert isinstance(backend, BuiltIn)
+    return backend._share(y, classes, kernel, ranks)
 
 
 @dataclass(frozen=True)

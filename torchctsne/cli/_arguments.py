@@ -44,7 +44,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         usage="%(prog)s DATA [--prior COLUMN ...] [-o MAP.csv] [--plot FILE] [options]",
         epilog="example: torchctsne embed cells.csv --prior batch --plot map.html -o map.csv",
     )
-    for add_options in _add_main, _add_outputs, _add_method, _add_features, _add_text_format:
+    for add_options in _add_main, _add_outputs, _add_protection, _add_method, _add_features, _add_text_format:
         add_options(embed)
 
     explore = commands.add_parser(
@@ -56,6 +56,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     for add_options in _add_main, _add_server, _add_method, _add_features, _add_text_format:
         add_options(explore)
+    explore.set_defaults(keep=[], reference=None)
 
     args = parser.parse_args(argv)
     if args.command is None:
@@ -88,6 +89,12 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv, .tsv or .h5ad")
     add("--plot", **_repeated("FILE"), type=_path, help=f"{_PLOTS}; may be repeated")
     add("--init", type=_path, metavar="MAP.csv", help="start from the map of an earlier -o")
+
+
+def _add_protection(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to protect").add_argument
+    add("--keep", **_repeated("COLUMN"), help="classes or numbers that must survive; cells may be empty")
+    add("--reference", metavar="LABEL", help="a label that --align leaves in place; a,b for two priors")
 
 
 def _add_server(parser: argparse.ArgumentParser) -> None:
@@ -162,6 +169,8 @@ def _check_together(args: argparse.Namespace, parser: argparse.ArgumentParser) -
         "--align needs a --prior or a --covariate": args.align and not known,
         "--separately needs a --prior or a --covariate": args.separately and not known,
         "--beta needs a --prior or a --covariate": args.beta != "auto" and not known,
+        "--keep needs a --prior or a --covariate": args.keep and not known,
+        "--reference needs --align and a --prior": args.reference and not (args.align and args.prior),
         "--bins needs a --prior": args.bins and not args.prior,
     }
     for message, made in mistakes.items():

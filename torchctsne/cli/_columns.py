@@ -36,7 +36,8 @@ def describe_columns(X: Any, Y: np.ndarray, data: Dataset, args: Namespace) -> I
     scores = pd.DataFrame({"data": rank_columns(X, table, metric=args.metric), "map": rank_columns(Y, table)})
     yield from _strongest(scores)
 
-    suspects = _fallen(scores["data"], scores["map"]) if data.known else []
+    fallen = _fallen(scores["data"], scores["map"]) if data.known else []
+    suspects = [name for name in fallen if name not in data.kept]
     if suspects and (lost := _shown_by_plain_map(X, Y, table[suspects], args)):
         remedy = f"If {lost[0]} should stay visible, pass --keep {shlex.quote(lost[0])}"
         yield f"lost with the prior: {listing(lost, _MOST_SHOWN)}. {remedy}"

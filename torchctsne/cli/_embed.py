@@ -40,10 +40,13 @@ def run(args: Namespace) -> None:
     def fit(title: str, prior: Any) -> dict[str, np.ndarray]:
         tell(f"Fitting {title} on {X.shape[0]:,} rows by {X.shape[1]:,} ...")
         start = time.perf_counter()
-        conditioning = {} if prior is None else {"beta": args.beta, "align": args.align}
+        conditioning = (
+            {} if prior is None else {"beta": args.beta, "align": args.align, "reference": args.reference}
+        )
+        keep = {name: data.colors[name] for name in data.kept} if data.kept and prior is not None else None
         init = "pca" if earlier is None else method.start_from(earlier, prior)
         estimator = method.estimator(init=init, **options, **conditioning)
-        Y = np.asarray(estimator.fit_transform(X, prior))
+        Y = np.asarray(estimator.fit_transform(X, prior, keep=keep))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
         for line in () if args.quiet else _scores(Y, data, estimator.verdict_):
             tell(f"  {line}")

@@ -40,7 +40,8 @@ class Dataset:
     left_out: dict[str, str]  # the other columns, each with the reason
     priors: pd.DataFrame
     covariates: pd.DataFrame
-    colors: dict[str, pd.Series]
+    colors: dict[str, pd.Series]  # the kept columns among them
+    kept: list[str]
 
     @property
     def known(self) -> dict[str, pd.Series]:
@@ -90,9 +91,14 @@ def load(args: Namespace) -> Dataset:
         name: covariate_column(table, name, gaps)
         for name in (find_name(name, table.columns, "--covariate") for name in args.covariate)
     }
-    colors = {str(column.name): column for column in (_color(table, name) for name in args.color)}
+    kept = [find_name(name, table.columns, "--keep") for name in args.keep]
+    if twice := set(kept) & {*prior_names, *numbers}:
+        raise ValueError(f"{min(twice)!r} is both to be kept and to be factored out. Name it once.")
+    colors = {str(column.name): column for column in (_color(table, name) for name in [*args.color, *kept])}
     # Classes to colour by are what the user hopes to see, so they must not shape the map. A measurement may.
-    reserved = {name: "colour" for name, column in colors.items() if holds_labels(column)}
+    reserved = {
+        name: "kept" if name in kept else "colour" for name, column in colors.items() if holds_labels(column)
+    }
     reserved |= dict.fromkeys(prior_names, "prior") | dict.fromkeys(numbers, "covariate")
     is_of_vectors = table.matrix is not None and args.features == [table.matrix.origin] and not args.matrix
     features, left_out = choose_features(
@@ -112,7 +118,7 @@ def load(args: Namespace) -> Dataset:
     features = filled(features)
     covariates[:] = filled(Matrix(covariates.to_numpy(float), list(covariates))).values
     _warn_of_repeats(features)
-    return Dataset(table, rows, features, left_out, priors, covariates, colors)
+    return Dataset(table, rows, features, left_out, priors, covariates, colors, kept)
 
 
 def _read(args: Namespace) -> Table:

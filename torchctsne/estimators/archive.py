@@ -17,14 +17,18 @@ from torch import Tensor
 from .. import backends, kernels
 from .._files import replacing
 from .._inputs import warn
+from ..alignment import PARTS, Aligner
+from ..alignment.report import plain_label
+from .legacy import LegacyReference
 from .methods import METHODS
 from .placement import Reference
 
 FORMAT = "torchctsne model"
-VERSION = 2
+VERSION = 3
 
 _ESTIMATORS = {method.class_name: method for method in METHODS.values()}
 _OF_ONE_RUN = ("callbacks", "process_group")  # settings that mean nothing in another process
+_OF_LEGACY = {"effects", "explained"}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -95,21 +99,24 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
     settings, fitted, reference = (
-        {name: _decode(value, arrays) for name, value in header[part].items()}
-        for part in ("settings", "fitted", "reference")
+        _decode_each(header[part], arrays) for part in ("settings", "fitted", "reference")
     )
     model = _ESTIMATORS[header["estimator"]].estimator(**settings)
     model.verdict_ = None  # version 1 has none
     vars(model).update({name: value for name, value in fitted.items() if name.endswith("_")})
-    model._reference = Reference(**reference)
+    if reference["aligned"] is None or reference.get("aligner") is not None:
+        model._reference = Reference(**{name: reference[name] for name in reference.keys() - _OF_LEGACY})
+    else:
+        model._reference = LegacyReference(**reference)
     return model
 
 
 def _parts() -> dict[str, type]:
-    """The classes whose instances may be settings. All are dataclasses of plain values."""
+    """The classes whose instances may be settings, or parts of an aligner. All are dataclasses of plain values."""
     classes: list[Any] = [
         kernels.StudentT,
         kernels.Gaussian,
+        *PARTS,
         *(getattr(backends, name) for name in backends.__all__),
     ]
     return {part.__name__: part for part in classes if part is not backends.Backend}
@@ -133,7 +140,10 @@ def _encode(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, sp.csr_array):
         return {"sparse": _encode([value.data, value.indices, value.indptr, value.shape], arrays)}
     if isinstance(value, pd.DataFrame):
-        return {"table": value.to_dict("split")}
+        return {"table": {name: _encode(part, arrays) for name, part in value.to_dict("split").items()}}
+    if type(value) is Aligner:
+        state = vars(value) | {"reference": plain_label(value.reference)}
+        return {"aligner": {name: _encode(field, arrays) for name, field in state.items()}}
     if type(value) in _parts().values():
         return {
             "part": [
@@ -151,6 +161,10 @@ def _encode(value: Any, arrays: Arrays) -> Any:
     return {"array": name}
 
 
+def _decode_each(values: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    return {name: _decode(value, arrays) for name, value in values.items()}
+
+
 def _decode(value: Any, arrays: Arrays) -> Any:
     match value:
         case list():
@@ -165,9 +179,16 @@ def _decode(value: Any, arrays: Arrays) -> Any:
             matrix.check_format(full_check=True)
             return matrix
         case {"table": parts}:
-            return pd.DataFrame(**parts)
-        case {"part": [name, fields]}:
-            return _parts()[name](**fields)
+            parts = _decode_each(parts, arrays)
+            has_tuples = any(isinstance(label, tuple) for label in parts["index"])
+            index = pd.Index(parts["index"], dtype=object if has_tuples else None, tupleize_cols=False)
+            return pd.DataFrame(parts["data"], index, parts["columns"])
+        case {"aligner": state}:
+            aligner = Aligner()
+            vars(aligner).update(_decode_each(state, arrays))
+            return aligner
+        case {"part": [name, state]}:
+            return _parts()[name](**_decode_each(state, arrays))
         case {"objects": items}:
             return np.array(items, dtype=object)
         case {"array": name}:

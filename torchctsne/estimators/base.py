@@ -22,24 +22,25 @@ from .._inputs import (
     as_points,
     collecting_warnings,
     in_form_of,
-    on_host,
     to_device,
     warn,
 )
 from .._labels import Labels
-from .._ranks import Ranks
+from .._ranks import ALONE, Ranks
 from ..affinity.graph import Affinities
+from ..alignment import Aligner
+from ..alignment.keep import encode_keep
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
 from .archive import save_model
-from .conditioning import aligned_rows, resolve_prior
+from .conditioning import Conditioning, as_prior, condition, with_weights
 from .descent import Descent, at_scale, best_run, first_map
 from .monitor import Monitor
 from .placement import Reference
 from .repeats import deal_places
 from .settings import Settings, check_data, check_settings, given_start, resolve_device
-from .verdict import UNPAIRED, advice, judge
+from .verdict import advice, as_table, judge
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 
@@ -47,11 +48,11 @@ _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 class RowGraph(NamedTuple):
     """What a fit works out before its descent, and another may use again."""
 
-    aligned: Tensor | None
+    conditioning: Conditioning
     P: Affinities
 
 
-GraphSource = Callable[[Matrix, Prior | None], RowGraph]
+GraphSource = Callable[[Matrix, Prior | None, np.ndarray | None], RowGraph]
 
 
 class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
@@ -67,7 +68,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
     @abstractmethod
     def _descent(self, P: Affinities, prior: Prior | None) -> Descent: ...
 
-    def fit(self, X: MatrixLike, y: Labels | Prior = None) -> Self:
+    def fit(self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None) -> Self:
         """Map the rows of X, discounting `y`.
 
         Parameters
@@ -77,33 +78,38 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         y : sequence, table or Prior, optional
             What to factor out: labels, of which several columns stand for their combinations, or a prior. One
             that was built without weights takes `beta`. None is the plain method.
+        keep : sequence or table, optional
+            What must survive: a class, a condition or numbers, with None or NaN where it is not known. `y` is
+            then removed only within its classes, both by `align` and in the map.
         """
-        return self._fit_with(self._graph, X, y)
+        return self._fit_with(self._graph, X, y, keep)
 
-    def _fit_with(self, graph_of: GraphSource, X: MatrixLike, y: Labels | Prior) -> Self:
+    def _fit_with(self, graph_of: GraphSource, X: MatrixLike, y: Labels | Prior, keep: Any = None) -> Self:
         check_settings(self)
         ranks, interrupts = Ranks.of(self.process_group), list[BaseException]()
         with noting_interrupts(interrupts, raising=True), using_threads(self.n_jobs):
             points = as_points(X)
             like = torch.empty((), device=resolve_device(self.device, points))
             self._check(like.expand(points.shape[0], self.n_components))
-            prior = resolve_prior(self, y, points.shape[0])
-            check_data(self, X, points, prior, ranks)
+            prior, classes = as_prior(self, y, points.shape[0]), encode_keep(keep, X, points.shape[0])
+            check_data(self, X, points, prior, classes, ranks)
             monitor = Monitor(self.callbacks, self.verbose, ranks, interrupts)
             with torch.inference_mode(False), torch.enable_grad():
-                embedding, aligned, fitted = self._fit(graph_of, points, prior, monitor)
-            embedding = in_form_of(points, embedding)
-            fitted["verdict_"] = self._judge(points, embedding, prior, fitted["n_iter_"])
-            fitted["_reference"] = Reference.of(points, self.metric, embedding, aligned, prior)
+                embedding, prior, conditioning, fitted = self._fit(graph_of, points, prior, classes, monitor)
+                embedding = in_form_of(points, embedding)
+                fitted["verdict_"] = self._judge(points, embedding, prior, conditioning, fitted["n_iter_"])
+            fitted["_reference"] = Reference.of(points, self.metric, embedding, prior, conditioning)
         if interrupts:
             raise interrupts[0]
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
+        if conditioning.aligner is not None:
+            validate_data(conditioning.aligner, X, skip_check_array=True)
         self.__dict__.update(fitted, embedding_=embedding if isinstance(X, Tensor) else embedding.numpy())
         return self
 
-    def fit_transform(self, X: MatrixLike, y: Labels | Prior = None) -> Any:
+    def fit_transform(self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None) -> Any:
         """Fit, and return the map: a tensor if X is one, else an array."""
-        embedding = self.fit(X, y).embedding_
+        embedding = self.fit(X, y, keep=keep).embedding_
         return embedding.clone() if isinstance(embedding, Tensor) else embedding.copy()
 
     def transform(self, X: MatrixLike, y: Labels | Prior = None, *, align: bool = False) -> Any:
@@ -119,11 +125,10 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             With `metric="precomputed"`, the distances from each new row to the fitted ones.
         y : sequence, table or Prior, optional
             The rows' labels, or a prior of them that is built like the fit's. Labels choose among
-            duplicates. After `align=True` a row is moved like the nearby rows of its label or memberships.
-            Without any, or with a new label, it is moved like its nearest rows.
+            duplicates. After `align=True` a row is first moved by `aligner_`.
         align : bool
-            First move the rows of each label that the fit did not see onto the fitted rows, as `align_labels`
-            would. A row then depends on the others of its label. Without labels, all rows are one new batch.
+            First move the rows of each label that the fit did not see onto the fitted rows, as `Aligner`
+            does. A row then depends on the others of its label. Without labels, all rows are one new batch.
         """
         check_is_fitted(self)
         with using_threads(self.n_jobs):
@@ -144,21 +149,33 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         return None if self._reference.aligned is None else self._reference.aligned.copy()
 
-    def _graph(self, X: Matrix, prior: Prior | None) -> RowGraph:
-        aligned = aligned_rows(X, prior, self.metric) if self.align and prior else None
-        rows = to_device(X if aligned is None else aligned, device := resolve_device(self.device, X))
-        return RowGraph(aligned, self._affinities(rows, prior).to(device, torch.float32))
+    @property
+    def aligner_(self) -> Aligner | None:
+        """The fitted model that moved the rows, or None if there was no alignment."""
+        check_is_fitted(self)
+        return self._reference.aligner
+
+    def _graph(self, X: Matrix, prior: Prior | None, classes: np.ndarray | None) -> RowGraph:
+        conditioning, device = condition(self, X, prior, classes), resolve_device(self.device, X)
+        rows = to_device(conditioning.rows_of(X), device)
+        return RowGraph(conditioning, self._affinities(rows, prior).to(device, torch.float32))
 
     def _fit(
-        self, graph_of: GraphSource, X: Matrix, prior: Prior | None, monitor: Monitor
-    ) -> tuple[Tensor, Tensor | None, dict[str, Any]]:
-        """Return the map, the aligned rows if there are any, and the fitted attributes."""
+        self,
+        graph_of: GraphSource,
+        X: Matrix,
+        prior: Prior | None,
+        classes: np.ndarray | None,
+        monitor: Monitor,
+    ) -> tuple[Tensor, Prior | None, Conditioning, dict[str, Any]]:
+        """Return the map, the prior with its weights, what was done about it, and the fitted attributes."""
         ranks, device, given = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
         rng = ranks.from_first(as_generator(self.random_state))
         known = prior if prior is not None and prior._is_informative else None
-        aligned, P = graph_of(X, known)
-        X = to_device(X if aligned is None else aligned, device)
-        descent = self._descent(P, prior)
+        conditioning, P = graph_of(X, known, classes)
+        X = to_device(conditioning.rows_of(X), device)
+        prior = prior and with_weights(self, prior, conditioning.outcomes)
+        descent = self._descent(P, conditioning.within_classes(prior))
         start = first_map(self, X, P, descent.scale, rng, ranks) if given is None else given
         start = start if given is None else at_scale(start, descent.scale)
         del P  # the loss has a copy
@@ -171,29 +188,39 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             "cross_label_share_": None if prior is None else 1 - descent.loss._share_within,
             "n_iter_": best.n_steps,
         }
-        return y, aligned, fitted
+        return y, prior, conditioning, fitted
 
-    def _judge(self, X: Matrix, y: Tensor, prior: Prior | None, n_steps: int) -> pd.DataFrame | None:
+    def _judge(
+        self, X: Matrix, y: Tensor, prior: Prior | None, conditioning: Conditioning, n_steps: int
+    ) -> pd.DataFrame | None:
         """Return the verdict, and warn once of all that went wrong."""
         if prior is None or not prior._is_informative:
             return None
-        paired, finished = self.align or self.same_label_weight < 1, n_steps >= max(self.max_iter, _FINISHED)
-        plain_map = self._plain_map if finished else None
-        verdict = judge(X, y.cpu().numpy(), self.metric, prior._factors, paired=paired, plain_map=plain_map)
-        said = verdict if finished else verdict[verdict["outcome"] == UNPAIRED]
-        if (prior._gain or paired) and (
-            message := advice(said, not self.align and self.metric != "precomputed")
-        ):
-            warn(message)
-        return verdict
-
-    def _plain_map(self, X: Matrix) -> np.ndarray:
-        plain = clone(self)
-        vars(plain).update(
-            init="pca", n_init=1, callbacks=None, process_group=None, random_state=0, verbose=False
+        paired, finished = (
+            bool(self.align) or self.same_label_weight < 1,
+            n_steps >= max(self.max_iter, _FINISHED),
         )
+        small_map = self._small_map if finished else None
+        rulings = judge(
+            X, y.cpu().numpy(), self.metric, prior, conditioning, paired=paired, small_map=small_map
+        )
+        can_align = not self.align and self.metric != "precomputed"
+        if (prior._gain or paired) and (message := advice(rulings, can_align, is_finished=finished)):
+            warn(message)
+        return as_table(rulings)
+
+    def _small_map(self, X: Matrix, prior: Prior | None) -> np.ndarray:
+        """A map of a few rows as they are, for comparison."""
+        model, rng = clone(self), np.random.default_rng(0)
+        vars(model).update(init="pca", n_init=1, process_group=None, same_label_weight=1.0)
+        X = to_device(X, device := resolve_device(self.device, X))
         with collecting_warnings():
-            return plain.fit_transform(on_host(X))
+            P = model._affinities(X, None).to(device, torch.float32)
+            descent = model._descent(P, prior)
+            start = first_map(model, X, P, descent.scale, rng, ALONE).float().to(device)
+            return (
+                best_run(model, descent, start, rng, Monitor(None, False, ALONE, [])).embedding.cpu().numpy()
+            )
 
     @property
     def _n_features_out(self) -> int:

@@ -1,14 +1,20 @@
-"""From an estimator's `y` and settings to its prior, and to the rows that it maps."""
+"""From an estimator's `y`, `keep` and settings to the rows that it maps, and to the prior of its loss."""
 
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.base import clone
 from torch import Tensor
 
 from .._inputs import Matrix
 from .._labels import Labels, require_one_per_row
-from ..alignment import align_labels
+from ..alignment import Aligner
+from ..alignment.keep import is_confounded, spread_classes
+from ..alignment.report import CONFOUNDED, Outcome
 from ..priors.base import DEFAULT_BETA, Prior
-from ..priors.factors import NUMBERS, require_rows
+from ..priors.factors import NUMBERS, Factor, label_codes, require_rows
 from ..priors.labels import LabelPrior
-from .placement import dense_rows
+from ..priors.within import PriorWithin
 from .settings import Settings
 
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
@@ -17,8 +23,28 @@ _ALIGNED_ALPHA = 12  # at most; with many labels, a larger one would tear each o
 _ALIGNED_BETA_OF_NUMBERS = 0.1  # rows overlap with many others, so it takes more to tell them apart
 
 
-def resolve_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior | None:
-    """The prior that `y` stands for. Whatever weights it lacks come from the settings."""
+class Conditioning(NamedTuple):
+    """What a fit finds out about its prior before it builds a graph."""
+
+    aligner: Aligner | None = None
+    aligned: Tensor | None = None
+    classes: np.ndarray | None = None  # the kept class of each row, given or inferred
+    outcomes: tuple[Outcome, ...] = ()  # for each part of the prior
+
+    def rows_of(self, X: Matrix) -> Matrix:
+        """The rows to map."""
+        return X if self.aligned is None else self.aligned
+
+    def within_classes(self, prior: Prior | None) -> Prior | None:
+        """The prior of the loss."""
+        return (
+            prior
+            if prior is None or self.classes is None or not prior._gain
+            else PriorWithin(prior, self.classes)
+        )
+
+
+def as_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior | None:
     if y is None:
         return None
     if isinstance(y, Prior):
@@ -26,33 +52,62 @@ def resolve_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior |
     else:
         require_one_per_row(y, n_rows)
         y = LabelPrior(y)
-    prior = y._completed(lambda part: _beta_for(settings, part))
-    if settings.alpha != "auto":
-        if not isinstance(prior, LabelPrior):
+    if settings.alpha != "auto" and not isinstance(y, LabelPrior):
+        raise ValueError(
+            "alpha is the weight of equal labels, and this prior is not one of labels. Set beta alone."
+        )
+    return y
+
+
+def condition(settings: Settings, X: Matrix, prior: Prior | None, classes: np.ndarray | None) -> Conditioning:
+    """Align the rows if the settings say so, and extend the kept classes to all of them."""
+    if prior is None:
+        return Conditioning()
+    if settings.align:
+        aligner = _aligner_of(settings)
+        aligned, classes, outcomes = aligner._fit(X, prior._factors, classes)
+        if (aligned == aligned[0]).all():
             raise ValueError(
-                "alpha is the weight of equal labels, and this prior is not one of labels. Set beta alone."
+                "After alignment all rows are equal: X holds nothing but the prior. Add other columns, or "
+                "leave align=True out."
             )
-        if prior._is_open and 0 < prior._rho < 1:
-            prior.alpha = float(settings.alpha)
+        return Conditioning(aligner, aligned, classes, tuple(outcomes))
+    if classes is not None:
+        classes = spread_classes(classes, X, settings.metric, label_codes(prior, X.shape[0]))
+    doubts = [CONFOUNDED if is_confounded(classes, factor) else None for factor in prior._factors]
+    return Conditioning(classes=classes, outcomes=tuple(Outcome(None, False, doubt) for doubt in doubts))
+
+
+def with_weights(settings: Settings, prior: Prior, outcomes: tuple[Outcome, ...]) -> Prior:
+    """The prior, with the weights that it lacks taken from the settings and the evidence."""
+    outcome_of = dict(zip(prior._factors, outcomes, strict=False))
+
+    def beta_for(part: Prior) -> float:
+        if settings.beta != "auto":
+            return float(settings.beta)
+        factor = part._factors[0]
+        return _aligned_beta(factor, outcome_of[factor]) if settings.align and outcomes else DEFAULT_BETA
+
+    prior = prior._completed(beta_for)
+    if (
+        settings.alpha != "auto"
+        and isinstance(prior, LabelPrior)
+        and prior._is_open
+        and prior._is_informative
+    ):
+        prior.alpha = float(settings.alpha)
     return prior
 
 
-def aligned_rows(X: Matrix, prior: Prior, metric: str) -> Tensor:
-    aligned = align_labels(dense_rows(X, metric), prior)
-    if (aligned == aligned[0]).all():
-        raise ValueError(
-            "After alignment all rows are equal: X holds nothing but the prior. Add other columns, or leave "
-            "align=True out."
-        )
-    return aligned
+def _aligner_of(settings: Settings) -> Aligner:
+    aligner = clone(settings.align) if isinstance(settings.align, Aligner) else Aligner()
+    if settings.metric == "cosine":
+        aligner.set_params(metric="cosine")
+    return aligner if settings.reference is None else aligner.set_params(reference=settings.reference)
 
 
-def _beta_for(settings: Settings, part: Prior) -> float:
-    if settings.beta != "auto":
-        return float(settings.beta)
-    if not settings.align:
-        return DEFAULT_BETA
-    if part._factors[0].kind == NUMBERS:
+def _aligned_beta(factor: Factor, outcome: Outcome) -> float:
+    if factor.kind == NUMBERS:
         return _ALIGNED_BETA_OF_NUMBERS
-    rho = min(part._factors[0].share_of_mates, 1 / _ALIGNED_ALPHA)
+    rho = min(factor.share_of_mates, 1 / _ALIGNED_ALPHA)
     return max(_ALIGNED_BETA, (1 - _ALIGNED_ALPHA * rho) / (1 - rho))

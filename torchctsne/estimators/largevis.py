@@ -1,6 +1,6 @@
 """Conditional LargeVis as an estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ import torch
 from .._inputs import Matrix, Seed
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
+from ..alignment import Aligner
 from ..losses.largevis import LargeVisLoss
 from ..priors.base import Prior
 from .contrastive import AdamDescent, ContrastiveEmbedding
@@ -24,10 +25,13 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     n_components : int
         The map's dimension. Above 16 the compiled loop gives way to plain torch, which is much slower.
     beta : float or "auto"
-        β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01, or a milder value
-        with `align`.
-    align : bool
-        First move the labels' rows onto each other with `align_labels`. Use it when they lie far apart.
+        β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01. With `align` it
+        is 0.3 to 1, as the evidence has it.
+    align : bool or Aligner
+        First move the labels' rows onto each other, with a clone of this `Aligner` or a default one. Use it
+        when they lie far apart.
+    reference : hashable, optional
+        A label whose rows `align` leaves where they are.
     perplexity : float or list of float
         The effective number of neighbours. Time and memory grow in proportion.
     metric : {"euclidean", "cosine", "manhattan", "precomputed"}
@@ -69,7 +73,9 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         The prior's weights; both 1 without one. `alpha_` is None unless it is one of labels.
     verdict_ : DataFrame or None
         For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
-        `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
+        `outcome`. "discounted" and "already mixed" are good, and any other also warns.
+    aligner_ : Aligner or None
+        The fitted model that moved the rows, with its `report_`.
     aligned_ : array or None
         The rows after `align`.
     cross_label_share_ : float or None
@@ -83,7 +89,8 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         n_components: int = 2,
         *,
         beta: float | str = "auto",
-        align: bool = False,
+        align: bool | Aligner = False,
+        reference: Hashable = None,
         perplexity: float | Sequence[float] = 30.0,
         metric: str = "euclidean",
         gamma: float = 7.0,
@@ -102,6 +109,7 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         self.n_components = n_components
         self.beta = beta
         self.align = align
+        self.reference = reference
         self.perplexity = perplexity
         self.metric = metric
         self.gamma = gamma

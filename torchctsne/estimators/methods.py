@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._labels import Labels
-from ..alignment.additive import fit_effects
+from ..alignment.additive import explained, fit_effects
 from ..priors.base import Prior
 from ..priors.factors import factors_of
 from .schedule import GainsDescent
@@ -34,7 +34,8 @@ class Method(NamedTuple):
         start = Y.astype(np.float32).astype(np.float64)  # as a file holds it
         start -= start.mean(axis=0)
         if y is not None:
-            start -= fit_effects(start, [factor.matrix for factor in factors_of(y, len(Y))])[1]
+            designs = [factor.matrix for factor in factors_of(y, len(Y))]
+            start -= explained(designs, fit_effects(start, designs))
         return start * (self.scale / (start.std() or 1.0))
 
 

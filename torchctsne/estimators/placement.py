@@ -1,6 +1,6 @@
 """Placing new rows in a finished map, each on its own unless asked otherwise."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +10,14 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
-from .._inputs import Matrix, Rows, densified, on_host, warn
-from .._labels import Labels, encode_labels, in_columns, label_name, members_of
+from .._inputs import Matrix, Rows, on_host
+from .._labels import UNKNOWN, Labels, codes_among, encode_labels, in_columns, label_name, members_of
 from ..affinity.bandwidth import conditional_probabilities
-from ..alignment import align_labels
-from ..neighbours import Neighbours, Search, unit_rows
+from ..alignment import Aligner
+from ..neighbours import Neighbours, Search
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
-from .effects import Effect, describe_moves, moves_for
-
-UNKNOWN = -1  # the code of a label that is not given, or that the fit did not see
+from .conditioning import Conditioning
 
 _NEIGHBOURS = 30
 _PERPLEXITY = 10.0
@@ -38,28 +36,29 @@ class Reference:
     codes: np.ndarray | None
     label_names: list[str]
     label_columns: list[str]
-    # After aligning by a prior that is not one of labels: its effects, and their sum for each row.
-    effects: list[Effect] = field(default_factory=list)
-    explained: np.ndarray | None = None
+    aligner: Aligner | None = None
 
     @classmethod
     def of(
-        cls, X: Matrix, metric: str, y: Tensor, aligned: Tensor | None, prior: Prior | None
+        cls, X: Matrix, metric: str, y: Tensor, prior: Prior | None, conditioning: Conditioning
     ) -> "Reference":
         rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
-        moved = None if aligned is None else aligned.cpu().numpy()
-        arrays = (metric, host_copy(y), rows, moved)
-        if isinstance(prior, LabelPrior):
-            (labels,) = prior._factors
-            return cls(*arrays, labels.codes, list(map(label_name, labels.key)), prior._column_names)
-        if prior is None or moved is None:
-            return cls(*arrays, None, [], [])
-        moves = moved - dense_rows(_as_matrix(rows), metric).numpy()
-        return cls(*arrays, None, [], [], *describe_moves(prior, moves))
+        aligned = None if conditioning.aligned is None else conditioning.aligned.cpu().numpy()
+        arrays = (metric, host_copy(y), rows, aligned)
+        if not isinstance(prior, LabelPrior):
+            return cls(*arrays, None, [], [], conditioning.aligner)
+        (labels,) = prior._factors
+        return cls(
+            *arrays,
+            labels.codes,
+            list(map(label_name, labels.key)),
+            labels.column_names,
+            conditioning.aligner,
+        )
 
     def __post_init__(self) -> None:
         """Compiled loops will index these arrays, which may have come from a file."""
-        for table in (self.rows, self.aligned, self.codes, self.explained):
+        for table in (self.rows, self.aligned, self.codes):
             if table is not None and table.shape[0] != len(self.embedding):
                 raise ValueError("its arrays differ in length")
 
@@ -75,19 +74,29 @@ class Reference:
     def _in_aligned(self) -> Search:
         return self._search(self.aligned)
 
-    def place(self, X: Matrix, labels: Labels | Prior, align: bool = False) -> np.ndarray:
+    @cached_property
+    def _onto_mapped_rows(self) -> Aligner:
+        """For a fit without an aligner of its own: one that only moves new batches."""
+        aligner = Aligner(metric="cosine" if self.metric == "cosine" else "euclidean")
+        aligner._fit(as_rows(self.rows if self.aligned is None else self.aligned), [], None)
+        return aligner
+
+    def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
-        prior, labels = self._prior_and_labels(labels)
-        X, codes = _as_matrix(host_copy(X)), self._codes_of(labels, X.shape[0])
+        if align and self.metric == "precomputed":
+            raise ValueError("align=True moves the new rows, so it needs them rather than their distances.")
+        X, labels = as_rows(host_copy(X)), self._labels_in(y)
+        codes = self._codes_of(labels, X.shape[0])
         neighbours = self._nearest(self._in_rows, X)
         twins = self._twins(X, codes, neighbours)
+        in_mapped_rows = self._in_rows if self.aligned is None else self._in_aligned
         if self.aligned is not None:
-            neighbours = self._nearest(self._in_aligned, self._align(X, codes, neighbours, prior))
-        if align:
-            for batch in self._new_batches(labels, codes):
-                neighbours.indices[batch], neighbours.distances[batch] = self._nearest_once_aligned(X[batch])
-                twins[batch] = -1
-        weights = _weights(neighbours)
+            X = self._moved(X, y, align, codes, neighbours)
+            neighbours = self._nearest(in_mapped_rows, X)
+        for batch in self._new_batches(labels, codes) if align and self.aligner is None else ():
+            moved = self._onto_mapped_rows._move(X[batch], None, align=True)
+            neighbours.indices[batch], neighbours.distances[batch] = self._nearest(in_mapped_rows, moved)
+        weights = neighbour_weights(neighbours)
         if not weights.any(axis=1).all():
             raise ValueError(f"Row {weights.any(axis=1).argmin()} of X holds no distance to any fitted row.")
 
@@ -97,53 +106,36 @@ class Reference:
         places = np.concatenate(for_blocks(settle, len(weights), size=256))
         return np.where(twins[:, None] >= 0, self.embedding[twins], places)
 
-    def _prior_and_labels(self, y: Labels | Prior) -> tuple[Any, Labels]:
-        """y as whichever of the two the fit can use."""
-        if self.effects:
-            return y, None
+    def _moved(self, X: Matrix, y: Any, align: bool, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
+        """The rows as alignment would have moved them."""
+        assert self.aligner is not None
+        return self.aligner._move(X, y, align)
+
+    def _labels_in(self, y: Labels | Prior) -> Labels:
+        """y as plain labels, or None if it stands for anything else."""
+        if self.codes is None and self.aligned is not None:
+            return None
         if isinstance(y, Prior) and not isinstance(y, LabelPrior):
             if self.codes is not None:
                 raise ValueError(
                     "The fit's prior was of labels, and y is not. Pass the new rows' labels, or None."
                 )
-            return None, None
-        return None, y._labels() if isinstance(y, LabelPrior) else y
+            return None
+        return y._factors[0].labels() if isinstance(y, LabelPrior) else y
 
     def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:
         if labels is None or self.codes is None:
             return np.full(n_rows, UNKNOWN)
         codes, levels = encode_labels(in_columns(labels, self.label_columns), n_rows)
-        known = {name: code for code, name in enumerate(self.label_names)}
-        unseen = {label_name(level) for level in levels} - known.keys()
-        if lookalikes := {name.replace("'", "") for name in unseen} & {
-            name.replace("'", "") for name in known
-        }:
-            warn(
-                f"The label {min(lookalikes)} counts as new: it is text here and a number in the fit, "
-                "or the reverse. Give labels of the same type."
-            )
-        return np.array([known.get(label_name(level), UNKNOWN) for level in levels])[codes]
+        return codes_among(levels, self.label_names)[codes]
 
     def _new_batches(self, labels: Labels, codes: np.ndarray) -> list[np.ndarray]:
         """The rows of each label that the fit did not see."""
-        if self.metric == "precomputed":
-            raise ValueError("align=True moves the new rows, so it needs them rather than their distances.")
-        if self.effects:
-            raise ValueError(
-                "align=True places a new label, and the fit's prior was not one of labels. Leave it out."
-            )
         own = np.zeros_like(codes) if labels is None else encode_labels(labels, len(codes))[0]
         return [rows for rows in members_of(own) if codes[rows[0]] == UNKNOWN]
 
-    def _nearest_once_aligned(self, X: Matrix) -> Neighbours:
-        """Align a new batch along with the fitted rows, as a fit of all of them would, and search there."""
-        fitted, new = (dense_rows(rows, self.metric) for rows in (_as_matrix(self.rows), X))
-        known = np.zeros(len(fitted), int) if self.aligned is None or self.codes is None else self.codes
-        both = align_labels(torch.cat([fitted, new]), np.concatenate([known, np.full(len(new), UNKNOWN)]))
-        return self._nearest(Search(both[: len(fitted)], self.metric), both[len(fitted) :])
-
     def _search(self, rows: Rows) -> Search:
-        return Search(_as_matrix(rows), self.metric)
+        return Search(as_rows(rows), self.metric)
 
     def _nearest(self, search: Search, X: Matrix) -> Neighbours:
         return search.for_new_rows(X, min(_NEIGHBOURS, len(self.embedding)))
@@ -172,36 +164,16 @@ class Reference:
         )
         return np.where(own.distances[:, 0] <= rounding, own.indices[:, 0], twins)
 
-    def _align(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours, prior: Any) -> Tensor:
-        """Move each row as alignment moved the fitted rows around it: those of its label, if known."""
-        assert self.aligned is not None
-        fitted = dense_rows(_as_matrix(self.rows), self.metric).numpy()
-        moved = dense_rows(X, self.metric).numpy().astype(self.aligned.dtype)
-        if prior is not None and self.explained is not None:  # the effects come first, and then neighbours
-            fitted = fitted + self.explained
-            moved += moves_for(self.effects, prior, len(moved)).astype(moved.dtype)
-            neighbours = self._nearest(self._search(fitted), torch.from_numpy(moved))
-        else:
-            neighbours = self._of_own_label(X, codes, neighbours)
-        for nearby, weight in zip(neighbours.indices.T, _weights(neighbours).T, strict=True):
-            moved += weight[:, None] * (self.aligned[nearby] - fitted[nearby])
-        return torch.from_numpy(moved)
-
-
-def dense_rows(X: Matrix, metric: str) -> Tensor:
-    """The rows as alignment takes them: dense, and of unit length if only their direction counts."""
-    return unit_rows(densified(X)) if metric == "cosine" else densified(X)
-
 
 def host_copy(X: Matrix) -> Rows:
     return on_host(X).copy()
 
 
-def _as_matrix(rows: Rows) -> Matrix:
+def as_rows(rows: Rows) -> Matrix:
     return rows if sp.issparse(rows) else torch.from_numpy(np.require(rows, requirements="W"))
 
 
-def _weights(neighbours: Neighbours) -> np.ndarray:
+def neighbour_weights(neighbours: Neighbours) -> np.ndarray:
     return conditional_probabilities(neighbours.distances, [_PERPLEXITY], np.dtype(np.float64))
 
 

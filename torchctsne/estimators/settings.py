@@ -1,6 +1,6 @@
 """The settings that all estimators have, and the checks that come before any long computation."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -19,10 +19,11 @@ from .._inputs import (
     require_choice,
     require_count,
     require_number,
+    warn,
 )
 from .._ranks import ProcessGroup, Ranks
 from ..affinity.initial import METHODS
-from ..alignment import require_room_to_align
+from ..alignment.aligner import Aligner, require_room_to_align
 from ..neighbours import check_metric
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
@@ -33,7 +34,8 @@ from .monitor import Callback
 class Settings:
     n_components: int
     beta: float | str
-    align: bool
+    align: bool | Aligner
+    reference: Hashable
     metric: str
     init: Any
     max_iter: int
@@ -56,8 +58,10 @@ def check_settings(settings: Settings) -> None:
         require_number("beta, if not 'auto',", settings.beta, high=1)
     if isinstance(settings.init, str):
         require_choice("init, if not an array,", settings.init, METHODS)
-    if not isinstance(settings.align, bool | np.bool_):
-        raise ValueError(f"align must be True or False, not {settings.align!r}.")
+    if not isinstance(settings.align, bool | np.bool_ | Aligner):
+        raise ValueError(f"align must be True or False, or an Aligner, not {settings.align!r}.")
+    if settings.reference is not None and not settings.align:
+        raise ValueError("A reference is a label that alignment leaves in place. Pass align=True with it.")
     if settings.align and settings.metric == "precomputed":
         raise ValueError("align=True moves the rows of X, so it needs them rather than their distances.")
     if settings.n_jobs is not None and (not isinstance(settings.n_jobs, Integral) or settings.n_jobs == 0):
@@ -66,7 +70,14 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def check_data(settings: Settings, given: MatrixLike, X: Matrix, prior: Prior | None, ranks: Ranks) -> None:
+def check_data(
+    settings: Settings,
+    given: MatrixLike,
+    X: Matrix,
+    prior: Prior | None,
+    classes: np.ndarray | None,
+    ranks: Ranks,
+) -> None:
     validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
     check_metric(X, settings.metric)
     warn_if_reordered(given, prior)
@@ -76,7 +87,11 @@ def check_data(settings: Settings, given: MatrixLike, X: Matrix, prior: Prior | 
         raise ValueError(
             "same_label_weight needs labels, and this prior is not one of labels. Leave it at 1."
         )
-    ranks.require_same("data. Pass the whole of X and y on every rank", X, prior and prior._memberships)
+    if classes is not None and prior is None:
+        warn("keep protects classes from a prior, and there is none, so it has no effect. Pass y too.")
+    ranks.require_same(
+        "data. Pass the whole of X and y on every rank", X, prior and prior._memberships, classes
+    )
 
 
 def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device:

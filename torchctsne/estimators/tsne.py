@@ -1,7 +1,7 @@
 """Conditional t-SNE as an estimator."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from .._inputs import Matrix, Seed, require_count, require_number
 from .._ranks import ProcessGroup
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
+from ..alignment import Aligner
 from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel
 from ..priors.base import Prior
@@ -32,10 +33,13 @@ class ConditionalTSNE(ConditionalEmbedding):
     n_components : int
         The map's dimension. Above 3 the time grows as n².
     beta : float or "auto"
-        β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01, or a milder value
-        with `align`.
-    align : bool
-        First move the labels' rows onto each other with `align_labels`. Use it when they lie far apart.
+        β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01. With `align` it
+        is 0.3 to 1, as the evidence has it.
+    align : bool or Aligner
+        First move the labels' rows onto each other, with a clone of this `Aligner` or a default one. Use it
+        when they lie far apart.
+    reference : hashable, optional
+        A label whose rows `align` leaves where they are.
     perplexity : float or list of float
         The effective number of neighbours. Time and memory grow in proportion.
     metric : {"euclidean", "cosine", "manhattan", "precomputed"}
@@ -85,7 +89,9 @@ class ConditionalTSNE(ConditionalEmbedding):
         The prior's weights; both 1 without one. `alpha_` is None unless it is one of labels.
     verdict_ : DataFrame or None
         For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
-        `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
+        `outcome`. "discounted" and "already mixed" are good, and any other also warns.
+    aligner_ : Aligner or None
+        The fitted model that moved the rows, with its `report_`.
     aligned_ : array or None
         The rows after `align`.
     cross_label_share_ : float or None
@@ -101,7 +107,8 @@ class ConditionalTSNE(ConditionalEmbedding):
         n_components: int = 2,
         *,
         beta: float | str = "auto",
-        align: bool = False,
+        align: bool | Aligner = False,
+        reference: Hashable = None,
         perplexity: float | Sequence[float] = 30.0,
         metric: str = "euclidean",
         same_label_weight: float = 1.0,
@@ -124,6 +131,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         self.n_components = n_components
         self.beta = beta
         self.align = align
+        self.reference = reference
         self.perplexity = perplexity
         self.metric = metric
         self.same_label_weight = same_label_weight

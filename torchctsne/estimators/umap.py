@@ -1,6 +1,6 @@
 """UMAP with a reweighted repulsion, as an estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from .._inputs import Matrix, Seed, require_count, require_number
 from ..affinity.fuzzy import fuzzy_affinities
 from ..affinity.graph import Affinities
+from ..alignment import Aligner
 from ..losses.umap import UMAPLoss, fit_kernel
 from ..priors.base import Prior
 from .contrastive import AdamDescent, ContrastiveEmbedding
@@ -30,9 +31,13 @@ class ConditionalUMAP(ContrastiveEmbedding):
         What the repulsion between rows of the same label is multiplied by; 1 or more. "auto" follows from
         `beta` by Eq. 4, which keeps the mean repulsion as it is.
     beta : float or "auto"
-        The same for rows of different labels, in (0, 1]. "auto" is 0.01, or a milder value with `align`.
-    align : bool
-        First move the labels' rows onto each other with `align_labels`. Use it when they lie far apart.
+        The same for rows of different labels, in (0, 1]. "auto" is 0.01. With `align` it
+        is 0.3 to 1, as the evidence has it.
+    align : bool or Aligner
+        First move the labels' rows onto each other, with a clone of this `Aligner` or a default one. Use it
+        when they lie far apart.
+    reference : hashable, optional
+        A label whose rows `align` leaves where they are.
     n_neighbors : int
         The size of a neighbourhood, the row itself included. Time and memory grow in proportion.
     min_dist, spread : float
@@ -77,7 +82,9 @@ class ConditionalUMAP(ContrastiveEmbedding):
         The prior's weights; both 1 without one. `alpha_` is None unless it is one of labels.
     verdict_ : DataFrame or None
         For each column of the prior, its `mixing_before` in X, its `mixing_after` in the map, and the
-        `outcome`: "discounted", "unpaired", "still visible" or "detail lost". The last three also warn.
+        `outcome`. "discounted" and "already mixed" are good, and any other also warns.
+    aligner_ : Aligner or None
+        The fitted model that moved the rows, with its `report_`.
     aligned_ : array or None
         The rows after `align`.
     cross_label_share_ : float or None
@@ -92,7 +99,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
         *,
         alpha: float | str = "auto",
         beta: float | str = "auto",
-        align: bool = False,
+        align: bool | Aligner = False,
+        reference: Hashable = None,
         n_neighbors: int = 15,
         min_dist: float = 0.1,
         spread: float = 1.0,
@@ -114,6 +122,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
         self.alpha = alpha
         self.beta = beta
         self.align = align
+        self.reference = reference
         self.n_neighbors = n_neighbors
         self.min_dist = min_dist
         self.spread = spread

@@ -1,7 +1,8 @@
-"""Whether a fit discounted each column of its prior, and what to do if it did not."""
+"""Whether a fit discounted each column of its prior, at what cost, and what to do if it did not."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,34 +11,56 @@ import torch
 from scipy.stats import rankdata
 
 from .._inputs import Matrix
-from .._labels import encode_labels, members_of
-from ..metrics import neighbours_kept
+from .._labels import UNKNOWN, group_sizes
+from ..alignment.report import ASSUMED, CONFOUNDED, DOUBTS, Outcome
 from ..metrics._homogeneity import mixing_among, spread_among
 from ..metrics._points import sample
-from ..neighbours import nearest_neighbours, rows_among
+from ..neighbours import nearest_neighbours
+from ..priors.base import Prior
 from ..priors.factors import LABELS, MEMBERSHIPS, Factor
+from .conditioning import Conditioning
+from .harm import SmallMap, lost_detail, merged_share
 
-DISCOUNTED, UNPAIRED, VISIBLE, DETAIL_LOST = "discounted", "unpaired", "still visible", "detail lost"
+DISCOUNTED, ALREADY_MIXED = "discounted", "already mixed"
+UNPAIRED, VISIBLE, APART = "unpaired", "still visible", "partly apart"
+MERGED, DETAIL_LOST = "merged", "detail lost"
 
 _NEIGHBOURS = 30
 _ROWS = 1000  # that are scored, at least; smaller sets are scored whole
 _TOO_FEW_ACROSS = 0.02  # with less mixing in X, nothing but chance pairs the clusters
 _MIXED = 0.5  # labels that hold different clusters can reach no more
+_WHOLLY_MIXED = 0.95
 _PROGRESS = 0.2  # of the way from the mixing in X to 1
-_SUSPECT = 0.35  # with fewer neighbours kept, a plain map is made for comparison
-_LOST = 0.6  # of what that map keeps
+_APART = 0.25  # of the mixing of the usual label
+_FEWEST_ROWS = 10  # that must be scored to say so of a label
+_MUCH_MERGED = 0.1  # of the rows
+_LISTED = 5  # labels
+
+Mixing = Callable[[np.ndarray, np.ndarray], float]
+"""The mixing of one column, given some rows' neighbours and those rows."""
+
+
+class Ruling(NamedTuple):
+    """On one column of the prior."""
+
+    name: str
+    before: float
+    after: float
+    outcome: str
+    apart: list[str]  # the labels that stayed so
 
 
 def judge(
     X: Matrix,
     Y: np.ndarray,
     metric: str,
-    factors: list[Factor],
+    prior: Prior,
+    conditioning: Conditioning,
     *,
     paired: bool,
-    plain_map: Callable[[Matrix], np.ndarray] | None,
-) -> pd.DataFrame:
-    """One row for each column of the prior: its mixing in X and in the map, and the outcome in a word or two.
+    small_map: SmallMap | None,
+) -> list[Ruling]:
+    """Rule on each column of the prior. Mixing counts within the kept classes.
 
     `paired` says that something besides X's own neighbours ties the labels' clusters together.
     """
@@ -45,77 +68,139 @@ def judge(
     k = min(_NEIGHBOURS, max(1, len(Y) // 4))
     in_data = nearest_neighbours(X, k, metric, rows=rows, exact=True).indices
     in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
-    lost = plain_map is not None and _lost_detail(X, Y, metric, _combined(factors), plain_map)
-    verdicts: dict[str, tuple[float, float, str]] = {}
-    for name, mixing in _scores(factors):
-        before, after = mixing(in_data, rows), mixing(in_map, rows)
-        if np.isnan(before):  # the column is constant
-            continue
-        name = f"{name} ({len(verdicts) + 1})" if name in verdicts else name
-        # Along a column of numbers, a chain of neighbours can pair the clusters.
-        if before < _TOO_FEW_ACROSS and not paired and (mixing.func is not spread_among or after < _MIXED):
-            outcome = UNPAIRED
-        elif after < min(_MIXED, before + _PROGRESS * (1 - before)):
-            outcome = VISIBLE
-        else:
-            outcome = DETAIL_LOST if lost else DISCOUNTED
-        verdicts[name] = before, after, outcome
-    return pd.DataFrame(list(verdicts.values()), list(verdicts), ["mixing_before", "mixing_after", "outcome"])
-
-
-def _scores(factors: list[Factor]) -> Iterator[tuple[str, partial[float]]]:
-    """The name of each column, and its mixing as a function of some rows' neighbours."""
-    for factor in factors:
-        if factor.kind == MEMBERSHIPS:
-            yield factor.key[0], partial(_mixing_of_known, factor.matrix)
-        for name, column in factor.columns.items():
-            if factor.kind == LABELS:
-                yield name, partial(mixing_among, codes=column)
-            else:
-                yield name, partial(spread_among, values=rankdata(column)[:, None])
-
-
-def _mixing_of_known(matrix: sp.csr_array, neighbours: np.ndarray, rows: np.ndarray) -> float:
-    is_known = np.diff(matrix.indptr) > 0
-    neighbours, rows = np.where(is_known[neighbours], neighbours, -1)[is_known[rows]], rows[is_known[rows]]
-    return spread_among(neighbours, rows, matrix, is_known.astype(int)) if (neighbours >= 0).any() else np.nan
-
-
-def _combined(factors: list[Factor]) -> np.ndarray:
-    return encode_labels(np.stack([factor.codes for factor in factors], axis=1))[0]
-
-
-def advice(verdict: pd.DataFrame, can_align: bool) -> str:
-    """One message for all that went wrong, or an empty one."""
-
-    def named(outcome: str) -> str:
-        failed = verdict[verdict["outcome"] == outcome]
-        return ", ".join(
-            f"{name!r} (mixing {a:.2f} before, {b:.2f} now)" for name, a, b, _ in failed.itertuples()
+    harm = _harm(conditioning.rows_of(X), Y, metric, conditioning.within_classes(prior), small_map)
+    rulings: list[Ruling] = []
+    for factor, alignment in zip(prior._factors, conditioning.outcomes, strict=True):
+        classes = (
+            None
+            if conditioning.classes is None or alignment.doubt == CONFOUNDED
+            else conditioning.classes + 1
         )
+        for name, mixing, codes in _columns(factor, classes):
+            before, after = mixing(in_data, rows), mixing(in_map, rows)
+            if np.isnan(before):  # the column is constant
+                continue
+            # Along a column of numbers, a chain of neighbours can pair the clusters.
+            is_unpaired = before < _TOO_FEW_ACROSS and not paired and (codes is not None or after < _MIXED)
+            apart = [] if codes is None else _labels_apart(in_map, rows, codes, classes)
+            outcome = _outcome(before, after, alignment, is_unpaired, bool(apart), harm)
+            names = [_label_of(factor, name, codes, code) for code in apart]  # type: ignore[arg-type]
+            is_taken = any(name == ruling.name for ruling in rulings)
+            rulings.append(
+                Ruling(f"{name} ({len(rulings) + 1})" if is_taken else name, before, after, outcome, names)
+            )
+    return rulings
 
+
+def as_table(rulings: list[Ruling]) -> pd.DataFrame:
+    rows = [(ruling.before, ruling.after, ruling.outcome) for ruling in rulings]
+    return pd.DataFrame(
+        rows, [ruling.name for ruling in rulings], ["mixing_before", "mixing_after", "outcome"]
+    )
+
+
+def advice(rulings: list[Ruling], can_align: bool, is_finished: bool) -> str:
+    """One message for all that went wrong, or an empty one. What a short fit shows is no fault of the prior."""
     otherwise = "The labels may hold different clusters. If not, lower beta or take more neighbours."
     remedy = "Try align=True." if can_align else otherwise
-    problems = {
+    of_data = DOUBTS | {
         UNPAIRED: "Next to no neighbours join the labels of {}, so matching clusters cannot be paired. They "
         f"stay apart or are overlaid at random. {remedy}",
+    }
+    of_map = {
         VISIBLE: f"The map still shows {{}}. {remedy}",
+        APART: "Of {}, some labels stayed apart from all others: {labels}. Their rows may be of other kinds, or faulty."
+        + " Try align=True." * can_align,
+        MERGED: "Discounting {} has probably merged clusters that were apart. Pass keep= with a class or a "
+        "condition that should stay apart, even for a few rows. Raise beta"
+        + (" or try align=True." if can_align else " otherwise."),
         DETAIL_LOST: "Discounting {} has cost much of the detail within each label. Raise beta"
         + (", and try align=True." if can_align else "."),
     }
-    return " ".join(text.format(named(outcome)) for outcome, text in problems.items() if named(outcome))
+    messages = []
+    for outcome, text in (of_data | of_map if is_finished else of_data).items():
+        if failed := [ruling for ruling in rulings if ruling.outcome == outcome]:
+            columns = ", ".join(f"{name!r} (mixing {a:.2f} before, {b:.2f} now)" for name, a, b, *_ in failed)
+            labels = [label for ruling in failed for label in ruling.apart]
+            messages.append(
+                text.format(columns, labels=", ".join(labels[:_LISTED]) + ", ..." * (len(labels) > _LISTED))
+            )
+    return " ".join(messages)
 
 
-def _lost_detail(
-    X: Matrix, Y: np.ndarray, metric: str, codes: np.ndarray, plain_map: Callable[[Matrix], np.ndarray]
-) -> bool:
-    """Whether the map keeps far fewer of the largest labels' neighbours than a plain map of them does."""
-    largest = sorted(members_of(codes), key=len, reverse=True)[:10]
-    rows = sample(np.sort(np.concatenate(largest)), _ROWS)
-    if np.bincount(codes[rows]).max() <= _NEIGHBOURS or (metric == "precomputed" and sp.issparse(X)):
-        return False
-    part = rows_among(X, rows, metric)
-    kept = neighbours_kept(part, Y[rows], codes[rows], metric=metric)
-    if kept >= _SUSPECT:
-        return False
-    return kept < _LOST * neighbours_kept(part, plain_map(part), codes[rows], metric=metric)
+def _outcome(
+    before: float,
+    after: float,
+    alignment: Outcome,
+    is_unpaired: bool,
+    is_partly_apart: bool,
+    harm: str | None,
+) -> str:
+    """The gravest that applies."""
+    if alignment.doubt in (CONFOUNDED, ASSUMED):
+        return alignment.doubt
+    if is_unpaired:
+        return UNPAIRED
+    if harm == MERGED and before < _WHOLLY_MIXED:
+        return MERGED
+    if alignment.was_mixed or (before > _WHOLLY_MIXED and not alignment.has_moved):
+        return harm or ALREADY_MIXED
+    if after < min(_MIXED, before + _PROGRESS * (1 - before)):
+        return VISIBLE
+    return APART if is_partly_apart else harm or DISCOUNTED
+
+
+def _harm(
+    X: Matrix, Y: np.ndarray, metric: str, prior: Prior | None, small_map: SmallMap | None
+) -> str | None:
+    """What the prior has cost the map of these rows."""
+    if small_map is None or prior is None or not prior._gain:
+        return None
+    if merged_share(X, Y, metric, prior) > _MUCH_MERGED:
+        return MERGED
+    return DETAIL_LOST if lost_detail(X, Y, metric, prior, small_map) else None
+
+
+def _columns(factor: Factor, classes: np.ndarray | None) -> Iterator[tuple[str, Mixing, np.ndarray | None]]:
+    """The name of each column, its mixing, and its codes if it holds labels."""
+    if factor.kind == MEMBERSHIPS:
+        yield factor.name, partial(_mixing_of_known, factor.matrix, classes), None
+    for name, column in factor.columns.items():
+        if factor.kind == LABELS:
+            yield name, partial(mixing_among, codes=column, classes=classes), column
+        else:
+            yield name, partial(spread_among, values=rankdata(column)[:, None], classes=classes), None
+
+
+def _mixing_of_known(
+    matrix: sp.csr_array, classes: np.ndarray | None, neighbours: np.ndarray, rows: np.ndarray
+) -> float:
+    is_known = np.diff(matrix.indptr) > 0
+    neighbours, rows = (
+        np.where(is_known[neighbours], neighbours, UNKNOWN)[is_known[rows]],
+        rows[is_known[rows]],
+    )
+    strata = is_known * (1 if classes is None else classes + 1)
+    return spread_among(neighbours, rows, matrix, strata) if (neighbours >= 0).any() else np.nan
+
+
+def _labels_apart(
+    neighbours: np.ndarray, rows: np.ndarray, codes: np.ndarray, classes: np.ndarray | None
+) -> list[int]:
+    """The labels whose rows have far fewer neighbours of other labels than the usual row's label has."""
+    classes = np.zeros_like(codes) if classes is None else classes
+    by_chance = (1 - group_sizes(classes, codes) / group_sizes(classes))[rows]
+    own = codes[rows]
+    found, expected = (
+        np.bincount(own, (codes[neighbours] != own[:, None]).mean(axis=1)),
+        np.bincount(own, by_chance),
+    )
+    mixing = found / np.maximum(expected, 1e-9)
+    return np.flatnonzero(
+        (expected >= _FEWEST_ROWS) & (mixing < _APART * min(np.median(mixing[own]), 1))
+    ).tolist()
+
+
+def _label_of(factor: Factor, column: str, codes: np.ndarray, code: int) -> str:
+    label = factor.key[factor.codes[np.argmax(codes == code)]]
+    return repr(str(label[list(factor.columns).index(column)] if len(factor.columns) > 1 else label))

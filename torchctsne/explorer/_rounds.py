@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchctsne._inputs import Matrix, collecting_warnings, require_number
 from torchctsne.estimators.base import RowGraph
+from torchctsne.estimators.conditioning import condition
 from torchctsne.estimators.methods import METHODS, method_named
 from torchctsne.estimators.monitor import Callback
 from torchctsne.explorer._data import Data
@@ -19,7 +20,7 @@ from torchctsne.priors.compose import compose
 from torchctsne.priors.labels import LabelPrior
 
 _GRAPHS_KEPT = 2  # enough to go back and forth between aligned rows and plain ones
-_OWN_SETTINGS = ("n_components", "callbacks", "verbose", "process_group")
+_OWN_SETTINGS = ("n_components", "callbacks", "verbose", "process_group", "reference")
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Fitter:
         if self._rows is None or self._rows[0] != dropped:
             self._rows = dropped, self.data.rows_without(dropped)
 
-        def graph_of(X: Matrix, prior: Prior | None) -> RowGraph:
+        def graph_of(X: Matrix, prior: Prior | None, classes: np.ndarray | None) -> RowGraph:
             # β′ and the loss leave the graph as it is, but for UMAP's, and so do labels that move no rows.
             shapes_it = prior is not None and (model.align or model.same_label_weight != 1)
             of_prior = (
@@ -100,11 +101,11 @@ class Fitter:
             key = (dropped, recipe.method == "umap", shapes_it and of_prior)
             if key not in self._graphs:
                 with collecting_warnings() as of_graph:
-                    self._graphs[key] = model._graph(X, prior), of_graph
+                    self._graphs[key] = model._graph(X, prior, classes), of_graph
             graph, of_graph = self._graphs[key] = self._graphs.pop(key)  # the most recent comes last
             self._graphs = dict(list(self._graphs.items())[-_GRAPHS_KEPT:])
             messages.extend(of_graph)
-            return graph
+            return graph if shapes_it else graph._replace(conditioning=condition(model, X, prior, classes))
 
         with collecting_warnings() as messages:
             prior = self._prior(recipe)

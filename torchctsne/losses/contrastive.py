@@ -1,6 +1,7 @@
 """What LargeVis and UMAP share: a cost on the edges of P, and an opposing cost on all pairs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..priors.base import Prior
+from ..priors.memberships import Memberships
 from .base import checked_map
 from .batches import Batch, BatchedLoss
 from .edges import Edges
@@ -49,7 +51,10 @@ class ContrastiveLoss(BatchedLoss, ABC):
         matrix = P._symmetrised()
         scale = 1 / float(matrix.sum(dtype=float))
         if self.prior is not None:
-            across, matrix = _split_by_overlap(matrix, self.prior)
+            if (classes := self.prior._kept_classes) is not None:
+                between, matrix = _split_by_overlap(matrix, classes)
+                self._between_classes = Edges(between, P.device, scale)
+            across, matrix = _split_by_overlap(matrix, self.prior._memberships)
             self._across = Edges(across, P.device, scale)
         self._within = Edges(matrix, P.device, scale)
         self._share_within = scale * float(matrix.sum(dtype=float))
@@ -96,21 +101,31 @@ class ContrastiveLoss(BatchedLoss, ABC):
             return self._edge_cost(1.0).over(self._within, y)
         a, b, eps, weight = self._edge_cost(self._weight(1.0))
         within = LogCost(getattr(self._within, "a", a), b, eps, weight).over(self._within, y)
-        return within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
+        total = within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
+        if self.prior._kept_classes is None:
+            return total
+        return total + self._edge_cost(1.0).over(self._between_classes, y)
 
     def _repulsion(self, y: Tensor, random_state: Seed) -> Tensor:
         if self._sampler is not None:
             seed = None if random_state is None else as_seed(random_state)
             return self._sampler.total(y, self._non_edge_cost, self.prior, self._draws, seed)
         backend = self._backend or exact_backend(y)
-        members = self._active_prior and self._active_prior._memberships
         if isinstance(backend, Dense):
             index = torch.arange(len(y), device=y.device)
-            overlap = members.overlap(index[:, None], index, y.dtype) if members else 0.0
-            return backend(y, None, self._non_edge_cost(self._weight(overlap)).of)[0]
+            weights = self._all_weights(lambda members: members.overlap(index[:, None], index, y.dtype))
+            return backend(y, None, self._non_edge_cost(weights).of)[0]
         pairs = LazyPairs(y)
-        cost = self._non_edge_cost(self._weight(pairs.overlap(members) if members else 0.0))
+        cost = self._non_edge_cost(self._all_weights(pairs.overlap))
         return pairs.sum_rows(cost.of(pairs.squared_distance)).sum()
+
+    def _all_weights(self, overlap_of: Callable[[Memberships], Any]) -> Any:
+        if (prior := self._active_prior) is None:
+            return self._weight(0.0)
+        weights = prior.mean_weight(overlap_of(prior._memberships))
+        if (classes := prior._kept_classes) is None:
+            return weights
+        return weights + (1 - prior.beta) * (1 - overlap_of(classes))
 
     def _estimates(
         self, y: Tensor, batch: Batch, exaggeration: float, across_labels: float
@@ -130,11 +145,11 @@ def require_negatives(n_negatives: int | str) -> None:
         require_count("n_negatives, if not 'all',", n_negatives)
 
 
-def _split_by_overlap(matrix: sp.csr_array, prior: Prior) -> tuple[sp.csr_array, sp.csr_array]:
+def _split_by_overlap(matrix: sp.csr_array, members: Memberships) -> tuple[sp.csr_array, sp.csr_array]:
     """The entries of rows that share no group, and the others."""
     within = matrix.copy()
-    i, j = (np.repeat(np.arange(prior.n_rows, dtype=np.int32), np.diff(within.indptr)), within.indices)
-    overlaps = prior._memberships.to("cpu").overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float32)
+    i, j = (np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(within.indptr)), within.indices)
+    overlaps = members.to("cpu").overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float32)
     within.data *= overlaps.numpy() > 0
     within.eliminate_zeros()
     return matrix - within, within

@@ -11,7 +11,7 @@ from .._operators import a_scalar, checked, operator
 from .._ranks import ProcessGroup, Ranks, SharedMap
 from ..affinity.graph import Affinities, as_affinities
 from ..backends import Backend
-from ..backends._choice import BackendLike, as_backend, fastest_backend, pair_sums
+from ..backends._choice import BackendLike, as_backend, class_sums, fastest_backend, pair_sums
 from ..kernels import Kernel, as_kernel, log_kernel
 from ..priors.base import Prior
 from .base import checked_map
@@ -117,7 +117,14 @@ class CTSNELoss(BatchedLoss):
             *pair_sums(backend, y, prior, self.kernel, self._ranks),
         )
         all_pairs = checked(_require_mass, all_pairs)
-        weighted = all_pairs if prior is None else prior.beta * all_pairs + prior._gain * same_label
+        if prior is None:
+            return attraction, all_pairs, all_pairs
+        weighted = prior.beta * all_pairs + prior._gain * same_label
+        if (classes := prior._kept_classes) is not None:
+            both, same_class = self._ranks.sum_each(
+                *class_sums(backend, y, classes, self.kernel, self._ranks)
+            )
+            weighted = weighted + (1 - prior.beta) * (both - same_class)
         return attraction, all_pairs, weighted
 
     def _estimates(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Tensor, Tensor]:

@@ -45,7 +45,14 @@ class PairSampler(nn.Module):
         """
         order = shuffled(self.one_table.order, draws, seed, 0)
         apart = cost(1.0 if prior is None else prior.beta)
-        total = apart.over(self.one_table, y.index_select(0, order))
+        points = y.index_select(0, order)
+        if prior is None or (classes := prior._kept_classes) is None:
+            total = apart.over(self.one_table, points)
+        else:
+            alike = classes.overlap(*(order[end] for end in self.one_table.ends()), y.dtype)
+            total = apart.over(self.one_table, points, alike) + cost(1.0).over(
+                self.one_table, points, 1 - alike
+            )
         if prior is None or not prior._gain:
             return total
         members, tables = prior._memberships, self.label_tables

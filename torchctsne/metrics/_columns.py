@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from torchctsne._compiled import using_threads
 from torchctsne._inputs import as_matrix, require_count
-from torchctsne._labels import counts_rows, holds_labels, named_columns
+from torchctsne._labels import counts_rows, holds_labels, holds_times, named_columns
 from torchctsne.metrics._homogeneity import mixing_among, spread_among
 from torchctsne.metrics._points import sample
 from torchctsne.neighbours import nearest_neighbours
@@ -89,13 +89,9 @@ def _mixing(column: pd.Series, neighbours: NDArray, rows: NDArray) -> float:
     """The mixing of a column without gaps. NaN if it is constant or numbers the rows."""
     if column.dtype.kind in "iu" and counts_rows(column.to_numpy()):
         return np.nan
-    if holds_labels(column) and not _holds_times(column):
+    if holds_labels(column) and not holds_times(column):
         return mixing_among(neighbours, rows, _codes(column))
     return spread_among(neighbours, rows, column.rank().to_numpy(np.float64)[:, None])
-
-
-def _holds_times(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) in ("date", "datetime64", "timedelta64", "period")
 
 
 def _codes(column: pd.Series) -> NDArray:

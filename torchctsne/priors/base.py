@@ -60,7 +60,8 @@ class Prior(Holder):
     ) -> None:
         super().__init__()
         matrix = _checked_memberships(memberships)
-        self._factors = [Factor(MEMBERSHIPS, matrix, {}, [name], index_of(memberships))]
+        groups = list(getattr(memberships, "columns", range(matrix.shape[1])))
+        self._factors = [Factor(MEMBERSHIPS, name, matrix, {}, groups, index_of(memberships))]
         matrix = matrix / matrix.data.max()  # w does not depend on the scale, but the range of floats does
         self._adopt(matrix, memberships.device if isinstance(memberships, Tensor) else "cpu")
         self._rho, self._is_open = _mean_overlap(matrix), beta is None
@@ -72,7 +73,11 @@ class Prior(Holder):
 
     def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
-        return self.mean_weight(self._memberships.overlap(i, j, dtype or torch.get_default_dtype()))
+        dtype = dtype or torch.get_default_dtype()
+        weights = self.mean_weight(self._memberships.overlap(i, j, dtype))
+        if (classes := self._kept_classes) is None:
+            return weights
+        return weights + (1 - self.beta) * (1 - classes.overlap(i, j, dtype))
 
     def mean_weight(self, same_label_share: Tensor) -> Tensor:
         """Return the mean of w over pairs whose mean overlap is this: for labels, the share of equal ones."""
@@ -98,6 +103,11 @@ class Prior(Holder):
     @property
     def _memberships(self) -> Memberships:
         return Memberships(self._groups, self._rows, self._weights, self._starts, self._width)
+
+    @property
+    def _kept_classes(self) -> Memberships | None:
+        """Classes between which a pair weighs 1, if there are any."""
+        return None
 
     @property
     def _gain(self) -> float:

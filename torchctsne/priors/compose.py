@@ -1,5 +1,6 @@
 """A prior from the columns of a table, as the command line, scanpy and the explorer name them."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -35,7 +36,9 @@ def _of_labels(table: pd.DataFrame) -> Prior:
         raise ValueError(f"No row has a label for {name!r}. Leave it out of the prior.")
     codes = np.full(len(table), -1)
     codes[known], levels = encode_labels(table.iloc[known])
-    return MembershipPrior(one_hot(codes, len(levels)), name=name)
+    prior = MembershipPrior(one_hot(codes, len(levels)), name=name)
+    prior._factors = [replace(factor, key=levels) for factor in prior._factors]
+    return prior
 
 
 def _refuse_measurements(labels: pd.DataFrame) -> None:

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 import torch
 
 from .._inputs import require_count, warn
-from .._labels import as_numbers, index_of
+from .._labels import as_numbers
 from .base import Prior
-from .factors import NUMBERS, Factor
+from .factors import Factor
 
 _MOST_COLUMNS = 6  # each doubles a row's memberships
 _KNOTS = 8  # of one column, unless the rows are few
@@ -50,7 +50,7 @@ class ContinuousPrior(Prior):
         require_count("n_knots", n_knots, minimum=2)
         scales = [_scale_of(column, n_knots) for column in columns.values()]
         super().__init__(matrix := hat_memberships(list(columns.values()), scales), beta)
-        self._factors = [Factor(NUMBERS, matrix, columns, scales, index_of(values))]
+        self._factors = [Factor.of_numbers(values, columns, matrix, scales)]
         if isinstance(values, torch.Tensor):
             self.to(values.device)
 

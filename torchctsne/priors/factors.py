@@ -1,6 +1,6 @@
 """What a prior was made from, which alignment takes out of the rows and a verdict reports on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._inputs import warn
-from .._labels import Labels, encode_columns, encode_labels, index_of, one_hot
+from .._labels import Labels, column_names, encode_columns, encode_labels, index_of, one_hot, units_of
 
 LABELS, NUMBERS, MEMBERSHIPS = "labels", "numbers", "memberships"
 
 
-def warn_if_reordered(X: Any, y: Any) -> None:
+def warn_if_reordered(X: Any, y: Any, name: str = "y") -> None:
     """Rows are paired by position, which the indices of two pandas objects can contradict."""
     ours = index_of(X)
     for theirs in [factor.index for factor in y._factors] if hasattr(y, "_factors") else [index_of(y)]:
@@ -24,9 +24,9 @@ def warn_if_reordered(X: Any, y: Any) -> None:
         ):
             row = (ours != theirs).argmax()
             warn(
-                f"X and y have the same index in another order: row {row} is {ours[row]!r} in X and "
-                f"{theirs[row]!r} in y. They are paired by position. To pair them by index, pass "
-                "y.loc[X.index]; to silence this, pass y.to_numpy()."
+                f"X and {name} have the same index in another order: row {row} is {ours[row]!r} in X and "
+                f"{theirs[row]!r} in {name}. They are paired by position. To pair them by index, pass "
+                f"{name}.loc[X.index]; to silence this, pass {name}.to_numpy()."
             )
             return
 
@@ -36,21 +36,39 @@ class Factor:
     """One part of a prior, on the host.
 
     `columns` holds, by name, the codes of each column of labels, or each column of numbers. `key` says what
-    the groups of `matrix` stand for: the labels themselves, or each column's knots. Of memberships it
-    holds the name.
+    the groups of `matrix` stand for: the labels themselves, each column's knots, or the names of the
+    memberships' columns.
     """
 
     kind: str
+    name: str  # in a verdict or a report
     matrix: sp.csr_array
     columns: dict[str, np.ndarray]
     key: list[Any]
     index: pd.Index | None = None  # of the pandas object that it came from
+    column_names: list[str] = field(default_factory=list)  # as they were given, or their numbers
+    units: list[str] = field(default_factory=list)  # of each column of numbers
 
     @classmethod
     def of_labels(cls, labels: Labels, n_rows: int | None = None) -> "Factor":
         codes, levels = encode_labels(labels, n_rows)
         matrix = one_hot(codes, len(levels), np.float32)
-        return cls(LABELS, matrix, encode_columns(labels, codes), levels, index_of(labels))
+        columns = encode_columns(labels, codes)
+        return cls(
+            LABELS, " × ".join(columns), matrix, columns, levels, index_of(labels), column_names(labels)
+        )
+
+    @classmethod
+    def of_numbers(
+        cls, values: Any, columns: dict[str, np.ndarray], matrix: sp.csr_array, knots: list[Any]
+    ) -> "Factor":
+        details = index_of(values), column_names(values), units_of(values)
+        return cls(NUMBERS, " × ".join(columns), matrix, columns, knots, *details)
+
+    def labels(self) -> pd.DataFrame:
+        """The table of labels that it was made from."""
+        levels = self.key if len(self.column_names) > 1 else [[level] for level in self.key]
+        return pd.DataFrame(levels, columns=self.column_names, dtype=object).iloc[self.codes]
 
     @property
     def is_gradual(self) -> bool:
@@ -87,3 +105,10 @@ def require_rows(prior: Any, n_rows: int) -> None:
         raise ValueError(
             f"The prior has {prior.n_rows} rows and X has {n_rows}. Build it from the same rows."
         )
+
+
+def label_codes(y: Any, n_rows: int) -> np.ndarray:
+    """A code for each combination of labels and strongest memberships. Numbers play no part."""
+    factors = y if isinstance(y, list) and y and isinstance(y[0], Factor) else factors_of(y, n_rows)
+    columns = [factor.codes for factor in factors if factor.kind != NUMBERS]
+    return encode_labels(np.stack(columns, axis=1))[0] if columns else np.zeros(n_rows, np.int64)

@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from .._holder import Holder
 from .._inputs import require_number, warn
-from .._labels import Labels, column_names
+from .._labels import Labels
 from .base import DEFAULT_BETA, Prior
 from .factors import Factor
 from .memberships import Memberships
@@ -51,7 +50,6 @@ class LabelPrior(Prior):
         if len(codes) < 2:
             raise ValueError(f"A prior needs the labels of at least 2 rows, not {len(codes)}.")
         self._hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
-        self._column_names = column_names(labels)
         self._rho, self._is_open = factor.share_of_mates, alpha is None and beta is None
         _warn_if_thin(codes, len(factor.columns))
         self.alpha, self.beta = _solve_weights(self._rho, alpha, beta)
@@ -74,12 +72,6 @@ class LabelPrior(Prior):
     @property
     def _is_informative(self) -> bool:
         return 0 < self._rho < 1
-
-    def _labels(self) -> pd.DataFrame:
-        """The table that it was made from."""
-        (factor,) = self._factors
-        levels = factor.key if len(self._column_names) > 1 else [[level] for level in factor.key]
-        return pd.DataFrame(levels, columns=self._column_names, dtype=object).iloc[factor.codes]
 
     def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
         self._hold(codes=Memberships.of(matrix).groups.to(device))

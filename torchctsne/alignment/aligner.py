@@ -1,0 +1,209 @@
+"""Alignment as a fitted model."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from .._compiled import using_threads
+from .._inputs import Matrix, MatrixLike, as_matrix, as_points, densified, device_of, require_choice, warn
+from .._labels import Labels, label_name
+from .._memory import require_memory
+from ..neighbours import unit_rows
+from ..priors.base import Prior
+from ..priors.factors import NUMBERS, Factor, factors_of, warn_if_reordered
+from .keep import encode_keep
+from .model import fit_alignment
+from .report import DOUBTS, Outcome
+
+_PEAK_COPIES = 8  # of X, dense
+_METRICS = ("euclidean", "cosine")
+_LISTED = 8  # labels, in a message
+
+
+class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Moves the rows of each label onto the matching rows of the others, as far as the evidence goes.
+
+    Each label is shifted, and then rotated and scaled (Procrustes) and warped (kernel ridge regression) if that
+    mixes the labels further. Labels may differ in size and hold the clusters in any shares, and labels that
+    coincide already are not moved. The effect of numbers is fitted within clusters. The result depends on X
+    and the prior alone.
+
+    Parameters
+    ----------
+    reference : hashable, optional
+        A label whose rows stay where they are; for several columns, a tuple. By default the mean row does.
+    metric : {"euclidean", "cosine"}
+        With "cosine", rows are first scaled to length 1.
+
+    Attributes
+    ----------
+    report_ : DataFrame
+        A row for each label, and one for each part of numbers: its `factor`, its number of `rows`, the
+        `action`, the mean `distance` that its rows moved, and the `evidence`.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(random_state=0)
+    >>> aligner = ct.Aligner(reference=0).fit(X[:800], batch[:800])
+    >>> aligner.transform(X[800:], batch[800:]).shape
+    (200, 10)
+    """
+
+    def __init__(self, reference: Hashable = None, *, metric: str = "euclidean") -> None:
+        self.reference = reference
+        self.metric = metric
+
+    def fit(self, X: MatrixLike, y: Labels | Prior = None, keep: Any = None) -> Self:
+        """Fit each label's move. It warns if one rests on an assumption that X cannot check.
+
+        Parameters
+        ----------
+        X : array, tensor, data frame or sparse matrix
+            One row per point. Time grows with the number of columns, so reduce wide data to its principal
+            components first.
+        y : sequence, table or Prior, optional
+            What to remove. Several columns of labels stand for their combinations; a column that is still
+            apart after those is then aligned on its own. The parts of a prior are aligned in turn. With
+            None nothing moves, and X is only what new batches are aligned to.
+        keep : sequence or table, optional
+            What must survive: a class, a condition or numbers, with None or NaN where it is not known.
+            Effects are estimated within its classes, and no rows of different classes are drawn together.
+        """
+        self._fit_and_move(X, y, keep)
+        return self
+
+    def fit_transform(self, X: MatrixLike, y: Labels | Prior = None, keep: Any = None) -> Any:
+        """Fit, and return the moved rows: dense, and a tensor if X is one, else an array."""
+        return _in_form_of(X, self._fit_and_move(X, y, keep))
+
+    def transform(self, X: MatrixLike, y: Labels | Prior = None, align: bool = False) -> Any:
+        """Return the moved rows. Unless `align`, none depends on the others of the call.
+
+        Parameters
+        ----------
+        X : array, tensor, data frame or sparse matrix
+        y : sequence, table or Prior, optional
+            The rows' labels or numbers, a prior that is built like the fit's, or a table with the fit's named
+            columns. A row without any, or with a new label, moves like the nearest fitted row.
+        align : bool
+            Instead align the rows of each new label to the fitted ones, which stay where they are. Without
+            labels, all rows are one new batch.
+        """
+        check_is_fitted(self)
+        points = as_matrix(X)
+        warn_if_reordered(X, y)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return _in_form_of(X, self._move(points, y, align))
+
+    def _fit_and_move(self, X: MatrixLike, y: Labels | Prior, keep: Any) -> Tensor:
+        points = as_points(X)
+        factors = [] if y is None else factors_of(y, points.shape[0])
+        validate_data(BaseEstimator(), X, skip_check_array=True)  # the column names
+        warn_if_reordered(X, y)
+        moved, _, outcomes = self._fit(points, factors, encode_keep(keep, X, points.shape[0]))
+        validate_data(self, X, skip_check_array=True)
+        for factor, outcome in zip(factors, outcomes, strict=True):
+            if outcome.doubt:
+                warn(DOUBTS[outcome.doubt].format(repr(factor.name)))
+        return moved
+
+    def _fit(
+        self, X: Matrix, factors: list[Factor], classes: np.ndarray | None
+    ) -> tuple[Tensor, np.ndarray | None, list[Outcome]]:
+        """Return the moved rows, the kept classes of all rows, and the outcome for each part."""
+        require_choice("metric", self.metric, _METRICS)
+        references = find_reference(self.reference, factors)
+        with using_threads():
+            fit = fit_alignment(self._rows(X), factors, classes, references)
+        self._alignment, self.report_, self.n_features_in_ = fit.alignment, fit.report, X.shape[1]
+        return torch.from_numpy(fit.moved).to(device_of(X)), fit.classes, fit.outcomes
+
+    def _move(self, X: Matrix, y: Labels | Prior, align: bool) -> Tensor:
+        with using_threads():
+            return torch.from_numpy(self._alignment.move(self._rows(X), y, align)).to(device_of(X))
+
+    def _rows(self, X: Matrix) -> np.ndarray:
+        require_room_to_align(X)
+        rows = densified(X).cpu()
+        return (unit_rows(rows)[:, :-1] if self.metric == "cosine" else rows).numpy()  # type: ignore[union-attr]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def align_labels(
+    X: MatrixLike, labels: Labels | Prior, *, keep: Any = None, reference: Hashable = None
+) -> Tensor:
+    """Move the rows of each label onto the matching rows of the others: the short form of `Aligner`.
+
+    Parameters
+    ----------
+    X : array, tensor, data frame or sparse matrix
+        One row per point, compared by Euclidean distance.
+    labels : sequence, table or Prior
+        What to remove.
+    keep : sequence or table, optional
+        What must survive: a class, a condition or numbers, with None or NaN where it is not known.
+    reference : hashable, optional
+        A label whose rows stay where they are. By default the mean row does.
+
+    Returns
+    -------
+    Tensor
+        The moved rows: dense, with the shape, device and float type of X, and without a gradient. They equal X
+        if the labels are mixed already.
+    """
+    if labels is None:
+        raise TypeError("Labels must be a sequence with one entry per row, not None.")
+    return Aligner(reference)._fit_and_move(X, labels, keep)
+
+
+def find_reference(reference: Hashable, factors: list[Factor]) -> list[int | None]:
+    """The reference's group in the first part that has it. Text also stands for a label that prints so."""
+    places: list[int | None] = [None] * len(factors)
+    if reference is None:
+        return places
+    labels = [
+        (at, group, factor.key[group])
+        for at, factor in enumerate(factors)
+        if factor.kind != NUMBERS
+        for group in np.unique(factor.codes[factor.codes >= 0])
+    ]
+    for spell in (label_name, _as_text):
+        for at, group, label in labels:
+            if spell(label) == spell(reference):
+                places[at] = int(group)
+                return places
+    if not labels:
+        raise ValueError(
+            f"The reference {reference!r} must be a label, and the prior has none. Leave it out."
+        )
+    listed = ", ".join(repr(_as_text(label)) for *_, label in labels[:_LISTED]) + ", ..." * (
+        len(labels) > _LISTED
+    )
+    raise ValueError(f"The reference {reference!r} is not among the labels, which are {listed}.")
+
+
+def _as_text(label: Hashable) -> str:
+    return ",".join(map(str, label)) if isinstance(label, tuple | list) else str(label)
+
+
+def _in_form_of(X: MatrixLike, rows: Tensor) -> Any:
+    return rows if isinstance(X, Tensor) else rows.numpy()
+
+
+def require_room_to_align(X: Matrix) -> None:
+    require_memory(
+        _PEAK_COPIES * X.shape[0] * X.shape[1] * X.dtype.itemsize,
+        f"Aligning {X.shape[0]:,} rows of {X.shape[1]:,} columns, which makes them dense,",
+        "Reduce the columns first, with PCA or TruncatedSVD.",
+    )

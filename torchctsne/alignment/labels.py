@@ -1,0 +1,168 @@
+"""The moves of one column of labels: a shift, then each suppler move for which there is evidence."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.extmath import randomized_svd
+
+from .._labels import UNKNOWN, one_hot
+from .centroids import Centroids
+from .correspondences import Targets, find_targets, fit_moves, register
+from .evidence import draw_folds, held_out_misfit, misfit, shared_shape
+from .geometry import means_by
+from .mixing import LocalMixing
+from .moves import KernelWarp, Procrustes, Shift
+from .sample import Sample
+from .shifts import ASSUMED, KEPT_CLASSES, OVERLAP, choose_shifts
+
+ALREADY_MIXED, NO_EVIDENCE = "already mixed", "none"
+
+_AXES = 64  # wider rows are rotated and warped in their principal components
+_BLOCK = 4096  # rows
+_CLEAR_GAIN = 0.25  # in misfit, which speaks for a shift even if it leaves the mixing as it is
+_HELD_OUT_NOISE = 0.05  # in misfit
+_MIXING_GAIN = 0.05  # that a move must bring, unless it closes this share of what is missing:
+_MIXING_SHARE = 0.3
+_LEAST = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class LabelMoves:
+    """Each label's shift, and then its moves along the `axes`, stage by stage."""
+
+    shifts: np.ndarray
+    axes: np.ndarray
+    stages: list[list[Procrustes] | list[KernelWarp]]
+    reference: int | None = None  # the label that does not move
+
+    def displacement(self, X: np.ndarray, memberships: sp.csr_array) -> np.ndarray:
+        """How far each row moves. One that has several labels in part takes the mean of their moves."""
+        result, by_label = np.zeros_like(X), memberships.tocsc()
+        for label in np.flatnonzero(np.diff(by_label.indptr)):
+            if label == self.reference:
+                continue
+            for first in range(by_label.indptr[label], by_label.indptr[label + 1], _BLOCK):
+                entries = slice(first, min(first + _BLOCK, by_label.indptr[label + 1]))
+                rows = by_label.indices[entries]
+                result[rows] += by_label.data[entries, None] * self._of_label(X[rows], label)
+        return result
+
+    def _of_label(self, rows: np.ndarray, label: int) -> np.ndarray:
+        if not self.stages:
+            return self.shifts[label]
+        # In float64, so that the rounded result does not depend on the other rows of the call.
+        moved = start = (rows.astype(np.float64) + self.shifts[label]) @ self.axes.T
+        for moves in self.stages:
+            moved = moves[label](moved)
+        return (self.shifts[label] + (moved - start) @ self.axes).astype(rows.dtype)
+
+    @property
+    def action(self) -> str:
+        names = {Procrustes: "rotated", KernelWarp: "warped"}
+        done = ["shifted"] * bool(self.shifts.any()) + [names[type(moves[0])] for moves in self.stages]
+        return ", ".join(dict.fromkeys(done)) or "none"
+
+
+class Findings(NamedTuple):
+    """What a fit of the moves has seen."""
+
+    evidence: list[str]  # for each label
+    before: LocalMixing
+    after: LocalMixing
+    shape: float
+
+
+def fit_label_moves(
+    X: np.ndarray,
+    codes: np.ndarray,
+    classes: np.ndarray | None = None,
+    reference: int | None = None,
+) -> tuple[LabelMoves, Findings]:
+    """Fit the moves of standardised rows. Their codes and kept classes count from 0."""
+    rng = np.random.default_rng(0)  # the result depends on the data alone
+    sample = Sample.draw(X, codes, classes, rng)
+    centroids, n_labels = sample.centroids(rng), len(sample.drawn)
+    rows, labels = X[sample.validation], codes[sample.validation]
+
+    def mixing_after(moves: LabelMoves) -> LocalMixing:
+        return LocalMixing.of(rows + moves.displacement(rows, one_hot(labels, n_labels)), labels)
+
+    before = LocalMixing.of(rows, labels)
+    shifts, evidence, limit = choose_shifts(sample, centroids, rng)
+    if reference is not None:
+        shifts = shifts - shifts[reference]
+    moves = LabelMoves(shifts, _leading_axes(centroids.shifted(shifts)), [], reference)
+    mixing = mixing_after(moves)
+    # Repeated measures look mixed, as no row has a neighbour of its own label, and yet fit far better.
+    fits_better = (
+        misfit(centroids, centroids.shifted(shifts)) < misfit(centroids, centroids.positions) - _CLEAR_GAIN
+    )
+    if before.is_mixed:
+        is_worthwhile = fits_better and evidence not in (OVERLAP, ASSUMED)
+    else:
+        is_worthwhile = fits_better or evidence == KEPT_CLASSES or _mixes_more(mixing, before, is_rigid=True)
+    if not is_worthwhile:
+        moves, mixing = replace(moves, shifts=np.zeros_like(shifts)), before
+    if before.is_mixed and not is_worthwhile:
+        return moves, Findings([ALREADY_MIXED] * n_labels, before, before, 0.0)
+
+    positions = centroids.shifted(moves.shifts) @ moves.axes.T
+    shape, folds = shared_shape(centroids, positions), draw_folds(centroids, rng)
+    # It takes several shared clusters to tell a rotation.
+    for kind in [None] * (evidence == KEPT_CLASSES) + [Procrustes] * (limit == np.inf) + [KernelWarp]:
+        if mixing.is_mixed:
+            break
+        if kind is None:
+            stage = fit_moves(centroids, positions, KernelWarp, _class_targets(centroids, positions))
+        elif _rivals_a_shift(centroids, positions, kind, limit, folds):
+            stage = register(centroids, positions, kind, limit)
+        else:
+            continue
+        if reference is not None:
+            stage = [move.relative_to(stage[reference]) for move in stage]
+        further = replace(moves, stages=[*moves.stages, stage])
+        if _mixes_more(then := mixing_after(further), mixing, kind is Procrustes) or kind is None:
+            moves, mixing, positions = further, then, centroids.moved(positions, stage)
+    each = np.where(mixing.is_isolated | (moves.action == "none"), NO_EVIDENCE, evidence)
+    return moves, Findings(each.tolist(), before, mixing, shape)
+
+
+def _leading_axes(positions: np.ndarray) -> np.ndarray:
+    if positions.shape[1] <= _AXES:
+        return np.eye(positions.shape[1], dtype=positions.dtype)
+    return randomized_svd(positions - positions.mean(axis=0), _AXES, random_state=0)[2]
+
+
+def _mixes_more(after: LocalMixing, before: LocalMixing, is_rigid: bool) -> bool:
+    """Sliding labels along what they hold overlays them too, but mixes them no better where they meet."""
+    if (
+        is_rigid
+        and after.is_isolated.sum() < before.is_isolated.sum()
+        and after.ratio > before.ratio - _MIXING_GAIN
+    ):
+        return True
+    return after.ratio > before.ratio + np.clip(_MIXING_SHARE * (1 - before.ratio), _LEAST, _MIXING_GAIN)
+
+
+def _rivals_a_shift(
+    centroids: Centroids,
+    positions: np.ndarray,
+    kind: type[Procrustes | KernelWarp],
+    limit: float,
+    folds: np.ndarray,
+) -> bool:
+    """Whether it serves regions of the labels that it has not seen about as well, or better."""
+    targets = find_targets(centroids, positions, positions, kind, limit)
+    stiff, supple = (held_out_misfit(centroids, positions, each, targets, folds) for each in (Shift, kind))
+    return supple < stiff + _HELD_OUT_NOISE
+
+
+def _class_targets(centroids: Centroids, positions: np.ndarray) -> Targets:
+    """Each label's part of a kept class is to have that class's mean."""
+    classes = np.unique(centroids.classes, return_inverse=True)[1]
+    wanted, found = (
+        means_by(codes, positions, centroids.counts)[codes] for codes in (classes, centroids.cells)
+    )
+    return Targets(positions + wanted - found, centroids.counts * (centroids.classes != UNKNOWN))

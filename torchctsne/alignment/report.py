@@ -1,0 +1,94 @@
+"""What alignment did to each label, on what evidence, and where that leaves a doubt."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._labels import UNKNOWN
+from ..priors.factors import NUMBERS, Factor
+from .factor import FactorMoves
+from .labels import ALREADY_MIXED, NO_EVIDENCE, Findings
+from .shifts import ASSUMED, OVERLAP
+
+CONFOUNDED = "confounded"
+COLUMNS = ["factor", "rows", "action", "distance", "evidence"]
+DOUBTS = {
+    ASSUMED: "The labels of {} were moved onto each other on the assumption that they hold the same things, "
+    "which X cannot check. If they do not, what was apart has been merged. Pass keep= with a class or a "
+    "condition that should stay apart, even for a few rows.",
+    CONFOUNDED: "keep is wholly confounded with {}, so their effects cannot be told apart. Whatever differs "
+    "between the kept classes stays, and only differences within each are removed.",
+}
+
+_CLEAR_SHAPE = 0.15
+
+
+class Outcome(NamedTuple):
+    """Of one part of the prior."""
+
+    findings: Findings | None
+    has_moved: bool
+    doubt: str | None
+
+    @property
+    def was_mixed(self) -> bool:
+        """Whether there was nothing to remove: the labels were mixed wherever they met."""
+        return not self.has_moved and self.findings is not None and ALREADY_MIXED in self.findings.evidence
+
+
+def outcome_of(moves: FactorMoves, findings: Findings | None, is_confounded: bool) -> Outcome:
+    has_moved = _has_trend(moves) or any(each.action != "none" for each in moves.moves)
+    if is_confounded:
+        return Outcome(findings, has_moved, CONFOUNDED)
+    evidence = set(findings.evidence) if findings else set()
+    is_weak = findings is not None and OVERLAP in evidence and findings.shape < _CLEAR_SHAPE
+    return Outcome(findings, has_moved, ASSUMED if ASSUMED in evidence or is_weak else None)
+
+
+def report_on(
+    factor: Factor, moves: FactorMoves, findings: Findings | None, distances: np.ndarray
+) -> pd.DataFrame:
+    """A row for each label, or one for numbers. `distances` are those that the rows of X moved."""
+    actions = ["detrended"] * _has_trend(moves) + [
+        word for each in moves.moves for word in each.action.split(", ")
+    ]
+    action = ", ".join(word for word in dict.fromkeys(actions) if word != "none") or "none"
+    if factor.kind == NUMBERS:
+        evidence = (
+            "slope within clusters"
+            if _has_trend(moves)
+            else findings.evidence[0]
+            if findings
+            else NO_EVIDENCE
+        )
+        return pd.DataFrame(
+            [[factor.name, len(distances), action, distances.mean(), evidence]], [factor.name], COLUMNS
+        )
+    is_known = factor.codes != UNKNOWN
+    groups, codes, sizes = np.unique(factor.codes[is_known], return_inverse=True, return_counts=True)
+    values = (
+        factor.name,
+        sizes,
+        action,
+        np.bincount(codes, distances[is_known]) / sizes,
+        findings.evidence if findings else NO_EVIDENCE,
+    )
+    labels = pd.Index([plain_label(factor.key[group]) for group in groups], tupleize_cols=False)
+    report = pd.DataFrame(dict(zip(COLUMNS, values, strict=True)), labels)
+    if moves.moves and (reference := moves.moves[0].reference) is not None:
+        report.iloc[reference, [COLUMNS.index("action"), COLUMNS.index("evidence")]] = "none", "reference"
+    return report
+
+
+def _has_trend(moves: FactorMoves) -> bool:
+    return moves.trend is not None and bool(moves.trend.any())
+
+
+def plain_label(label: Hashable) -> Hashable:
+    """The label as a saved model can hold it."""
+    if isinstance(label, tuple):
+        return tuple(map(plain_label, label))
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    return label if isinstance(label, str | int | float | None) else str(label)

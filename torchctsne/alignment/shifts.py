@@ -1,0 +1,165 @@
+"""Each label's shift, and the evidence for it.
+
+A fitted shift can always lay one cluster on another, so that proves nothing. Labels that share several
+clusters are shifted until those coincide. Otherwise only what already overlaps is drawn together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._labels import UNKNOWN, one_hot
+from .additive import fit_effects
+from .centroids import Centroids
+from .correspondences import FEW, register
+from .evidence import beyond_chance, misfit, shared_shape
+from .geometry import means_by, squared_lengths
+from .moves import Shift
+from .sample import Sample
+from .vote import find_shifts
+
+SHARED_CLUSTERS, SHARED_SHAPE, KEPT_CLASSES = "shared clusters", "shared shape", "kept classes"
+OVERLAP, ASSUMED = "overlap", "assumed"
+
+_SHAPE = 0.12  # the `shared_shape` that counts as evidence
+_DISTINCT = 0.35  # the spread of matched modes that does, as a long cluster may reach less
+_OVERLAPPING = 4  # times the squared distance between neighbouring rows
+_GAIN = 0.02  # in misfit, for which links may refine the vote
+_AGREEING = 0.05  # of the shifts' sum of squares
+_TELLING = 0.05  # of the variance, which kept classes must explain to vouch for the means
+_MOST_COMPOSITION = 10  # times the variance within labels: the most by which their contents part their means
+
+
+class Start(NamedTuple):
+    shifts: np.ndarray
+    evidence: str
+    limit: float  # on the squared distance that a link may span from here on
+
+
+def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator) -> Start:
+    """The vote's shifts, unless there is a reason to match the labels' means and that fits better."""
+
+    def fit_of(shifts: np.ndarray) -> float:
+        return misfit(centroids, centroids.shifted(shifts))
+
+    def shape_of(shifts: np.ndarray) -> float:
+        return shared_shape(centroids, centroids.shifted(shifts))
+
+    votes = find_shifts(sample.of_label, centroids.variance, rng)
+    shifts, centring = _within_classes(votes.shifts, sample), _centring(sample)
+    unmoved_shape, voted_shape, centred_shape = map(shape_of, (0 * shifts, shifts, centring))
+    if unmoved_shape > max(voted_shape, 0) + _SHAPE / 2:  # the vote would tear what coincides
+        shifts, voted_shape = 0 * shifts, unmoved_shape
+    # The vote picks what fits best, so its own shape proves something only if distinct clusters carry it.
+    is_distinct = votes.spreads > _DISTINCT
+    is_clustered = _holds_for_most(is_distinct, centroids) and (
+        voted_shape > _SHAPE or _are_hollow(centroids)
+    )
+    is_supported = is_clustered or max(unmoved_shape, centred_shape) > _SHAPE
+    evidence, limit = SHARED_CLUSTERS, np.inf
+    if not is_supported:
+        evidence, limit = OVERLAP, min(_OVERLAPPING * centroids.noise + 1e-12, centroids.squared_radius)
+        shifts[~is_distinct] = shifts[is_distinct].mean(axis=0) if is_distinct.any() else 0
+
+    steps = [move.step for move in register(centroids, centroids.shifted(shifts), Shift, limit)]
+    unrefined_fit, fit, centred_fit = map(fit_of, (shifts, shifts + steps, centring))
+    shifts = shifts + steps if fit < unrefined_fit - _GAIN else shifts
+    if centred_fit < fit + _GAIN and _agree(shifts, centring, sample.codes):  # the means are the more exact
+        return Start(centring, evidence, limit)
+    if centred_fit < fit and _some_coincide(centroids, centring) >= _some_coincide(centroids, shifts):
+        if centred_shape > voted_shape - _SHAPE and _classes_tell(sample, centring):
+            return Start(centring, KEPT_CLASSES, np.inf)
+        if centred_shape > _SHAPE:
+            return Start(centring, SHARED_SHAPE, limit)
+    if not _holds_for_most(_meet(centroids, shifts), centroids):
+        guesses = _within_classes(votes.guesses, sample)
+        if len(guesses) == 2 and fit_of(guesses) < min(centred_fit, fit):
+            return Start(guesses, ASSUMED, limit)  # as for a lassoed cluster, which the user wants gone
+        if centred_fit < fit:
+            shifts, evidence = centring, ASSUMED
+    return Start(shifts if is_supported else _without_composition(shifts, sample), evidence, limit)
+
+
+def _centring(sample: Sample) -> np.ndarray:
+    """The shifts that give all labels the same mean, within each kept class."""
+    X, codes, classes = sample.X, sample.codes, sample.classes
+    if (classes != UNKNOWN).any():
+        return -fit_effects(X, [one_hot(codes, codes.max() + 1)], given=classes)[0]
+    sizes, means = np.bincount(codes), means_by(codes, X)
+    # A shift of mere chance would only part equal rows, so a column with ties needs a clear one.
+    differences = sizes @ (means - sizes @ means / len(X)) ** 2
+    has_ties = (np.diff(np.sort(X[sample.validation], axis=0), axis=0) == 0).mean(axis=0) > 0.98
+    return -means * (beyond_chance(differences, X, len(sizes)) | ~has_ties)
+
+
+def _within_classes(shifts: np.ndarray, sample: Sample) -> np.ndarray:
+    """Groups of labels that have no kept class in common are not shifted against each other."""
+    if (sample.classes == UNKNOWN).all():
+        return shifts
+    held = one_hot(sample.codes, len(shifts)).T @ one_hot(sample.classes, sample.classes.max() + 1)
+    groups = connected_components(held @ held.T)[1]
+    is_free = held.sum(axis=1) == 0
+    groups = np.unique(
+        np.where(is_free, np.bincount(groups[sample.codes]).argmax(), groups), return_inverse=True
+    )[1]
+    return shifts - means_by(groups, shifts, np.bincount(sample.codes))[groups]
+
+
+def _agree(shifts: np.ndarray, centring: np.ndarray, codes: np.ndarray) -> bool:
+    shares = np.bincount(codes) / len(codes)
+    difference, whole = (
+        shares @ squared_lengths(each - shares @ each) for each in (shifts - centring, centring)
+    )
+    return difference < _AGREEING * whole
+
+
+def _classes_tell(sample: Sample, centring: np.ndarray) -> bool:
+    """Whether the kept classes are what the labels differ in, rather than something that X hardly shows."""
+    rows = sample.validation[sample.classes[sample.validation] != UNKNOWN]
+    if len(rows) == 0:
+        return False
+    centred = sample.X[rows] + centring[sample.codes[rows]]
+    classes = np.unique(sample.classes[rows], return_inverse=True)[1]
+    left = (centred - means_by(classes, centred)[classes]).var(axis=0).sum()
+    return bool(left < (1 - _TELLING) * centred.var(axis=0).sum())
+
+
+def _holds_for_most(of_label: np.ndarray, centroids: Centroids) -> bool:
+    """Whether the labels of which something is true hold at least half of the rows."""
+    return np.average(of_label[centroids.labels], weights=centroids.counts) >= 0.5
+
+
+def _are_hollow(centroids: Centroids) -> bool:
+    """Whether most labels have a void at their mean, as two clusters do and one long cluster does not."""
+    means = means_by(centroids.labels, centroids.positions, centroids.counts)
+    squares = squared_lengths(centroids.positions - means[centroids.labels])
+    nearest = np.minimum.reduceat(squares, [own.start for own in centroids.of_label])
+    return _holds_for_most(nearest > centroids.spacing, centroids)
+
+
+def _some_coincide(centroids: Centroids, shifts: np.ndarray) -> bool:
+    """Whether a few centroids lie as near to another label as to their own."""
+    return bool(np.mean(centroids.best_gaps(centroids.shifted(shifts)) < centroids.spacing) > FEW)
+
+
+def _meet(centroids: Centroids, shifts: np.ndarray) -> np.ndarray:
+    """Which labels have a cluster within reach of another's."""
+    is_near = centroids.best_gaps(centroids.shifted(shifts)) < centroids.squared_radius
+    return np.bincount(centroids.labels, is_near) > 0
+
+
+def _without_composition(shifts: np.ndarray, sample: Sample) -> np.ndarray:
+    """Shrink the shifts along the directions in which rows vary within labels (a Wiener filter).
+
+    Along those, labels also differ by what they hold: older people, or more of one kind. The other
+    directions show how large the labels' own effects are.
+    """
+    deviations = np.vstack([rows - rows.mean(axis=0) for rows in sample.of_label])
+    variances, axes = np.linalg.eigh(deviations.T @ deviations / len(deviations))
+    structure = np.maximum(variances - np.median(variances), 0)
+    shares = np.bincount(sample.codes) / len(sample.codes)
+    along = (shifts - shares @ shifts) @ axes
+    observed = shares @ along**2
+    effects = np.maximum(np.median(observed), observed - _MOST_COMPOSITION * structure)
+    return (along * effects / (effects + structure + 1e-30) @ axes.T).astype(shifts.dtype)

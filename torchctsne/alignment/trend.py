@@ -1,0 +1,48 @@
+"""The effect of numbers or graded memberships, fitted within clusters.
+
+Kinds of row often differ in a covariate, and a regression over all rows takes that for its effect. Within a
+cluster there is one kind. The clusters are found again after each fit, as the effect blurs them.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._labels import UNKNOWN
+from .additive import fit_effects
+from .evidence import beyond_chance
+from .geometry import k_means, means_by, squared_lengths
+
+_ROWS = 6000
+_ROUNDS = 8
+_ROWS_PER_CLUSTER = 60
+_MOST_CLUSTERS = 40
+_STRAY = 9  # times the usual squared distance from a cluster's middle, in the covariate
+
+
+def fit_trend(
+    X: np.ndarray, design: sp.csr_array, numbers: np.ndarray, classes: np.ndarray | None
+) -> np.ndarray:
+    """The effect of each column of the design, within clusters and kept classes. All 0 if it may be chance.
+
+    `numbers` are the covariates themselves, of which memberships have none.
+    """
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(X))[:_ROWS]
+    X, design, numbers = X[rows], design[rows], numbers[rows]
+    classes = np.full(len(rows), UNKNOWN) if classes is None else classes[rows]
+    n_clusters = min(len(rows) // _ROWS_PER_CLUSTER + 1, _MOST_CLUSTERS)
+    trend = np.zeros_like(X)
+    for _ in range(_ROUNDS):
+        clusters = k_means(X - trend, n_clusters, rng)
+        clusters = np.unique(clusters + n_clusters * classes, return_inverse=True)[1]
+        (effects,) = fit_effects(X, [design], given=np.where(_is_stray(numbers, clusters), UNKNOWN, clusters))
+        trend = (design @ effects).astype(X.dtype)
+    of_trend, of_rows = (each - means_by(clusters, each)[clusters] for each in (trend, X))
+    # A trend of mere chance would only part equal rows.
+    return effects * beyond_chance(np.square(of_trend).sum(axis=0), of_rows - of_trend, design.shape[1]).any()
+
+
+def _is_stray(numbers: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """Rows of another kind. Their leverage would tilt the fit, which would bring in more of them."""
+    squares = squared_lengths(numbers - means_by(clusters, numbers)[clusters])
+    return squares > _STRAY * np.quantile(squares, 0.68)
