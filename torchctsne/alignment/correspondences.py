@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .centroids import Centroids, Gaps
+from .geometry import squared_distances, squared_lengths
 from .moves import KernelWarp, Move, Procrustes, Shift
 
 M = TypeVar("M", Shift, Procrustes, KernelWarp)
@@ -16,6 +17,8 @@ _ROUNDS = 3  # of linking and moving
 _SLACK = 3  # a third of the gaps are taken to join counterparts, and a link may span three times theirs
 FEW = 0.03  # of the centroids: if even so few coincide, they show how near counterparts lie
 _DETOUR = 1.5  # two labels' gap counts up to so many times that of a chain of labels between them
+_ARBITERS = 24  # the largest labels, which may show that a link joins different things
+_APART = 2  # times the squared distance from such a label to either end
 _LEVELS = 16  # at which chains are sought
 _SHARPNESS = 20  # a link's weight falls by e to this power over its span
 _SINKHORN_ROUNDS = 4
@@ -100,8 +103,19 @@ def _link(centroids: Centroids, positions: np.ndarray, spans: np.ndarray) -> sp.
     """Match each two labels softly. A centroid's links add up to about 1 for each label with a counterpart."""
     blocks = centroids.compare(positions, partial(_match, spans.astype(positions.dtype)))
     weights, i, j = map(np.concatenate, zip(*blocks, strict=True))
+    weights *= ~_are_told_apart(centroids, positions, i, j)
     i, j = np.concatenate([i, j]), np.concatenate([j, i])
     return sp.csr_array((np.tile(weights, 2) / centroids.masses[i], (i, j)), shape=(len(positions),) * 2)
+
+
+def _are_told_apart(centroids: Centroids, positions: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """Which links join two things that one label holds both of: it is much nearer to each than the other is."""
+    largest = np.argsort(-np.bincount(centroids.labels, centroids.counts), kind="stable")[:_ARBITERS]
+    nearest = np.full(len(i), np.inf, positions.dtype)
+    for label in largest:
+        gaps = squared_distances(positions, positions[centroids.of_label[label]]).min(axis=1)
+        np.minimum(nearest, np.maximum(gaps[i], gaps[j]), out=nearest)
+    return squared_lengths(positions[i] - positions[j]) > _APART * np.maximum(nearest, centroids.spacing)
 
 
 def _match(spans: np.ndarray, gaps: Gaps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
