@@ -37,6 +37,21 @@ def shared_shape(centroids: Centroids, positions: np.ndarray) -> float:
     return misfit(centroids, positions, mirrored) - misfit(centroids, positions)
 
 
+def shared_clusters(centroids: Centroids, positions: np.ndarray, rng: np.random.Generator) -> float:
+    """The like of `shared_shape` for clusters that lie symmetrically, and so are their own mirror image.
+
+    Each label is rotated at random in its whitened coordinates, which keeps its mean and covariance too.
+    """
+    cells = centroids.cells
+    scrambled = means_by(cells, positions, centroids.counts)[cells]
+    for own in centroids.of_label:
+        whitened, spreads, axes = np.linalg.svd(positions[own] - scrambled[own], full_matrices=False)
+        rotation = np.linalg.qr(rng.standard_normal((len(spreads),) * 2))[0]
+        scrambled[own] += whitened @ rotation * spreads @ axes
+    # It counts half, since one cluster that is not Gaussian scores a little too.
+    return (misfit(centroids, positions, scrambled) - misfit(centroids, positions)) / 2
+
+
 def draw_folds(centroids: Centroids, rng: np.random.Generator) -> np.ndarray:
     """Hold out whole regions of each label, or a centroid's close neighbours would vouch for it."""
     regions = [k_means(centroids.positions[own], _FOLDS**2, rng) for own in centroids.of_label]

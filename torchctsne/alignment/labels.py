@@ -1,7 +1,7 @@
 """The moves of one column of labels: a shift, then each suppler move for which there is evidence."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,7 @@ from sklearn.utils.extmath import randomized_svd
 from .._labels import UNKNOWN, one_hot
 from .centroids import Centroids
 from .correspondences import Targets, find_targets, fit_moves, register
-from .evidence import draw_folds, held_out_misfit, misfit, shared_shape
+from .evidence import draw_folds, held_out_misfit, misfit, shared_clusters, shared_shape
 from .geometry import means_by
 from .mixing import LocalMixing
 from .moves import KernelWarp, Procrustes, Shift
@@ -22,10 +22,10 @@ ALREADY_MIXED, NO_EVIDENCE = "already mixed", "none"
 _AXES = 64  # wider rows are rotated and warped in their principal components
 _BLOCK = 4096  # rows
 _CLEAR_GAIN = 0.25  # in misfit, which speaks for a shift even if it leaves the mixing as it is
-_HELD_OUT_NOISE = 0.05  # in misfit
-_MIXING_GAIN = 0.05  # that a move must bring, unless it closes this share of what is missing:
-_MIXING_SHARE = 0.3
-_LEAST = 0.03
+_HELD_OUT_NOISE = 0.1  # in misfit
+_MIXING_SHARE = 0.3  # of what the mixing lacks, which a move must bring
+_LEAST_GAIN, _AMPLE_GAIN = 0.03, 0.05  # bounds on that
+_SUPPLE: tuple[Any, ...] = (Procrustes, KernelWarp, KernelWarp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class LabelMoves:
 
     def _of_label(self, rows: np.ndarray, label: int) -> np.ndarray:
         if not self.stages:
-            return self.shifts[label]
+            return self.shifts[label : label + 1]
         # In float64, so that the rounded result does not depend on the other rows of the call.
         moved = start = (rows.astype(np.float64) + self.shifts[label]) @ self.axes.T
         for moves in self.stages:
@@ -69,9 +69,8 @@ class Findings(NamedTuple):
     """What a fit of the moves has seen."""
 
     evidence: list[str]  # for each label
-    before: LocalMixing
-    after: LocalMixing
-    shape: float
+    mixing: LocalMixing  # after the moves
+    shape: float  # how much more alike the shifted labels are than by chance
 
 
 def fit_label_moves(
@@ -106,27 +105,32 @@ def fit_label_moves(
     if not is_worthwhile:
         moves, mixing = replace(moves, shifts=np.zeros_like(shifts)), before
     if before.is_mixed and not is_worthwhile:
-        return moves, Findings([ALREADY_MIXED] * n_labels, before, before, 0.0)
+        return moves, Findings([ALREADY_MIXED] * n_labels, before, 0.0)
 
     positions = centroids.shifted(moves.shifts) @ moves.axes.T
-    shape, folds = shared_shape(centroids, positions), draw_folds(centroids, rng)
-    # It takes several shared clusters to tell a rotation.
-    for kind in [None] * (evidence == KEPT_CLASSES) + [Procrustes] * (limit == np.inf) + [KernelWarp]:
+    shape = max(shared_shape(centroids, positions), shared_clusters(centroids, positions, rng))
+    folds = draw_folds(centroids, rng)
+
+    def with_stage(stage: list[Any]) -> LabelMoves:
+        relative = stage if reference is None else [move.relative_to(stage[reference]) for move in stage]
+        return replace(moves, stages=[*moves.stages, relative])
+
+    if evidence == KEPT_CLASSES and not mixing.is_mixed:
+        moves = with_stage(fit_moves(centroids, positions, KernelWarp, _class_targets(centroids, positions)))
+        mixing, positions = mixing_after(moves), centroids.moved(positions, moves.stages[-1])
+    # It takes several shared clusters to tell a rotation, or to trust a second warp.
+    for kind in _SUPPLE if limit == np.inf else _SUPPLE[-1:]:
         if mixing.is_mixed:
             break
-        if kind is None:
-            stage = fit_moves(centroids, positions, KernelWarp, _class_targets(centroids, positions))
-        elif _rivals_a_shift(centroids, positions, kind, limit, folds):
-            stage = register(centroids, positions, kind, limit)
-        else:
+        # A label that meets no other may hold other things, so it gets no benefit of the doubt.
+        allowance = 0 if mixing.is_isolated.any() else _HELD_OUT_NOISE
+        if _held_out_gain(centroids, positions, kind, limit, folds) < -allowance:
             continue
-        if reference is not None:
-            stage = [move.relative_to(stage[reference]) for move in stage]
-        further = replace(moves, stages=[*moves.stages, stage])
-        if _mixes_more(then := mixing_after(further), mixing, kind is Procrustes) or kind is None:
-            moves, mixing, positions = further, then, centroids.moved(positions, stage)
+        further = with_stage(register(centroids, positions, kind, limit))
+        if _mixes_more(then := mixing_after(further), mixing, is_rigid=kind is Procrustes):
+            moves, mixing, positions = further, then, centroids.moved(positions, further.stages[-1])
     each = np.where(mixing.is_isolated | (moves.action == "none"), NO_EVIDENCE, evidence)
-    return moves, Findings(each.tolist(), before, mixing, shape)
+    return moves, Findings(each.tolist(), mixing, shape)
 
 
 def _leading_axes(positions: np.ndarray) -> np.ndarray:
@@ -137,26 +141,23 @@ def _leading_axes(positions: np.ndarray) -> np.ndarray:
 
 def _mixes_more(after: LocalMixing, before: LocalMixing, is_rigid: bool) -> bool:
     """Sliding labels along what they hold overlays them too, but mixes them no better where they meet."""
-    if (
-        is_rigid
-        and after.is_isolated.sum() < before.is_isolated.sum()
-        and after.ratio > before.ratio - _MIXING_GAIN
-    ):
-        return True
-    return after.ratio > before.ratio + np.clip(_MIXING_SHARE * (1 - before.ratio), _LEAST, _MIXING_GAIN)
+    gain = after.ratio - before.ratio
+    if is_rigid and after.is_isolated.sum() < before.is_isolated.sum():
+        return gain > -_AMPLE_GAIN
+    return gain > np.clip(_MIXING_SHARE * (1 - before.ratio), _LEAST_GAIN, _AMPLE_GAIN)
 
 
-def _rivals_a_shift(
+def _held_out_gain(
     centroids: Centroids,
     positions: np.ndarray,
     kind: type[Procrustes | KernelWarp],
     limit: float,
     folds: np.ndarray,
-) -> bool:
-    """Whether it serves regions of the labels that it has not seen about as well, or better."""
+) -> float:
+    """How much better than a shift this move serves regions of the labels that it has not seen."""
     targets = find_targets(centroids, positions, positions, kind, limit)
     stiff, supple = (held_out_misfit(centroids, positions, each, targets, folds) for each in (Shift, kind))
-    return supple < stiff + _HELD_OUT_NOISE
+    return stiff - supple
 
 
 def _class_targets(centroids: Centroids, positions: np.ndarray) -> Targets:

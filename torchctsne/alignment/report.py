@@ -9,7 +9,7 @@ import pandas as pd
 from .._labels import UNKNOWN
 from ..priors.factors import NUMBERS, Factor
 from .factor import FactorMoves
-from .labels import ALREADY_MIXED, NO_EVIDENCE, Findings
+from .labels import NO_EVIDENCE, Findings
 from .shifts import ASSUMED, OVERLAP
 
 CONFOUNDED = "confounded"
@@ -33,9 +33,14 @@ class Outcome(NamedTuple):
     doubt: str | None
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether the labels are now mixed wherever they meet."""
+        return self.findings is not None and self.findings.mixing.is_mixed
+
+    @property
     def was_mixed(self) -> bool:
-        """Whether there was nothing to remove: the labels were mixed wherever they met."""
-        return not self.has_moved and self.findings is not None and ALREADY_MIXED in self.findings.evidence
+        """Whether there was nothing to remove."""
+        return self.is_mixed and not self.has_moved
 
 
 def outcome_of(moves: FactorMoves, findings: Findings | None, is_confounded: bool) -> Outcome:

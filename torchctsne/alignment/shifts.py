@@ -57,9 +57,10 @@ def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator
         voted_shape > _SHAPE or _are_hollow(centroids)
     )
     is_supported = is_clustered or max(unmoved_shape, centred_shape) > _SHAPE
-    evidence, limit = SHARED_CLUSTERS, np.inf
+    evidence, limit = SHARED_CLUSTERS if is_supported else OVERLAP, np.inf
+    if not is_supported or not shifts.any():  # no long move is called for, so links stay short
+        limit = min(_OVERLAPPING * centroids.noise + 1e-12, centroids.squared_radius)
     if not is_supported:
-        evidence, limit = OVERLAP, min(_OVERLAPPING * centroids.noise + 1e-12, centroids.squared_radius)
         shifts[~is_distinct] = shifts[is_distinct].mean(axis=0) if is_distinct.any() else 0
 
     steps = [move.step for move in register(centroids, centroids.shifted(shifts), Shift, limit)]

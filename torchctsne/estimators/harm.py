@@ -4,17 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+import torch
+from sklearn.metrics import pairwise_distances
 
-from .._inputs import Matrix
+from .._inputs import Matrix, on_host
 from .._labels import encode_labels, members_of
 from ..metrics import neighbours_kept
 from ..metrics._points import sample
-from ..neighbours import rows_among
+from ..neighbours import nearest_neighbours, rows_among
 from ..priors.base import Prior
 
 SmallMap = Callable[[Matrix, Prior | None], np.ndarray]
 
 _ROWS = 1000
+_NEIGHBOURS = 10
+_ARBITERS = 24  # the largest labels
+_APART = 2  # times a squared distance
 _LARGEST = 10  # labels
 _FEWEST_ROWS = 30  # of a label
 _SUSPECT = 0.35  # with fewer neighbours kept, a plain map is made for comparison
@@ -22,7 +27,31 @@ _LOST = 0.6  # of what that map keeps
 
 
 def merged_share(X: Matrix, Y: np.ndarray, metric: str, prior: Prior) -> float:
-    return 0.0
+    """The share of the map's neighbours that the prior has brought together from different clusters.
+
+    Two rows are of different clusters if some label holds both, apart: its rows nearest to them are far from
+    each other. A flat map joins a few such rows anyway, as those of one label show.
+    """
+    if metric == "precomputed" and sp.issparse(X):
+        return 0.0
+    rows = sample(np.arange(len(Y)), _ROWS)
+    codes, k = _combined(prior)[rows], min(_NEIGHBOURS, len(rows) - 1)
+    part = on_host(rows_among(X, rows, metric))
+    distances = part if metric == "precomputed" else pairwise_distances(part, metric=metric)
+    distances = distances if metric == "cosine" else np.square(distances, dtype=np.float64)
+    i = np.arange(len(rows))[:, None]
+    j = nearest_neighbours(torch.from_numpy(Y[rows]), k).indices
+
+    usual = np.partition(distances, k)[:, k]
+    are_apart = np.zeros(j.shape, bool)
+    for members in sorted(members_of(np.unique(codes, return_inverse=True)[1]), key=len)[-_ARBITERS:]:
+        nearest = members[distances[:, members].argmin(axis=1)]
+        gaps = np.maximum(distances[i[:, 0], nearest], usual)
+        between = np.minimum(distances[i, j], distances[nearest[i], nearest[j]])
+        are_apart |= between > _APART * np.maximum(gaps[i], gaps[j])
+    are_across = codes[i] != codes[j]
+    anyway = are_apart[~are_across].mean() if (~are_across).any() else 1.0
+    return float(np.mean(are_across * (are_apart - anyway)))
 
 
 def lost_detail(X: Matrix, Y: np.ndarray, metric: str, prior: Prior, small_map: SmallMap) -> bool:

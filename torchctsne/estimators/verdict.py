@@ -33,7 +33,7 @@ _WHOLLY_MIXED = 0.95
 _PROGRESS = 0.2  # of the way from the mixing in X to 1
 _APART = 0.25  # of the mixing of the usual label
 _FEWEST_ROWS = 10  # that must be scored to say so of a label
-_MUCH_MERGED = 0.1  # of the rows
+_MUCH_MERGED = 0.05  # of the neighbours in the map
 _LISTED = 5  # labels
 
 Mixing = Callable[[np.ndarray, np.ndarray], float]
@@ -145,7 +145,7 @@ def _outcome(
         return MERGED
     if alignment.was_mixed or (before > _WHOLLY_MIXED and not alignment.has_moved):
         return harm or ALREADY_MIXED
-    if after < min(_MIXED, before + _PROGRESS * (1 - before)):
+    if after < min(_MIXED, before + _PROGRESS * (1 - before)) and not alignment.is_mixed:
         return VISIBLE
     return APART if is_partly_apart else harm or DISCOUNTED
 
