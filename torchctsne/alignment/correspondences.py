@@ -13,7 +13,8 @@ from .moves import KernelWarp, Move, Procrustes, Shift
 
 M = TypeVar("M", Shift, Procrustes, KernelWarp)
 
-_ROUNDS = 3  # of linking and moving
+_ROUNDS = 5  # of linking and moving
+_SHIFT_ROUNDS = 3  # more would slide the labels along what they hold
 _SLACK = 3  # a third of the gaps are taken to join counterparts, and a link may span three times theirs
 FEW = 0.03  # of the centroids: if even so few coincide, they show how near counterparts lie
 _DETOUR = 1.5  # two labels' gap counts up to so many times that of a chain of labels between them
@@ -32,7 +33,7 @@ class Targets(NamedTuple):
 def register(centroids: Centroids, start: np.ndarray, kind: type[M], limit: float) -> list[M]:
     """Each label's move from `start`, by linking and moving in turns (iterative closest points)."""
     positions = start
-    for _ in range(_ROUNDS):
+    for _ in range(_SHIFT_ROUNDS if kind is Shift else _ROUNDS):
         moves = fit_moves(centroids, start, kind, find_targets(centroids, start, positions, kind, limit))
         positions = centroids.moved(start, moves)
     return moves

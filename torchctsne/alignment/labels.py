@@ -22,7 +22,7 @@ ALREADY_MIXED, NO_EVIDENCE = "already mixed", "none"
 _AXES = 64  # wider rows are rotated and warped in their principal components
 _BLOCK = 4096  # rows
 _CLEAR_GAIN = 0.25  # in misfit, which speaks for a shift even if it leaves the mixing as it is
-_HELD_OUT_NOISE = 0.1  # in misfit
+_HELD_OUT_NOISE = 0.15  # in misfit, which a move may lose as far as the labels are still displaced
 _MIXING_SHARE = 0.3  # of what the mixing lacks, which a move must bring
 _LEAST_GAIN, _AMPLE_GAIN = 0.03, 0.05  # bounds on that
 _SUPPLE: tuple[Any, ...] = (Procrustes, KernelWarp, KernelWarp)
@@ -122,8 +122,7 @@ def fit_label_moves(
     for kind in _SUPPLE if limit == np.inf else _SUPPLE[-1:]:
         if mixing.is_mixed:
             break
-        # A label that meets no other may hold other things, so it gets no benefit of the doubt.
-        allowance = 0 if mixing.is_isolated.any() else _HELD_OUT_NOISE
+        allowance = _HELD_OUT_NOISE * (1 - mixing.ratio)
         if _held_out_gain(centroids, positions, kind, limit, folds) < -allowance:
             continue
         further = with_stage(register(centroids, positions, kind, limit))
