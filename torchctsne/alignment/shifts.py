@@ -28,6 +28,7 @@ _OVERLAPPING = 4  # times the squared distance between neighbouring rows
 _GAIN = 0.02  # in misfit, for which links may refine the vote
 _AGREEING = 0.05  # of the shifts' sum of squares
 _TELLING = 0.05  # of the variance, which kept classes must explain to vouch for the means
+_CLEAR = 0.25  # the same, to vouch for them in every direction
 _MOST_COMPOSITION = 10  # times the variance within labels: the most by which their contents part their means
 
 
@@ -69,8 +70,9 @@ def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator
     if centred_fit < fit + _GAIN and _agree(shifts, centring, sample.codes):  # the means are the more exact
         return Start(centring, evidence, limit)
     if centred_fit < fit and _some_coincide(centroids, centring) >= _some_coincide(centroids, shifts):
-        if centred_shape > voted_shape - _SHAPE and _classes_tell(sample, centring):
-            return Start(centring, KEPT_CLASSES, np.inf)
+        if centred_shape > voted_shape - _SHAPE and (share := _explained_by_classes(sample, centring)) > _TELLING:
+            # Classes that X shows only faintly account for a part of what the labels hold.
+            return Start(centring if share > _CLEAR else _without_composition(centring, sample), KEPT_CLASSES, np.inf)
         if centred_shape > _SHAPE:
             return Start(centring, SHARED_SHAPE, limit)
     if not _holds_for_most(_meet(centroids, shifts), centroids):
@@ -115,15 +117,15 @@ def _agree(shifts: np.ndarray, centring: np.ndarray, codes: np.ndarray) -> bool:
     return difference < _AGREEING * whole
 
 
-def _classes_tell(sample: Sample, centring: np.ndarray) -> bool:
-    """Whether the kept classes are what the labels differ in, rather than something that X hardly shows."""
+def _explained_by_classes(sample: Sample, centring: np.ndarray) -> float:
+    """The share of the centred rows' variance that lies between the kept classes."""
     rows = sample.validation[sample.classes[sample.validation] != UNKNOWN]
     if len(rows) == 0:
-        return False
+        return 0.0
     centred = sample.X[rows] + centring[sample.codes[rows]]
     classes = np.unique(sample.classes[rows], return_inverse=True)[1]
     left = (centred - means_by(classes, centred)[classes]).var(axis=0).sum()
-    return bool(left < (1 - _TELLING) * centred.var(axis=0).sum())
+    return float(1 - left / (centred.var(axis=0).sum() + 1e-30))
 
 
 def _holds_for_most(of_label: np.ndarray, centroids: Centroids) -> bool:

@@ -5,6 +5,7 @@ cluster there is one kind. The clusters are found again after each fit, as the e
 """
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from .._labels import UNKNOWN
@@ -16,6 +17,7 @@ _ROWS = 6000
 _ROUNDS = 8
 _ROWS_PER_CLUSTER = 60
 _MOST_CLUSTERS = 40
+_ONE_SIGMA = 0.68
 _STRAY = 9  # times the usual squared distance from a cluster's middle, in the covariate
 
 
@@ -45,4 +47,5 @@ def fit_trend(
 def _is_stray(numbers: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """Rows of another kind. Their leverage would tilt the fit, which would bring in more of them."""
     squares = squared_lengths(numbers - means_by(clusters, numbers)[clusters])
-    return squares > _STRAY * np.quantile(squares, 0.68)
+    usual = pd.Series(squares).groupby(clusters).quantile(_ONE_SIGMA).to_numpy()
+    return squares > _STRAY * np.maximum(usual[clusters], np.quantile(squares, _ONE_SIGMA))

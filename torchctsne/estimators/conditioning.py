@@ -12,7 +12,7 @@ from ..alignment import Aligner
 from ..alignment.keep import is_confounded, spread_classes
 from ..alignment.report import ASSUMED, CONFOUNDED, Outcome
 from ..priors.base import DEFAULT_BETA, Prior
-from ..priors.factors import Factor, label_codes, require_rows
+from ..priors.factors import NUMBERS, Factor, label_codes, require_rows
 from ..priors.labels import LabelPrior
 from ..priors.within import PriorWithin
 from .settings import Settings
@@ -20,7 +20,9 @@ from .settings import Settings
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
 _ALIGNED_BETA = 0.3  # at least
 _ALIGNED_ALPHA = 12  # at most; with many labels, a larger one would tear each of them apart
+_ALIGNED_BETA_OF_NUMBERS = 0.1  # rows overlap with many others, so it takes more to tell them apart
 _DISPLACED = 0.15  # what the local mixing lacks where the prior is at its strongest
+_DOUBT = 0.3  # so much more must be lacking after a doubtful move
 
 
 class Conditioning(NamedTuple):
@@ -109,15 +111,20 @@ def _aligner_of(settings: Settings) -> Aligner:
 def _aligned_beta(factor: Factor, outcome: Outcome) -> float:
     """The prior acts as far as the labels are still displaced where they meet.
 
-    Where they are mixed, all that parts them is what they hold, which a prior would overlay. After a doubtful
-    move it takes more to call on it.
+    Where they are mixed, all that parts them is what they hold, which a prior would overlay.
     """
     if outcome.findings is None:
-        return _ALIGNED_BETA
+        return _least_beta(factor)
     if not outcome.has_moved:
         return 1.0
     mixing = outcome.findings.mixing
-    strength = (1 - max(mixing.ratio, mixing.evenness)) / _DISPLACED - (outcome.doubt == ASSUMED)
+    lacking = 1 - max(mixing.ratio, mixing.evenness)
+    strength = (lacking - _DOUBT * (outcome.doubt == ASSUMED)) / _DISPLACED
+    return _least_beta(factor) ** float(np.clip(strength, 0, 1))
+
+
+def _least_beta(factor: Factor) -> float:
+    if factor.kind == NUMBERS:
+        return _ALIGNED_BETA_OF_NUMBERS
     rho = min(factor.share_of_mates, 1 / _ALIGNED_ALPHA)
-    least = max(_ALIGNED_BETA, (1 - _ALIGNED_ALPHA * rho) / (1 - rho))
-    return float(np.interp(strength, [0, 1], [1, least]))
+    return max(_ALIGNED_BETA, (1 - _ALIGNED_ALPHA * rho) / (1 - rho))
