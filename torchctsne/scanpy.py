@@ -89,7 +89,7 @@ def ctsne(
     known = compose(adata.obs[columns], adata.obs[numbers], separately)
     estimator = method_named(method).estimator(random_state=random_state, reference=reference, **options)
     X = _representation(adata, use_rep, n_pcs, random_state)
-    Y = estimator.fit_transform(X, known, keep=adata.obs[kept] if kept else None)
+    Y = estimator.fit_transform(X, known, **{"keep": adata.obs[kept]} if kept else {})
 
     settings = {"prior": columns or None, "use_rep": use_rep, "n_pcs": n_pcs, "method": method}
     settings |= {"covariate": numbers or None, "separately": separately or None}

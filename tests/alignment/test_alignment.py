@@ -12,7 +12,7 @@ import torchctsne as ct
 from experiments.data.census import load_adult, standardise
 from experiments.removal_sets import Distortion, generate, make_clusters
 from torchctsne._compiled import using_threads
-from torchctsne.alignment import steps
+from torchctsne.alignment import sample
 from torchctsne.metrics import label_match, label_mixing, label_purity
 
 
@@ -104,7 +104,7 @@ def test_mixed_labels_are_left_alone():
 
 
 def test_rows_beyond_the_sample_follow_it(monkeypatch):
-    monkeypatch.setattr(steps, "_SAMPLE", 600)
+    monkeypatch.setattr(sample, "_ROWS", 600)
     X, prior, target = clusters([[900, 900, 300], [600, 300, 900], [20, 20, 20]], offset=0.3)
     mixing, purity = scores(aligned(X, prior), prior, target)
     assert mixing > 0.9 and purity > 0.99
@@ -112,7 +112,7 @@ def test_rows_beyond_the_sample_follow_it(monkeypatch):
 
 def test_memory_is_a_few_copies_of_the_data(monkeypatch, small):
     aligned(*small[:2])  # compiling takes memory too
-    monkeypatch.setattr(steps, "_SAMPLE", 1000)
+    monkeypatch.setattr(sample, "_ROWS", 1000)
     X, prior, _ = clusters(np.full((2, 3), 4000), n_features=50)
     tracemalloc.start()
     aligned(X, prior)

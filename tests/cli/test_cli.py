@@ -81,7 +81,7 @@ def test_demo_factors_out_the_known_clusters(capsys):
     assert imread("demo.png").std() > 0
     assert run("embed demo.csv --prior batch --covariate x10 --align --color kind -o map.csv") == 0
     out, err = capsys.readouterr()
-    assert out.count(": discounted") == 2 and not err
+    assert out.count(": discounted") == out.count(": already mixed") == 1 and not err
 
 
 def test_embed_makes_a_map_and_says_what_it_did(table, capsys):

@@ -52,7 +52,7 @@ def fit_factor(
         seen = seen - explained([own.regressors], [trend])
     rows = np.flatnonzero(factor.codes != UNKNOWN)
     rows_or_all = rows if len(rows) < len(X) else slice(None)  # a slice copies nothing
-    groupings, all_moves, findings = [], list[LabelMoves](), list[Findings]()
+    groupings, all_moves, findings = list[np.ndarray](), list[LabelMoves](), list[Findings]()
     for grouping in _groupings(factor):
         codes = grouping[factor.codes[rows]]
         if not 0 < codes.max() < len(codes) - 1:

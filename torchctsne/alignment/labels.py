@@ -25,6 +25,8 @@ _CLEAR_GAIN = 0.25  # in misfit, which speaks for a shift even if it leaves the 
 _HELD_OUT_NOISE = 0.15  # in misfit, which a move may lose as far as the labels are still displaced
 _MIXING_SHARE = 0.3  # of what the mixing lacks, which a move must bring
 _LEAST_GAIN, _AMPLE_GAIN = 0.03, 0.05  # bounds on that
+_ONE_SHAPE = 0.3
+_NEARLY_MIXED, _EVEN = 0.85, 0.97
 _SUPPLE: tuple[Any, ...] = (Procrustes, KernelWarp, KernelWarp)
 
 
@@ -46,7 +48,7 @@ class LabelMoves:
             for first in range(by_label.indptr[label], by_label.indptr[label + 1], _BLOCK):
                 entries = slice(first, min(first + _BLOCK, by_label.indptr[label + 1]))
                 rows = by_label.indices[entries]
-                result[rows] += by_label.data[entries, None] * self._of_label(X[rows], label)
+                result[rows] += by_label.data[entries, None] * self._of_label(X[rows], int(label))
         return result
 
     def _of_label(self, rows: np.ndarray, label: int) -> np.ndarray:
@@ -120,13 +122,19 @@ def fit_label_moves(
         mixing, positions = mixing_after(moves), centroids.moved(positions, moves.stages[-1])
     # It takes several shared clusters to tell a rotation, or to trust a second warp.
     for kind in _SUPPLE if limit == np.inf else _SUPPLE[-1:]:
-        if mixing.is_mixed:
+        # Labels of clearly one shape are also drawn together in the clusters where they do not meet yet.
+        may_even_out = limit == np.inf and shape > _ONE_SHAPE and mixing.evenness < _EVEN
+        if mixing.is_mixed and not may_even_out:
             break
-        allowance = _HELD_OUT_NOISE * (1 - mixing.ratio)
-        if _held_out_gain(centroids, positions, kind, limit, folds) < -allowance:
+        held_out_gain = _held_out_gain(centroids, positions, kind, limit, folds)
+        if held_out_gain < -_HELD_OUT_NOISE * (1 - mixing.ratio):
             continue
         further = with_stage(register(centroids, positions, kind, limit))
-        if _mixes_more(then := mixing_after(further), mixing, is_rigid=kind is Procrustes):
+        then = mixing_after(further)
+        if kind is KernelWarp and _overlays_strangers(then, mixing):
+            continue
+        evens_out = may_even_out and held_out_gain > 0 and _is_more_even(then, mixing)
+        if evens_out or _mixes_more(then, mixing, is_rigid=kind is Procrustes):
             moves, mixing, positions = further, then, centroids.moved(positions, further.stages[-1])
     each = np.where(mixing.is_isolated | (moves.action == "none"), NO_EVIDENCE, evidence)
     return moves, Findings(each.tolist(), mixing, shape)
@@ -144,6 +152,15 @@ def _mixes_more(after: LocalMixing, before: LocalMixing, is_rigid: bool) -> bool
     if is_rigid and after.is_isolated.sum() < before.is_isolated.sum():
         return gain > -_AMPLE_GAIN
     return gain > np.clip(_MIXING_SHARE * (1 - before.ratio), _LEAST_GAIN, _AMPLE_GAIN)
+
+
+def _overlays_strangers(after: LocalMixing, before: LocalMixing) -> bool:
+    """Where the others are nearly mixed, a label that meets none of them holds other things."""
+    return before.ratio > _NEARLY_MIXED and after.is_isolated.sum() < before.is_isolated.sum()
+
+
+def _is_more_even(after: LocalMixing, before: LocalMixing) -> bool:
+    return after.ratio + after.evenness > before.ratio + before.evenness + _LEAST_GAIN
 
 
 def _held_out_gain(

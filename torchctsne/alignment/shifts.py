@@ -55,7 +55,7 @@ def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator
     # The vote picks what fits best, so its own shape proves something only if distinct clusters carry it.
     is_distinct = votes.spreads > _DISTINCT
     is_clustered = _holds_for_most(is_distinct, centroids) and (
-        voted_shape > _SHAPE or _are_hollow(centroids)
+        voted_shape > _SHAPE or _holds_for_most(_are_hollow(centroids), centroids)
     )
     is_supported = is_clustered or max(unmoved_shape, centred_shape) > _SHAPE
     evidence, limit = SHARED_CLUSTERS if is_supported else OVERLAP, np.inf
@@ -70,17 +70,29 @@ def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator
     if centred_fit < fit + _GAIN and _agree(shifts, centring, sample.codes):  # the means are the more exact
         return Start(centring, evidence, limit)
     if centred_fit < fit and _some_coincide(centroids, centring) >= _some_coincide(centroids, shifts):
-        if centred_shape > voted_shape - _SHAPE and (share := _explained_by_classes(sample, centring)) > _TELLING:
+        if (
+            centred_shape > voted_shape - _SHAPE
+            and (share := _explained_by_classes(sample, centring)) > _TELLING
+        ):
             # Classes that X shows only faintly account for a part of what the labels hold.
-            return Start(centring if share > _CLEAR else _without_composition(centring, sample), KEPT_CLASSES, np.inf)
+            return Start(
+                centring if share > _CLEAR else _without_composition(centring, sample), KEPT_CLASSES, np.inf
+            )
         if centred_shape > _SHAPE:
             return Start(centring, SHARED_SHAPE, limit)
-    if not _holds_for_most(_meet(centroids, shifts), centroids):
+    is_hollow, are_apart = _are_hollow(centroids), not _holds_for_most(_meet(centroids, shifts), centroids)
+    # A lassoed cluster, which the user wants gone, lies apart from the rest or in a void within it.
+    if (
+        len(shifts) == 2
+        and not is_hollow.all()
+        and (are_apart or is_hollow.any())
+        and not _some_coincide(centroids, shifts)
+    ):
         guesses = _within_classes(votes.guesses, sample)
-        if len(guesses) == 2 and fit_of(guesses) < min(centred_fit, fit):
-            return Start(guesses, ASSUMED, limit)  # as for a lassoed cluster, which the user wants gone
-        if centred_fit < fit:
-            shifts, evidence = centring, ASSUMED
+        if fit_of(guesses) < min(centred_fit, fit):
+            return Start(guesses, ASSUMED, limit)
+    if are_apart and centred_fit < fit and _holds_for_most(_meet(centroids, centring), centroids):
+        shifts, evidence = centring, ASSUMED
     return Start(shifts if is_supported else _without_composition(shifts, sample), evidence, limit)
 
 
@@ -133,12 +145,12 @@ def _holds_for_most(of_label: np.ndarray, centroids: Centroids) -> bool:
     return np.average(of_label[centroids.labels], weights=centroids.counts) >= 0.5
 
 
-def _are_hollow(centroids: Centroids) -> bool:
-    """Whether most labels have a void at their mean, as two clusters do and one long cluster does not."""
+def _are_hollow(centroids: Centroids) -> np.ndarray:
+    """Which labels have a void at their mean, as two clusters do and one long cluster does not."""
     means = means_by(centroids.labels, centroids.positions, centroids.counts)
     squares = squared_lengths(centroids.positions - means[centroids.labels])
     nearest = np.minimum.reduceat(squares, [own.start for own in centroids.of_label])
-    return _holds_for_most(nearest > centroids.spacing, centroids)
+    return nearest > centroids.spacing
 
 
 def _some_coincide(centroids: Centroids, shifts: np.ndarray) -> bool:

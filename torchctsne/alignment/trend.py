@@ -4,6 +4,8 @@ Kinds of row often differ in a covariate, and a regression over all rows takes t
 cluster there is one kind. The clusters are found again after each fit, as the effect blurs them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -17,8 +19,15 @@ _ROWS = 6000
 _ROUNDS = 8
 _ROWS_PER_CLUSTER = 60
 _MOST_CLUSTERS = 40
+_CLEARLY_LESS = 0.96  # of a sum of squares
 _ONE_SIGMA = 0.68
 _STRAY = 9  # times the usual squared distance from a cluster's middle, in the covariate
+
+
+class _Fit(NamedTuple):
+    effects: np.ndarray
+    trend: np.ndarray  # of each row, from its cluster's mean
+    residuals: np.ndarray
 
 
 def fit_trend(
@@ -33,15 +42,23 @@ def fit_trend(
     X, design, numbers = X[rows], design[rows], numbers[rows]
     classes = np.full(len(rows), UNKNOWN) if classes is None else classes[rows]
     n_clusters = min(len(rows) // _ROWS_PER_CLUSTER + 1, _MOST_CLUSTERS)
-    trend = np.zeros_like(X)
-    for _ in range(_ROUNDS):
-        clusters = k_means(X - trend, n_clusters, rng)
-        clusters = np.unique(clusters + n_clusters * classes, return_inverse=True)[1]
-        (effects,) = fit_effects(X, [design], given=np.where(_is_stray(numbers, clusters), UNKNOWN, clusters))
-        trend = (design @ effects).astype(X.dtype)
-    of_trend, of_rows = (each - means_by(clusters, each)[clusters] for each in (trend, X))
+
+    def fitted_from(effects: np.ndarray) -> _Fit:
+        for _ in range(_ROUNDS):
+            cells = k_means(X - design @ effects, n_clusters, rng)
+            clusters = np.unique(cells + n_clusters * classes, return_inverse=True)[1]
+            members = np.where(_is_stray(numbers, clusters), UNKNOWN, clusters)
+            (effects,) = fit_effects(X, [design], given=members)
+        trend, rows = (each - means_by(clusters, each)[clusters] for each in (design @ effects, X))
+        return _Fit(effects, trend, rows - trend)
+
+    # A strong trend cuts the first clusters across itself, and hides. The regression over all rows finds it.
+    (overall,) = fit_effects(X - X.mean(axis=0), [design])
+    from_none, from_overall = fitted_from(0 * overall), fitted_from(overall)
+    is_hidden = np.square(from_overall.residuals).sum() < _CLEARLY_LESS * np.square(from_none.residuals).sum()
+    effects, trend, residuals = from_overall if is_hidden else from_none
     # A trend of mere chance would only part equal rows.
-    return effects * beyond_chance(np.square(of_trend).sum(axis=0), of_rows - of_trend, design.shape[1]).any()
+    return effects * beyond_chance(np.square(trend).sum(axis=0), residuals, design.shape[1]).any()
 
 
 def _is_stray(numbers: np.ndarray, clusters: np.ndarray) -> np.ndarray:

@@ -43,10 +43,11 @@ def run(args: Namespace) -> None:
         conditioning = (
             {} if prior is None else {"beta": args.beta, "align": args.align, "reference": args.reference}
         )
-        keep = {name: data.colors[name] for name in data.kept} if data.kept and prior is not None else None
+        kept = {name: data.colors[name] for name in data.kept}
+        options = {"keep": kept} if kept and prior is not None else {}
         init = "pca" if earlier is None else method.start_from(earlier, prior)
         estimator = method.estimator(init=init, **options, **conditioning)
-        Y = np.asarray(estimator.fit_transform(X, prior, keep=keep))
+        Y = np.asarray(estimator.fit_transform(X, prior, **options))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
         for line in () if args.quiet else _scores(Y, data, estimator.verdict_):
             tell(f"  {line}")

@@ -18,6 +18,7 @@ SmallMap = Callable[[Matrix, Prior | None], np.ndarray]
 
 _ROWS = 1000
 _NEIGHBOURS = 10
+_WITHIN_CLUSTER = 30  # neighbours, which count as of a row's cluster
 _ARBITERS = 24  # the largest labels
 _APART = 2  # times a squared distance
 _LARGEST = 10  # labels
@@ -42,7 +43,7 @@ def merged_share(X: Matrix, Y: np.ndarray, metric: str, prior: Prior) -> float:
     i = np.arange(len(rows))[:, None]
     j = nearest_neighbours(torch.from_numpy(Y[rows]), k).indices
 
-    usual = np.partition(distances, k)[:, k]
+    usual = np.sort(distances)[:, min(_WITHIN_CLUSTER, len(rows) - 1)]
     are_apart = np.zeros(j.shape, bool)
     for members in sorted(members_of(np.unique(codes, return_inverse=True)[1]), key=len)[-_ARBITERS:]:
         nearest = members[distances[:, members].argmin(axis=1)]

@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 
 from .._inputs import Matrix
 from .._labels import UNKNOWN, group_sizes
+from ..alignment.mixing import LocalMixing
 from ..alignment.report import ASSUMED, CONFOUNDED, DOUBTS, Outcome
 from ..metrics._homogeneity import mixing_among, spread_among
 from ..metrics._points import sample
@@ -33,7 +34,8 @@ _WHOLLY_MIXED = 0.95
 _PROGRESS = 0.2  # of the way from the mixing in X to 1
 _APART = 0.25  # of the mixing of the usual label
 _FEWEST_ROWS = 10  # that must be scored to say so of a label
-_MUCH_MERGED = 0.05  # of the neighbours in the map
+_MUCH_MERGED = 0.08  # of the neighbours in the map
+_OVERLAID = 0.15  # in mixing
 _LISTED = 5  # labels
 
 Mixing = Callable[[np.ndarray, np.ndarray], float]
@@ -83,7 +85,16 @@ def judge(
             # Along a column of numbers, a chain of neighbours can pair the clusters.
             is_unpaired = before < _TOO_FEW_ACROSS and not paired and (codes is not None or after < _MIXED)
             apart = [] if codes is None else _labels_apart(in_map, rows, codes, classes)
-            outcome = _outcome(before, after, alignment, is_unpaired, bool(apart), harm)
+            # Labels that are mixed wherever they meet can be mixed further only by overlaying what they hold.
+            is_overlaid = (
+                codes is not None
+                and not alignment.has_moved
+                and after > before + _OVERLAID
+                and LocalMixing.among(in_data, rows, codes).is_mixed
+            )
+            outcome = _outcome(
+                before, after, alignment, is_unpaired, bool(apart), MERGED if is_overlaid else harm
+            )
             names = [_label_of(factor, name, codes, code) for code in apart]  # type: ignore[arg-type]
             is_taken = any(name == ruling.name for ruling in rulings)
             rulings.append(
