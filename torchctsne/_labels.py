@@ -172,7 +172,8 @@ def in_columns(labels: Labels, names: list[str], what: str = "labels") -> pd.Dat
         raise ValueError(f"The {what} have {table.shape[1]} columns, but the fit had {len(names)}: {names}.")
     if len(names) > 1 and list(table) != names and not (are_numbered(names) or are_numbered(list(table))):
         warn(
-            f"The {what} have the columns {list(table)} and the fit's had {names}, so they are paired by position."
+            f"The {what} have the columns {list(table)} and the fit's had {names}, "
+            "so they are paired by position."
         )
     return table
 

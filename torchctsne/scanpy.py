@@ -91,7 +91,12 @@ def ctsne(
     X = _representation(adata, use_rep, n_pcs, random_state)
     Y = estimator.fit_transform(X, known, **{"keep": adata.obs[kept]} if kept else {})
 
-    settings = {"prior": columns or None, "use_rep": use_rep, "n_pcs": n_pcs, "method": method}
+    settings: dict[str, Any] = {
+        "prior": columns or None,
+        "use_rep": use_rep,
+        "n_pcs": n_pcs,
+        "method": method,
+    }
     settings |= {"covariate": numbers or None, "separately": separately or None}
     settings |= {"keep": kept or None, "reference": reference}
     settings |= {"random_state": random_state, **options, "alpha": estimator.alpha_, "beta": estimator.beta_}

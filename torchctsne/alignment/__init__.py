@@ -1,8 +1,8 @@
 """Moving the rows of different labels onto each other.
 
-`aligner` is the model. For each part of the prior, `factor` fits a `trend` of its numbers and the moves of its
-`labels`. Those start from `shifts`, and follow the `correspondences` between the labels' `centroids` as far as
-the `evidence` and the `mixing` support.
+`aligner` is the model. For each part of the prior, `factor` fits the `trend` of its numbers or the moves of
+its `labels`. Those start from `shifts`, and follow the `correspondences` between the labels' `centroids` as
+far as the `evidence` and the `mixing` support.
 """
 
 from .aligner import Aligner, align_labels

@@ -29,10 +29,10 @@ _LISTED = 8  # labels, in a message
 class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Moves the rows of each label onto the matching rows of the others, as far as the evidence goes.
 
-    Each label is shifted, and then rotated and scaled (Procrustes) and warped (kernel ridge regression) if that
-    mixes the labels further. Labels may differ in size and hold the clusters in any shares, and labels that
-    coincide already are not moved. The effect of numbers is fitted within clusters. The result depends on X
-    and the prior alone.
+    Each label is shifted, and then rotated and scaled (Procrustes) and warped (kernel ridge regression) if
+    that mixes the labels further. Labels may differ in size and hold the clusters in any shares, and labels
+    that coincide already are not moved. The effect of numbers is fitted within clusters. Nothing in the
+    result is left to a seed.
 
     Parameters
     ----------
@@ -159,8 +159,8 @@ def align_labels(
     Returns
     -------
     Tensor
-        The moved rows: dense, with the shape, device and float type of X, and without a gradient. They equal X
-        if the labels are mixed already.
+        The moved rows: dense, with the shape, device and float type of X, and without a gradient. They
+        equal X if the labels are mixed already.
     """
     if labels is None:
         raise TypeError("Labels must be a sequence with one entry per row, not None.")

@@ -101,7 +101,7 @@ def _minimax(pairs: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 
 
 def _link(centroids: Centroids, positions: np.ndarray, spans: np.ndarray) -> sp.csr_array:
-    """Match each two labels softly. A centroid's links add up to about 1 for each label with a counterpart."""
+    """Match each two labels softly. A centroid's links sum to about 1 for each label with a counterpart."""
     blocks = centroids.compare(positions, partial(_match, spans.astype(positions.dtype)))
     weights, i, j = map(np.concatenate, zip(*blocks, strict=True))
     weights *= ~_are_told_apart(centroids, positions, i, j)
@@ -110,7 +110,7 @@ def _link(centroids: Centroids, positions: np.ndarray, spans: np.ndarray) -> sp.
 
 
 def _are_told_apart(centroids: Centroids, positions: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """Which links join two things that one label holds both of: it is much nearer to each than the other is."""
+    """Which links join two things that one label holds both of: it lies far nearer to each end."""
     largest = np.argsort(-np.bincount(centroids.labels, centroids.counts), kind="stable")[:_ARBITERS]
     nearest = np.full(len(i), np.inf, positions.dtype)
     for label in largest:

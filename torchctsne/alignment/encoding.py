@@ -101,7 +101,8 @@ class Encoding:
         for name, found, expected in zip(self.column_names, units, self.units, strict=True):
             if found != expected:
                 raise ValueError(
-                    f"The covariate {name!r} held {expected} in the fit, and now holds {found}. Give {expected}."
+                    f"The covariate {name!r} held {expected} in the fit, and now holds {found}. "
+                    f"Give {expected}."
                 )
         mean, spread = self.moments.T
         numbers = (np.stack(columns, axis=1) - mean) / spread

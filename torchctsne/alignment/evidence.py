@@ -13,7 +13,7 @@ _TIGHT = 1e-3  # of the squared radius; a smaller gap is no better
 
 
 def misfit(centroids: Centroids, positions: np.ndarray, against: np.ndarray | None = None) -> float:
-    """The mean log of a centroid's squared gap to another label: half to the usual one, half to the nearest."""
+    """The mean log of a centroid's squared gap: half to the usual other label, half to the nearest."""
     ours, gaps = centroids.nearest(positions, against)
     if len(ours) == 0:
         return 0.0

@@ -9,7 +9,7 @@ from .._labels import UNKNOWN, one_hot
 from ..priors.factors import LABELS, NUMBERS, Factor
 from .additive import explained, fit_effects
 from .encoding import Design, Encoding
-from .labels import Findings, LabelMoves, fit_label_moves
+from .labels import Findings, LabelMoves, find_mixing, fit_label_moves
 from .trend import fit_trend
 
 
@@ -17,7 +17,8 @@ from .trend import fit_trend
 class FactorMoves:
     """A trend is subtracted, and then the rows are moved by each grouping in turn.
 
-    The groupings are the labels, and then each of their columns alone. Numbers are grouped by their knots.
+    The groupings are the labels, and then each of their columns alone. Numbers have a trend alone,
+    unless they take so few values that each is a label.
     """
 
     encoding: Encoding
@@ -56,6 +57,9 @@ def fit_factor(
     for grouping in _groupings(factor):
         codes = grouping[factor.codes[rows]]
         if not 0 < codes.max() < len(codes) - 1:
+            continue
+        if factor.kind == NUMBERS and factor.is_gradual:  # moving its bins like labels would merge kinds
+            findings.append(find_mixing(seen, codes))
             continue
         if all_moves:
             seen = seen + all_moves[-1].displacement(seen, _regrouped(own, groupings[-1], factor.kind))

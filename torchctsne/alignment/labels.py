@@ -1,7 +1,7 @@
 """The moves of one column of labels: a shift, then each suppler move for which there is evidence."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,19 +15,21 @@ from .geometry import means_by
 from .mixing import LocalMixing
 from .moves import KernelWarp, Procrustes, Shift
 from .sample import Sample
-from .shifts import ASSUMED, KEPT_CLASSES, OVERLAP, choose_shifts
+from .shifts import ASSUMED, KEPT_CLASSES, OVERLAP, Start, choose_shifts
 
 ALREADY_MIXED, NO_EVIDENCE = "already mixed", "none"
 
 _AXES = 64  # wider rows are rotated and warped in their principal components
 _BLOCK = 4096  # rows
 _CLEAR_GAIN = 0.25  # in misfit, which speaks for a shift even if it leaves the mixing as it is
-_HELD_OUT_NOISE = 0.15  # in misfit, which a move may lose as far as the labels are still displaced
+# The held-out gain in misfit that a move needs for each unit of mixing that it brings. A warp can lay any
+# cluster on any other, so its gain must be borne out. A rigid move cannot, so its gain may outweigh a loss.
+_BORNE_OUT = {Procrustes: -1.0, KernelWarp: 0.35}
 _MIXING_SHARE = 0.3  # of what the mixing lacks, which a move must bring
 _LEAST_GAIN, _AMPLE_GAIN = 0.03, 0.05  # bounds on that
-_ONE_SHAPE = 0.3
+_ONE_SHAPE = 0.3  # the shared shape that leaves no doubt
 _NEARLY_MIXED, _EVEN = 0.85, 0.97
-_SUPPLE: tuple[Any, ...] = (Procrustes, KernelWarp, KernelWarp)
+_ROWS_PER_AXIS = 3  # of the usual label
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,12 @@ class LabelMoves:
             moved = moves[label](moved)
         return (self.shifts[label] + (moved - start) @ self.axes).astype(rows.dtype)
 
+    def then(self, stage: list[Any]) -> Self:
+        """These moves and one more stage, in which the reference stays where it is."""
+        if self.reference is not None:
+            stage = [move.relative_to(stage[self.reference]) for move in stage]
+        return replace(self, stages=[*self.stages, stage])
+
     @property
     def action(self) -> str:
         names = {Procrustes: "rotated", KernelWarp: "warped"}
@@ -91,53 +99,43 @@ def fit_label_moves(
         return LocalMixing.of(rows + moves.displacement(rows, one_hot(labels, n_labels)), labels)
 
     before = LocalMixing.of(rows, labels)
-    shifts, evidence, limit = choose_shifts(sample, centroids, rng)
-    if reference is not None:
-        shifts = shifts - shifts[reference]
+    start = choose_shifts(sample, centroids, before.ratio, rng)
+    shifts = start.shifts if reference is None else start.shifts - start.shifts[reference]
     moves = LabelMoves(shifts, _leading_axes(centroids.shifted(shifts)), [], reference)
     mixing = mixing_after(moves)
-    # Repeated measures look mixed, as no row has a neighbour of its own label, and yet fit far better.
-    fits_better = (
-        misfit(centroids, centroids.shifted(shifts)) < misfit(centroids, centroids.positions) - _CLEAR_GAIN
-    )
-    if before.is_mixed:
-        is_worthwhile = fits_better and evidence not in (OVERLAP, ASSUMED)
-    else:
-        is_worthwhile = fits_better or evidence == KEPT_CLASSES or _mixes_more(mixing, before, is_rigid=True)
-    if not is_worthwhile:
+    if not _is_worth_shifting(centroids, start, mixing, before):
         moves, mixing = replace(moves, shifts=np.zeros_like(shifts)), before
-    if before.is_mixed and not is_worthwhile:
-        return moves, Findings([ALREADY_MIXED] * n_labels, before, 0.0)
+        if before.is_mixed:
+            return moves, Findings([ALREADY_MIXED] * n_labels, before, 0.0)
 
     positions = centroids.shifted(moves.shifts) @ moves.axes.T
     shape = max(shared_shape(centroids, positions), shared_clusters(centroids, positions, rng))
     folds = draw_folds(centroids, rng)
-
-    def with_stage(stage: list[Any]) -> LabelMoves:
-        relative = stage if reference is None else [move.relative_to(stage[reference]) for move in stage]
-        return replace(moves, stages=[*moves.stages, relative])
-
-    if evidence == KEPT_CLASSES and not mixing.is_mixed:
-        moves = with_stage(fit_moves(centroids, positions, KernelWarp, _class_targets(centroids, positions)))
+    if start.evidence == KEPT_CLASSES and not mixing.is_mixed:
+        moves = moves.then(fit_moves(centroids, positions, KernelWarp, _class_targets(centroids, positions)))
         mixing, positions = mixing_after(moves), centroids.moved(positions, moves.stages[-1])
-    # It takes several shared clusters to tell a rotation, or to trust a second warp.
-    for kind in _SUPPLE if limit == np.inf else _SUPPLE[-1:]:
+
+    for kind in _kinds_of_move(start, codes, len(moves.axes)):
         # Labels of clearly one shape are also drawn together in the clusters where they do not meet yet.
-        may_even_out = limit == np.inf and shape > _ONE_SHAPE and mixing.evenness < _EVEN
+        may_even_out = start.is_bold and shape > _ONE_SHAPE and mixing.evenness < _EVEN
         if mixing.is_mixed and not may_even_out:
             break
-        held_out_gain = _held_out_gain(centroids, positions, kind, limit, folds)
-        if held_out_gain < -_HELD_OUT_NOISE * (1 - mixing.ratio):
-            continue
-        further = with_stage(register(centroids, positions, kind, limit))
-        then = mixing_after(further)
-        if kind is KernelWarp and _overlays_strangers(then, mixing):
-            continue
-        evens_out = may_even_out and held_out_gain > 0 and _is_more_even(then, mixing)
-        if evens_out or _mixes_more(then, mixing, is_rigid=kind is Procrustes):
-            moves, mixing, positions = further, then, centroids.moved(positions, further.stages[-1])
-    each = np.where(mixing.is_isolated | (moves.action == "none"), NO_EVIDENCE, evidence)
-    return moves, Findings(each.tolist(), mixing, shape)
+        further = moves.then(register(centroids, positions, kind, start.limit))
+        after = mixing_after(further)
+        held_out_gain = _held_out_gain(centroids, positions, kind, start.limit, folds)
+        if _is_supported(kind, after, mixing, held_out_gain, may_even_out):
+            moves, mixing, positions = further, after, centroids.moved(positions, further.stages[-1])
+        elif kind is KernelWarp:
+            break
+    evidence = np.where(mixing.is_isolated | (moves.action == "none"), NO_EVIDENCE, start.evidence)
+    return moves, Findings(evidence.tolist(), mixing, shape)
+
+
+def find_mixing(X: np.ndarray, codes: np.ndarray) -> Findings:
+    """What can be said of labels that are not to be moved."""
+    rows = Sample.draw(X, codes, None, np.random.default_rng(0)).validation
+    mixing = LocalMixing.of(X[rows], codes[rows])
+    return Findings([ALREADY_MIXED if mixing.is_mixed else NO_EVIDENCE] * len(mixing.sizes), mixing, 0.0)
 
 
 def _leading_axes(positions: np.ndarray) -> np.ndarray:
@@ -146,17 +144,50 @@ def _leading_axes(positions: np.ndarray) -> np.ndarray:
     return randomized_svd(positions - positions.mean(axis=0), _AXES, random_state=0)[2]
 
 
+def _is_worth_shifting(centroids: Centroids, start: Start, after: LocalMixing, before: LocalMixing) -> bool:
+    gain = misfit(centroids, centroids.positions) - misfit(centroids, centroids.shifted(start.shifts))
+    # Repeated measures look mixed, as no row has a neighbour of its own label, and yet fit far better.
+    if before.is_mixed:
+        return gain > _CLEAR_GAIN and start.evidence not in (OVERLAP, ASSUMED)
+    return (
+        gain > _CLEAR_GAIN
+        or start.evidence == KEPT_CLASSES
+        or _mixes_more(after, before, is_rigid=True)
+        or (start.is_bold and _is_more_even(after, before))
+    )
+
+
+def _kinds_of_move(start: Start, codes: np.ndarray, n_axes: int) -> list[Any]:
+    """It takes several shared clusters to trust a second warp, and enough rows too to tell a rotation."""
+    if not start.is_bold:
+        return [KernelWarp]
+    usual_size = np.median(np.bincount(codes)[codes])
+    return [Procrustes] * int(usual_size >= _ROWS_PER_AXIS * n_axes) + [KernelWarp, KernelWarp]
+
+
+def _is_supported(
+    kind: type[Procrustes | KernelWarp],
+    after: LocalMixing,
+    before: LocalMixing,
+    held_out_gain: float,
+    may_even_out: bool,
+) -> bool:
+    if held_out_gain < _BORNE_OUT[kind] * (after.ratio - before.ratio):
+        return False
+    # Where the others are nearly mixed, a label that meets none of them holds other things.
+    joins_a_label = after.is_isolated.sum() < before.is_isolated.sum()
+    if kind is KernelWarp and joins_a_label and before.ratio > _NEARLY_MIXED:
+        return False
+    evens_out = may_even_out and held_out_gain > 0 and _is_more_even(after, before)
+    return evens_out or _mixes_more(after, before, is_rigid=kind is Procrustes)
+
+
 def _mixes_more(after: LocalMixing, before: LocalMixing, is_rigid: bool) -> bool:
     """Sliding labels along what they hold overlays them too, but mixes them no better where they meet."""
     gain = after.ratio - before.ratio
     if is_rigid and after.is_isolated.sum() < before.is_isolated.sum():
         return gain > -_AMPLE_GAIN
     return gain > np.clip(_MIXING_SHARE * (1 - before.ratio), _LEAST_GAIN, _AMPLE_GAIN)
-
-
-def _overlays_strangers(after: LocalMixing, before: LocalMixing) -> bool:
-    """Where the others are nearly mixed, a label that meets none of them holds other things."""
-    return before.ratio > _NEARLY_MIXED and after.is_isolated.sum() < before.is_isolated.sum()
 
 
 def _is_more_even(after: LocalMixing, before: LocalMixing) -> bool:

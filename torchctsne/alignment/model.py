@@ -96,8 +96,9 @@ class Alignment:
         moves, findings = fit_label_moves(np.vstack([fitted, batch]), codes, reference=0)
         if ASSUMED in findings.evidence:
             warn(
-                f"A new batch of {len(batch):,} rows shares too few clusters with the fitted rows to show where "
-                "it belongs, and was moved to where it fits best. To settle it, fit all rows with keep=."
+                f"A new batch of {len(batch):,} rows shares too few clusters with the fitted rows to show "
+                "where it belongs, and was moved to where it fits best. To settle it, fit all rows with "
+                "keep=."
             )
         return moves.displacement(batch, one_hot(codes[len(fitted) :], 2))
 

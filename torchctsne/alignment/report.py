@@ -10,7 +10,7 @@ from .._labels import UNKNOWN
 from ..priors.factors import NUMBERS, Factor
 from .factor import FactorMoves
 from .labels import NO_EVIDENCE, Findings
-from .shifts import ASSUMED, OVERLAP
+from .shifts import ASSUMED, OVERLAP, SHARED_CLUSTERS
 
 CONFOUNDED = "confounded"
 COLUMNS = ["factor", "rows", "action", "distance", "evidence"]
@@ -47,9 +47,21 @@ def outcome_of(moves: FactorMoves, findings: Findings | None, is_confounded: boo
     has_moved = _has_trend(moves) or any(each.action != "none" for each in moves.moves)
     if is_confounded:
         return Outcome(findings, has_moved, CONFOUNDED)
-    evidence = set(findings.evidence) if findings else set()
-    is_weak = findings is not None and OVERLAP in evidence and findings.shape < _CLEAR_SHAPE
-    return Outcome(findings, has_moved, ASSUMED if ASSUMED in evidence or is_weak else None)
+    return Outcome(findings, has_moved, ASSUMED if findings and _is_assumed(findings) else None)
+
+
+def _is_assumed(findings: Findings) -> bool:
+    """Whether the labels were moved although they are hardly more alike than by chance."""
+    if ASSUMED in findings.evidence:
+        return True
+    if OVERLAP in findings.evidence:
+        return findings.shape < _CLEAR_SHAPE
+    # Clusters are paired so as to fit, so it takes more of them, or a perfect result.
+    return (
+        SHARED_CLUSTERS in findings.evidence
+        and findings.shape < 2 * _CLEAR_SHAPE
+        and not findings.mixing.is_mixed
+    )
 
 
 def report_on(

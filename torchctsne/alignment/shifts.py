@@ -25,6 +25,7 @@ OVERLAP, ASSUMED = "overlap", "assumed"
 _SHAPE = 0.12  # the `shared_shape` that counts as evidence
 _DISTINCT = 0.35  # the spread of matched modes that does, as a long cluster may reach less
 _OVERLAPPING = 4  # times the squared distance between neighbouring rows
+_MEETING = 2 / 3  # in local mixing
 _GAIN = 0.02  # in misfit, for which links may refine the vote
 _AGREEING = 0.05  # of the shifts' sum of squares
 _TELLING = 0.05  # of the variance, which kept classes must explain to vouch for the means
@@ -37,8 +38,13 @@ class Start(NamedTuple):
     evidence: str
     limit: float  # on the squared distance that a link may span from here on
 
+    @property
+    def is_bold(self) -> bool:
+        """Whether the evidence allows links of any length."""
+        return self.limit == np.inf
 
-def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator) -> Start:
+
+def choose_shifts(sample: Sample, centroids: Centroids, mixing: float, rng: np.random.Generator) -> Start:
     """The vote's shifts, unless there is a reason to match the labels' means and that fits better."""
 
     def fit_of(shifts: np.ndarray) -> float:
@@ -58,10 +64,12 @@ def choose_shifts(sample: Sample, centroids: Centroids, rng: np.random.Generator
         voted_shape > _SHAPE or _holds_for_most(_are_hollow(centroids), centroids)
     )
     is_supported = is_clustered or max(unmoved_shape, centred_shape) > _SHAPE
-    evidence, limit = SHARED_CLUSTERS if is_supported else OVERLAP, np.inf
-    if not is_supported or not shifts.any():  # no long move is called for, so links stay short
+    evidence, limit = SHARED_CLUSTERS, np.inf
+    # Labels that mostly meet where they are call for no long move, and long links would slide them along.
+    if not is_supported or (mixing > _MEETING and not shifts.any()):
         limit = min(_OVERLAPPING * centroids.noise + 1e-12, centroids.squared_radius)
     if not is_supported:
+        evidence = OVERLAP
         shifts[~is_distinct] = shifts[is_distinct].mean(axis=0) if is_distinct.any() else 0
 
     steps = [move.step for move in register(centroids, centroids.shifted(shifts), Shift, limit)]

@@ -26,12 +26,12 @@ class Sketch:
         return type(self)(self.centroids + shift, self.counts)
 
     def modes(self, squared_radius: float) -> np.ndarray:
-        """Each centroid drawn towards the middle of its cluster, since k-means cuts each label differently."""
+        """Each centroid drawn towards the middle of its cluster, as k-means cuts each label differently."""
         weights = self._rows_near(squared_radius)
         return weights @ self.centroids / weights.sum(axis=1, keepdims=True)
 
     def votes(self, squared_radius: float) -> np.ndarray:
-        """Each centroid's share of its cluster. A cluster has one vote whatever its size; a lone row has half."""
+        """Each centroid's share of its cluster. A cluster of any size has one vote; a lone row has half."""
         return self.counts / (self._rows_near(2 * squared_radius).sum(axis=1) + 1)
 
     def merged(self, other: Self) -> Self:

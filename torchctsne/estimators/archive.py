@@ -112,7 +112,7 @@ def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
 
 
 def _parts() -> dict[str, type]:
-    """The classes whose instances may be settings, or parts of an aligner. All are dataclasses of plain values."""
+    """The dataclasses of plain values that may be settings, or parts of an aligner."""
     classes: list[Any] = [
         kernels.StudentT,
         kernels.Gaussian,
@@ -185,7 +185,7 @@ def _decode(value: Any, arrays: Arrays) -> Any:
             return pd.DataFrame(parts["data"], index, parts["columns"])
         case {"aligner": state}:
             aligner = Aligner()
-            vars(aligner).update(_decode_each(state, arrays))
+            aligner.__dict__.update(_decode_each(state, arrays))
             return aligner
         case {"part": [name, state]}:
             return _parts()[name](**_decode_each(state, arrays))

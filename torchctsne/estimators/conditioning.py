@@ -19,9 +19,11 @@ from .settings import Settings
 
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
 _ALIGNED_BETA = 0.3  # at least
-_ALIGNED_ALPHA = 12  # at most; with many labels, a larger one would tear each of them apart
+_ALIGNED_ALPHA = 5  # at most; with many labels, a larger one would tear each of them apart
 _ALIGNED_BETA_OF_NUMBERS = 0.1  # rows overlap with many others, so it takes more to tell them apart
 _DISPLACED = 0.15  # what the local mixing lacks where the prior is at its strongest
+_PAIRED = 0.4  # with less evenness, too few neighbours say which clusters to overlay
+_PAIRED_NUMBERS = 1.0  # their bins touch, however strong the effect
 _DOUBT = 0.3  # so much more must be lacking after a doubtful move
 
 
@@ -119,8 +121,9 @@ def _aligned_beta(factor: Factor, outcome: Outcome) -> float:
         return 1.0
     mixing = outcome.findings.mixing
     lacking = 1 - max(mixing.ratio, mixing.evenness)
-    strength = (lacking - _DOUBT * (outcome.doubt == ASSUMED)) / _DISPLACED
-    return _least_beta(factor) ** float(np.clip(strength, 0, 1))
+    displaced = (lacking - _DOUBT * (outcome.doubt == ASSUMED)) / _DISPLACED
+    paired = mixing.evenness / (_PAIRED_NUMBERS if factor.kind == NUMBERS else _PAIRED)
+    return _least_beta(factor) ** float(np.clip(min(displaced, paired), 0, 1))
 
 
 def _least_beta(factor: Factor) -> float:

@@ -111,7 +111,7 @@ def as_table(rulings: list[Ruling]) -> pd.DataFrame:
 
 
 def advice(rulings: list[Ruling], can_align: bool, is_finished: bool) -> str:
-    """One message for all that went wrong, or an empty one. What a short fit shows is no fault of the prior."""
+    """One message for all that went wrong, or none. What a short fit shows is no fault of the prior."""
     otherwise = "The labels may hold different clusters. If not, lower beta or take more neighbours."
     remedy = "Try align=True." if can_align else otherwise
     of_data = DOUBTS | {
@@ -120,8 +120,8 @@ def advice(rulings: list[Ruling], can_align: bool, is_finished: bool) -> str:
     }
     of_map = {
         VISIBLE: f"The map still shows {{}}. {remedy}",
-        APART: "Of {}, some labels stayed apart from all others: {labels}. Their rows may be of other kinds, or faulty."
-        + " Try align=True." * can_align,
+        APART: "Of {}, some labels stayed apart from all others: {labels}. Their rows may be of other "
+        "kinds, or faulty." + " Try align=True." * can_align,
         MERGED: "Discounting {} has probably merged clusters that were apart. Pass keep= with a class or a "
         "condition that should stay apart, even for a few rows. Raise beta"
         + (" or try align=True." if can_align else " otherwise."),

@@ -49,7 +49,8 @@ class PairSampler(nn.Module):
         if prior is None or (classes := prior._kept_classes) is None:
             total = apart.over(self.one_table, points)
         else:
-            alike = classes.overlap(*(order[end] for end in self.one_table.ends()), y.dtype)
+            i, j = self.one_table.ends()
+            alike = classes.overlap(order[i], order[j], y.dtype)
             total = apart.over(self.one_table, points, alike) + cost(1.0).over(
                 self.one_table, points, 1 - alike
             )

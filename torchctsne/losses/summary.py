@@ -27,7 +27,8 @@ class Summary(NamedTuple):
 def summarise(P: Affinities, prior: Prior | None) -> Summary:
     """Sum over the entries of all ranks, a block of rows at a time."""
     members = None if prior is None else prior._memberships.to("cpu")
-    classes = prior and prior._kept_classes and prior._kept_classes.groups.cpu().numpy()
+    kept = None if prior is None else prior._kept_classes
+    classes = None if kept is None else kept.groups.cpu().numpy()
 
     def sum_rows(block: sp.csr_array, rows: slice) -> list[float]:
         p, j, lengths, within, p_log_w = block.data, block.indices, np.diff(block.indptr), 0.0, 0.0
@@ -39,7 +40,7 @@ def summarise(P: Affinities, prior: Prior | None) -> Summary:
                 s = members.overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float64).numpy()
                 w = prior.mean_weight(s)  # type: ignore[arg-type]
                 if classes is not None:
-                    w = np.where(classes[i] == classes[j], w, 1)
+                    w[classes[i] != classes[j]] = 1
                 p_log_w = (p * np.log(w)).sum()
             within = (p * (s > 0)).sum(dtype=float)
         p_log_p = (p * np.log(p.clip(np.finfo(p.dtype).tiny))).sum(dtype=float)
