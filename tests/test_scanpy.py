@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from torchctsne import ConditionalTSNE
+from torchctsne import Aligner, ConditionalTSNE, align_labels
 from torchctsne.metrics import label_mixing, label_purity
 from torchctsne.scanpy import ctsne
 
@@ -123,3 +123,14 @@ def test_a_slice_of_a_backed_file_works_or_is_refused_at_once(adata, fitted, tmp
         ctsne(part, use_rep="X")
     assert not fitted
     assert ctsne(part, use_rep="X", copy=True).obsm["X_ctsne"].shape == (50, 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"align": True, "reference": 1}, {"align": Aligner(reference=1)}], ids=str
+)
+def test_keep_and_reference(adata, options, tmp_path):
+    ctsne(adata, "batch", keep="kind", use_rep="X", **options)
+    expected = align_labels(adata.X, adata.obs["batch"], keep=adata.obs["kind"], reference=1)
+    np.testing.assert_array_equal(adata.obsm["X_ctsne_aligned"], expected)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    assert list(anndata.read_h5ad(tmp_path / "cells.h5ad").uns["ctsne"]["params"]["keep"]) == ["kind"]

@@ -234,3 +234,21 @@ def test_ctrl_c_while_writing_leaves_the_old_file(fits, monkeypatch):
     assert run("embed cells.csv -o map.csv") == 130
     assert Path("map.csv").read_text() == "old"
     assert files() == ["cells.csv", "map.csv"]
+
+
+def test_keep_and_reference_reach_the_fit(table, capsys, monkeypatch):
+    table.assign(kind=table["kind"].where(table["id"] % 3 == 0)).to_csv("cells.csv", index=False)
+    fit, calls = torchctsne.ConditionalTSNE.fit, []
+    monkeypatch.setattr(
+        torchctsne.ConditionalTSNE,
+        "fit",
+        lambda model, X, y, keep: calls.append((model, X, keep)) or fit(model, X, y, keep=keep),
+    )
+    assert run("embed cells.csv --prior batch --align --keep kind --reference 007 -o map.csv") == 0
+    model, X, keep = calls[0]
+    assert pd.DataFrame(keep)["kind"].count() == N // 3 and X.shape == (N, 4)
+    assert model.aligner_.report_.loc["007", "distance"] == 0 < model.aligner_.report_.loc["NA", "distance"]
+    assert run("embed cells.csv --keep kind -o map.csv") != 0
+    assert "--keep needs a --prior" in capsys.readouterr().err
+    assert run("embed cells.csv --prior batch --align --reference 8 -o map.csv") == 1
+    assert "'8' is not among the labels" in capsys.readouterr().err

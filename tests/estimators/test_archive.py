@@ -63,6 +63,26 @@ def test_a_model_of_version_2_still_opens():
     np.testing.assert_allclose(model.transform(expected["X"], prior), expected["tsne"], atol=1e-4)
 
 
+def test_a_model_of_version_3_still_opens():
+    """Its aligner has a reference, a rotation, a warp and a trend. Never write it again."""
+    model, expected = ct.load(FIXTURES / "tsne_v3.npz"), np.load(FIXTURES / "expected_v3.npz")
+    X, table = expected["X"], pd.DataFrame({"site": expected["y"], "age": expected["age"]})
+    assert model.aligner_.report_.loc["a", "evidence"] == "reference"
+    np.testing.assert_allclose(model.aligner_.transform(X, table), expected["aligned"], atol=1e-4)
+    np.testing.assert_allclose(model.transform(X, table), expected["tsne"], atol=1e-3)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_model_can_be_saved_again(version, tmp_path):
+    model, rows = (
+        ct.load(FIXTURES / f"tsne_v{version}.npz"),
+        np.load(FIXTURES / f"expected_v{version}.npz")["X"],
+    )
+    model.save(tmp_path / "model.npz")
+    np.testing.assert_array_equal(ct.load(tmp_path / "model.npz").transform(rows), model.transform(rows))
+    assert model.aligner_ is None and model.reference is None
+
+
 def test_settings_that_are_code_are_left_out_with_a_warning(tmp_path):
     model = ct.ConditionalTSNE(max_iter=3, kernel=lambda d2: 1 / (2 + d2), callbacks=lambda *_: None).fit(X)
     with pytest.warns(UserWarning, match="kernel=.* not a plain value"):

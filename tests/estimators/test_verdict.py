@@ -84,3 +84,31 @@ def test_rows_that_hold_nothing_but_the_labels_are_refused():
     labels = np.arange(100) % 2
     with pytest.raises(ValueError, match="After alignment all rows are equal"):
         ct.ConditionalTSNE(align=True).fit(np.c_[labels, labels], labels)
+
+
+def test_a_single_label_that_stays_apart_is_named():
+    rng = np.random.default_rng(0)
+    batch, kind = rng.integers(6, size=900), rng.integers(4, size=900)
+    X = rng.normal(0, 1.5, (8, 30))[kind + 4 * (batch == 2)] + rng.normal(size=(900, 30))
+    with pytest.warns(UserWarning, match="stayed apart from all others: 'run 2'"):
+        model = ct.ConditionalTSNE(align=True, random_state=0).fit(X, [f"run {code}" for code in batch])
+    assert model.verdict_["outcome"].tolist() == ["partly apart"]
+
+
+def test_a_cluster_that_the_prior_lays_on_another_is_named():
+    """Two batches hold one kind each, and the third shows that they are two."""
+    rng = np.random.default_rng(0)
+    batch = np.repeat([0, 1, 2], 300)
+    kind = np.where(batch == 2, np.arange(900) % 2, batch)
+    X = rng.normal(0, 2, (2, 20))[kind] + rng.normal(0, 0.7, (3, 20))[batch] + rng.normal(size=(900, 20))
+    with pytest.warns(UserWarning, match="probably merged.*keep="):
+        model = ct.ConditionalTSNE(random_state=0).fit(X, batch)
+    assert label_purity(model.embedding_, kind) < 0.9
+
+
+@pytest.mark.parametrize("beta", ["auto", 0.3])
+def test_a_perfect_overlay_has_lost_no_detail(beta):
+    (X, _), batch = blobs(1500, 30, gap=1.5), np.arange(1500) % 3
+    X = X + np.random.default_rng(1).normal(0, 2, (3, 30))[batch]
+    model = ct.ConditionalTSNE(align=True, beta=beta, random_state=0).fit(X, batch)
+    assert model.verdict_["outcome"].tolist() == ["discounted"]

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .._inputs import Matrix, warn
 from .._labels import UNKNOWN, holds_labels, holds_times, named_columns
-from ..neighbours import Neighbours, nearest_neighbours, nearest_within
+from ..neighbours import Neighbours, nearest_neighbours, nearest_within, rows_among
 from ..priors.factors import NUMBERS, Factor, warn_if_reordered
 
 _BINS = 8  # of one column of numbers, unless the rows are few
@@ -16,6 +16,7 @@ _ROWS_PER_BIN = 10
 _NEIGHBOURS = 8
 _ACROSS = 0.3  # the weight of neighbours of any label, beside those of a row's own
 _STEPS = 20
+_SLIP = 0.125  # of the nearest known rows, at most, have the class of a row that is taken to be wrong
 _UNREACHED = 0.02  # of the evidence that the usual row has
 
 
@@ -60,10 +61,10 @@ def spread_classes(classes: np.ndarray, X: Matrix, metric: str, labels: np.ndarr
     Neighbours of a row's own label count most, as no effect lies between them. A cluster without a known
     row stays unknown.
     """
-    is_known = classes != UNKNOWN
-    if is_known.all():
+    if (classes != UNKNOWN).all():
         return classes
-    k = min(_NEIGHBOURS, len(classes) - 1)
+    classes = _without_slips(classes, X, metric, labels)
+    is_known, k = classes != UNKNOWN, min(_NEIGHBOURS, len(classes) - 1)
     anywhere, own = nearest_neighbours(X, k, metric), nearest_within(X, k, metric, groups=labels)
     graph = _graph(own, anywhere) + _ACROSS * _graph(anywhere, anywhere)
     graph = graph + graph.T
@@ -77,6 +78,25 @@ def spread_classes(classes: np.ndarray, X: Matrix, metric: str, labels: np.ndarr
     strength = votes.sum(axis=1)
     usual = np.median((graph @ strength)[is_known])
     return np.where(strength > _UNREACHED * usual, votes.argmax(axis=1), UNKNOWN)
+
+
+def _without_slips(classes: np.ndarray, X: Matrix, metric: str, labels: np.ndarray) -> np.ndarray:
+    """Forget the class of a row that lies among another in its label, if most of its class do not.
+
+    These are edited nearest neighbours (Wilson 1972). A class that is rare, or that X does not show, stays.
+    """
+    known = np.flatnonzero(classes != UNKNOWN)
+    if len(known) <= _NEIGHBOURS:
+        return classes
+    given = classes[known]
+    neighbours = nearest_within(
+        rows_among(X, known, metric), _NEIGHBOURS, metric, groups=labels[known]
+    ).indices
+    agreement = ((given[neighbours] == given[:, None]) | (neighbours < 0)).mean(axis=1)
+    usual = pd.Series(agreement).groupby(given).transform("median").to_numpy()
+    edited = classes.copy()
+    edited[known[(agreement <= _SLIP) & (usual > 0.5)]] = UNKNOWN
+    return edited
 
 
 def _graph(neighbours: Neighbours, nearest: Neighbours) -> sp.csr_array:

@@ -29,6 +29,7 @@ _MIXING_SHARE = 0.3  # of what the mixing lacks, which a move must bring
 _LEAST_GAIN, _AMPLE_GAIN = 0.03, 0.05  # bounds on that
 _ONE_SHAPE = 0.3  # the shared shape that leaves no doubt
 _NEARLY_MIXED, _EVEN = 0.85, 0.97
+_TORN = 0.15  # a loss of mixing that shows clusters that coincided to have been parted
 _ROWS_PER_AXIS = 3  # of the usual label
 
 
@@ -145,6 +146,8 @@ def _leading_axes(positions: np.ndarray) -> np.ndarray:
 
 
 def _is_worth_shifting(centroids: Centroids, start: Start, after: LocalMixing, before: LocalMixing) -> bool:
+    if after.ratio < before.ratio - _TORN and start.evidence != KEPT_CLASSES:
+        return False
     gain = misfit(centroids, centroids.positions) - misfit(centroids, centroids.shifted(start.shifts))
     # Repeated measures look mixed, as no row has a neighbour of its own label, and yet fit far better.
     if before.is_mixed:

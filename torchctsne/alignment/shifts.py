@@ -75,19 +75,21 @@ def choose_shifts(sample: Sample, centroids: Centroids, mixing: float, rng: np.r
     steps = [move.step for move in register(centroids, centroids.shifted(shifts), Shift, limit)]
     unrefined_fit, fit, centred_fit = map(fit_of, (shifts, shifts + steps, centring))
     shifts = shifts + steps if fit < unrefined_fit - _GAIN else shifts
-    if centred_fit < fit + _GAIN and _agree(shifts, centring, sample.codes):  # the means are the more exact
+    are_alike = centred_fit < fit + _GAIN and _agree(shifts, centring, sample.codes)
+    fits_better = centred_fit < fit and _some_coincide(centroids, centring) >= _some_coincide(
+        centroids, shifts
+    )
+    explained = _explained_by_classes(sample, centring)
+    overlays_classes = _explained_by_classes(sample, shifts) < explained - _CLEAR
+    if are_alike or overlays_classes or (fits_better and centred_shape > voted_shape - _SHAPE):
+        if explained > _CLEAR:
+            return Start(centring, KEPT_CLASSES, np.inf)
+        if explained > _TELLING and not are_alike:  # faint classes are only a part of what the labels hold
+            return Start(_without_composition(centring, sample), KEPT_CLASSES, np.inf)
+    if are_alike:  # the means are the more exact
         return Start(centring, evidence, limit)
-    if centred_fit < fit and _some_coincide(centroids, centring) >= _some_coincide(centroids, shifts):
-        if (
-            centred_shape > voted_shape - _SHAPE
-            and (share := _explained_by_classes(sample, centring)) > _TELLING
-        ):
-            # Classes that X shows only faintly account for a part of what the labels hold.
-            return Start(
-                centring if share > _CLEAR else _without_composition(centring, sample), KEPT_CLASSES, np.inf
-            )
-        if centred_shape > _SHAPE:
-            return Start(centring, SHARED_SHAPE, limit)
+    if fits_better and centred_shape > _SHAPE:
+        return Start(centring, SHARED_SHAPE, limit)
     is_hollow, are_apart = _are_hollow(centroids), not _holds_for_most(_meet(centroids, shifts), centroids)
     # A lassoed cluster, which the user wants gone, lies apart from the rest or in a void within it.
     if (
@@ -137,15 +139,15 @@ def _agree(shifts: np.ndarray, centring: np.ndarray, codes: np.ndarray) -> bool:
     return difference < _AGREEING * whole
 
 
-def _explained_by_classes(sample: Sample, centring: np.ndarray) -> float:
-    """The share of the centred rows' variance that lies between the kept classes."""
+def _explained_by_classes(sample: Sample, shifts: np.ndarray) -> float:
+    """The share of the shifted rows' variance that lies between the kept classes."""
     rows = sample.validation[sample.classes[sample.validation] != UNKNOWN]
     if len(rows) == 0:
         return 0.0
-    centred = sample.X[rows] + centring[sample.codes[rows]]
+    shifted = sample.X[rows] + shifts[sample.codes[rows]]
     classes = np.unique(sample.classes[rows], return_inverse=True)[1]
-    left = (centred - means_by(classes, centred)[classes]).var(axis=0).sum()
-    return float(1 - left / (centred.var(axis=0).sum() + 1e-30))
+    left = (shifted - means_by(classes, shifted)[classes]).var(axis=0).sum()
+    return float(1 - left / (shifted.var(axis=0).sum() + 1e-30))
 
 
 def _holds_for_most(of_label: np.ndarray, centroids: Centroids) -> bool:

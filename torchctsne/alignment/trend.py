@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.stats import rankdata
 
 from .._labels import UNKNOWN
 from .additive import fit_effects
@@ -21,7 +22,7 @@ _ROWS_PER_CLUSTER = 60
 _MOST_CLUSTERS = 40
 _CLEARLY_LESS = 0.96  # of a sum of squares
 _ONE_SIGMA = 0.68
-_STRAY = 9  # times the usual squared distance from a cluster's middle, in the covariate
+_STRAY = 9  # times the usual squared distance from a cluster's middle, in the covariate's ranks
 
 
 class _Fit(NamedTuple):
@@ -39,7 +40,7 @@ def fit_trend(
     """
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(X))[:_ROWS]
-    X, design, numbers = X[rows], design[rows], numbers[rows]
+    X, design, ranks = X[rows], design[rows], rankdata(numbers[rows], axis=0)
     classes = np.full(len(rows), UNKNOWN) if classes is None else classes[rows]
     n_clusters = min(len(rows) // _ROWS_PER_CLUSTER + 1, _MOST_CLUSTERS)
 
@@ -47,7 +48,7 @@ def fit_trend(
         for _ in range(_ROUNDS):
             cells = k_means(X - design @ effects, n_clusters, rng)
             clusters = np.unique(cells + n_clusters * classes, return_inverse=True)[1]
-            members = np.where(_is_stray(numbers, clusters), UNKNOWN, clusters)
+            members = np.where(_is_stray(ranks, clusters), UNKNOWN, clusters)
             (effects,) = fit_effects(X, [design], given=members)
         trend, rows = (each - means_by(clusters, each)[clusters] for each in (design @ effects, X))
         return _Fit(effects, trend, rows - trend)
@@ -61,8 +62,8 @@ def fit_trend(
     return effects * beyond_chance(np.square(trend).sum(axis=0), residuals, design.shape[1]).any()
 
 
-def _is_stray(numbers: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+def _is_stray(ranks: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """Rows of another kind. Their leverage would tilt the fit, which would bring in more of them."""
-    squares = squared_lengths(numbers - means_by(clusters, numbers)[clusters])
+    squares = squared_lengths(ranks - means_by(clusters, ranks)[clusters])
     usual = pd.Series(squares).groupby(clusters).quantile(_ONE_SIGMA).to_numpy()
     return squares > _STRAY * np.maximum(usual[clusters], np.quantile(squares, _ONE_SIGMA))

@@ -44,10 +44,10 @@ def run(args: Namespace) -> None:
             {} if prior is None else {"beta": args.beta, "align": args.align, "reference": args.reference}
         )
         kept = {name: data.colors[name] for name in data.kept}
-        options = {"keep": kept} if kept and prior is not None else {}
+        protected = {"keep": kept} if kept and prior is not None else {}
         init = "pca" if earlier is None else method.start_from(earlier, prior)
         estimator = method.estimator(init=init, **options, **conditioning)
-        Y = np.asarray(estimator.fit_transform(X, prior, **options))
+        Y = np.asarray(estimator.fit_transform(X, prior, **protected))
         tell(f"  done in {time.perf_counter() - start:.1f} s")
         for line in () if args.quiet else _scores(Y, data, estimator.verdict_):
             tell(f"  {line}")
