@@ -109,6 +109,16 @@ def test_a_covariate_that_differs_between_kinds_keeps_them_apart(slope, seed):
 
 
 @SEEDS
+def test_each_kind_may_have_a_slope_of_its_own(seed):
+    rng = np.random.default_rng(seed)
+    kind, dose = rng.integers(4, size=1200), rng.normal(size=1200)
+    clean = rng.normal(0, 1.5, (4, 15))[kind] + rng.normal(size=(1200, 15))
+    X = clean + dose[:, None] * rng.normal(0, 0.8, (4, 15))[kind]
+    aligner = ct.Aligner().fit(X[:900], ct.ContinuousPrior(dose[:900]))
+    assert np.std(aligner.transform(X[900:], dose[900:]) - clean[900:]) < 0.3 < np.std(X - clean) / 2
+
+
+@SEEDS
 def test_a_linear_effect_is_followed_into_a_long_tail(seed):
     rng = np.random.default_rng(seed)
     is_high = rng.random(1000) < 0.05

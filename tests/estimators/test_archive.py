@@ -64,7 +64,7 @@ def test_a_model_of_version_2_still_opens():
 
 
 def test_a_model_of_version_3_still_opens():
-    """Its aligner has a reference, a rotation, a warp and a trend. Never write it again."""
+    """Its aligner has a reference, a rotation, a warp, a trend and slopes. Never write it again."""
     model, expected = ct.load(FIXTURES / "tsne_v3.npz"), np.load(FIXTURES / "expected_v3.npz")
     X, table = expected["X"], pd.DataFrame({"site": expected["y"], "age": expected["age"]})
     assert model.aligner_.report_.loc["a", "evidence"] == "reference"

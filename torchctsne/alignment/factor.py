@@ -10,20 +10,24 @@ from ..priors.factors import LABELS, NUMBERS, Factor
 from .additive import explained, fit_effects
 from .encoding import Design, Encoding
 from .labels import Findings, LabelMoves, find_mixing, fit_label_moves
+from .slopes import LocalSlopes
 from .trend import fit_trend
+
+_NEARLY_MIXED = 0.75
 
 
 @dataclass(frozen=True, eq=False)
 class FactorMoves:
     """A trend is subtracted, and then the rows are moved by each grouping in turn.
 
-    The groupings are the labels, and then each of their columns alone. Numbers have a trend alone,
+    The groupings are the labels, and then each of their columns alone. Numbers have a trend and slopes alone,
     unless they take so few values that each is a label.
     """
 
     encoding: Encoding
     later: list[np.ndarray]  # the mean effects of the parts still to come, without which the rows are seen
     trend: np.ndarray | None
+    slopes: LocalSlopes | None
     groupings: list[np.ndarray]  # the label that each group has in each set of moves, or −1
     moves: list[LabelMoves]
     offset: np.ndarray  # which keeps the mean row in its place
@@ -33,6 +37,8 @@ class FactorMoves:
         own, *later = designs
         total = np.zeros_like(X) if self.trend is None else -explained([own.regressors], [self.trend])
         seen = _without(X, later, self.later)
+        if self.slopes is not None:
+            total += self.slopes.displacement(seen + total, own.numbers)
         for grouping, moves in zip(self.groupings, self.moves, strict=True):
             total += moves.displacement(seen + total, _regrouped(own, grouping, self.encoding.kind))
         total += self.offset
@@ -47,10 +53,15 @@ def fit_factor(
     later = (
         fit_effects(X - X.mean(axis=0), [part.regressors for part in designs], classes)[1:] if others else []
     )
-    seen, trend = _without(X, others, later), None
+    seen, trend, slopes = _without(X, others, later), None, None
     if factor.is_gradual:
         trend = fit_trend(seen, own.regressors, own.numbers, classes)
         seen = seen - explained([own.regressors], [trend])
+        if factor.kind == NUMBERS and (lines := LocalSlopes.fit(seen, own.numbers, classes)):
+            levelled = seen + lines.displacement(seen, own.numbers)
+            # A line can join any two clusters. The right ones leave the covariate's bins mixed.
+            if find_mixing(levelled, _groupings(factor)[0][factor.codes]).mixing.ratio > _NEARLY_MIXED:
+                seen, slopes = levelled, lines
     rows = np.flatnonzero(factor.codes != UNKNOWN)
     rows_or_all = rows if len(rows) < len(X) else slice(None)  # a slice copies nothing
     groupings, all_moves, findings = list[np.ndarray](), list[LabelMoves](), list[Findings]()
@@ -73,7 +84,7 @@ def fit_factor(
         all_moves.append(moves)
         findings.append(found)
     moves_of_factor = FactorMoves(
-        Encoding.of(factor), later, trend, groupings, all_moves, np.zeros_like(X[0])
+        Encoding.of(factor), later, trend, slopes, groupings, all_moves, np.zeros_like(X[0])
     )
     return moves_of_factor, next(iter(findings), None)
 

@@ -130,7 +130,7 @@ def fit_alignment(
         with serial_blas():
             moves, findings = fit_factor(seen, factor, designs[turn:], classes, reference)
             if confounded and factor.kind == NUMBERS:  # any slope would take the classes along
-                moves = replace(moves, trend=None, groupings=[], moves=[])
+                moves = replace(moves, trend=None, slopes=None, groupings=[], moves=[])
             displacement = moves.displacement(seen, designs[turn:])
         fitted.append(centred(moves, displacement) if reference is None else moves)
         total += displacement

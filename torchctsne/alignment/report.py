@@ -100,7 +100,7 @@ def report_on(
 
 
 def _has_trend(moves: FactorMoves) -> bool:
-    return moves.trend is not None and bool(moves.trend.any())
+    return moves.slopes is not None or (moves.trend is not None and bool(moves.trend.any()))
 
 
 def plain_label(label: Hashable) -> Hashable:

@@ -17,7 +17,7 @@ from .evidence import beyond_chance, misfit, shared_shape
 from .geometry import means_by, squared_lengths
 from .moves import Shift
 from .sample import Sample
-from .vote import find_shifts
+from .vote import Votes, find_shifts
 
 SHARED_CLUSTERS, SHARED_SHAPE, KEPT_CLASSES = "shared clusters", "shared shape", "kept classes"
 OVERLAP, ASSUMED = "overlap", "assumed"
@@ -45,40 +45,21 @@ class Start(NamedTuple):
 
 
 def choose_shifts(sample: Sample, centroids: Centroids, mixing: float, rng: np.random.Generator) -> Start:
-    """The vote's shifts, unless there is a reason to match the labels' means and that fits better."""
+    """The vote's shifts, unless there is a reason to match the labels' means and that fits better.
 
-    def fit_of(shifts: np.ndarray) -> float:
-        return misfit(centroids, centroids.shifted(shifts))
+    `mixing` is the labels' local mixing as they lie.
+    """
+    votes, centring = find_shifts(sample.of_label, centroids.variance, rng), _centring(sample)
+    centred_shape = _shape(centroids, centring)
+    start, voted_shape = _from_votes(votes, sample, centroids, mixing, centred_shape)
 
-    def shape_of(shifts: np.ndarray) -> float:
-        return shared_shape(centroids, centroids.shifted(shifts))
+    steps = [move.step for move in register(centroids, centroids.shifted(start.shifts), Shift, start.limit)]
+    fit, centred_fit = _misfit(centroids, start.shifts + steps), _misfit(centroids, centring)
+    shifts = start.shifts + steps if fit < _misfit(centroids, start.shifts) - _GAIN else start.shifts
 
-    votes = find_shifts(sample.of_label, centroids.variance, rng)
-    shifts, centring = _within_classes(votes.shifts, sample), _centring(sample)
-    unmoved_shape, voted_shape, centred_shape = map(shape_of, (0 * shifts, shifts, centring))
-    if unmoved_shape > max(voted_shape, 0) + _SHAPE / 2:  # the vote would tear what coincides
-        shifts, voted_shape = 0 * shifts, unmoved_shape
-    # The vote picks what fits best, so its own shape proves something only if distinct clusters carry it.
-    is_distinct = votes.spreads > _DISTINCT
-    is_clustered = _holds_for_most(is_distinct, centroids) and (
-        voted_shape > _SHAPE or _holds_for_most(_are_hollow(centroids), centroids)
-    )
-    is_supported = is_clustered or max(unmoved_shape, centred_shape) > _SHAPE
-    evidence, limit = SHARED_CLUSTERS, np.inf
-    # Labels that mostly meet where they are call for no long move, and long links would slide them along.
-    if not is_supported or (mixing > _MEETING and not shifts.any()):
-        limit = min(_OVERLAPPING * centroids.noise + 1e-12, centroids.squared_radius)
-    if not is_supported:
-        evidence = OVERLAP
-        shifts[~is_distinct] = shifts[is_distinct].mean(axis=0) if is_distinct.any() else 0
-
-    steps = [move.step for move in register(centroids, centroids.shifted(shifts), Shift, limit)]
-    unrefined_fit, fit, centred_fit = map(fit_of, (shifts, shifts + steps, centring))
-    shifts = shifts + steps if fit < unrefined_fit - _GAIN else shifts
     are_alike = centred_fit < fit + _GAIN and _agree(shifts, centring, sample.codes)
-    fits_better = centred_fit < fit and _some_coincide(centroids, centring) >= _some_coincide(
-        centroids, shifts
-    )
+    tears = _some_coincide(centroids, shifts) and not _some_coincide(centroids, centring)
+    fits_better = centred_fit < fit and not tears
     explained = _explained_by_classes(sample, centring)
     overlays_classes = _explained_by_classes(sample, shifts) < explained - _CLEAR
     if are_alike or overlays_classes or (fits_better and centred_shape > voted_shape - _SHAPE):
@@ -87,23 +68,58 @@ def choose_shifts(sample: Sample, centroids: Centroids, mixing: float, rng: np.r
         if explained > _TELLING and not are_alike:  # faint classes are only a part of what the labels hold
             return Start(_without_composition(centring, sample), KEPT_CLASSES, np.inf)
     if are_alike:  # the means are the more exact
-        return Start(centring, evidence, limit)
+        return start._replace(shifts=centring)
     if fits_better and centred_shape > _SHAPE:
-        return Start(centring, SHARED_SHAPE, limit)
-    is_hollow, are_apart = _are_hollow(centroids), not _holds_for_most(_meet(centroids, shifts), centroids)
-    # A lassoed cluster, which the user wants gone, lies apart from the rest or in a void within it.
-    if (
-        len(shifts) == 2
-        and not is_hollow.all()
-        and (are_apart or is_hollow.any())
-        and not _some_coincide(centroids, shifts)
-    ):
-        guesses = _within_classes(votes.guesses, sample)
-        if fit_of(guesses) < min(centred_fit, fit):
-            return Start(guesses, ASSUMED, limit)
-    if are_apart and centred_fit < fit and _holds_for_most(_meet(centroids, centring), centroids):
+        return Start(centring, SHARED_SHAPE, start.limit)
+
+    guesses = _within_classes(votes.guesses, sample)
+    if _is_lassoed(centroids, shifts) and _misfit(centroids, guesses) < min(centred_fit, fit):
+        return Start(guesses, ASSUMED, start.limit)
+    evidence = start.evidence
+    if centred_fit < fit and _most_meet(centroids, centring) and not _most_meet(centroids, shifts):
         shifts, evidence = centring, ASSUMED
-    return Start(shifts if is_supported else _without_composition(shifts, sample), evidence, limit)
+    return Start(
+        _without_composition(shifts, sample) if start.evidence == OVERLAP else shifts, evidence, start.limit
+    )
+
+
+def _from_votes(
+    votes: Votes, sample: Sample, centroids: Centroids, mixing: float, centred_shape: float
+) -> tuple[Start, float]:
+    """The vote's shifts as far as they are supported, and the shape that the labels share under them."""
+    shifts = _within_classes(votes.shifts, sample)
+    unmoved_shape, shape = _shape(centroids, 0 * shifts), _shape(centroids, shifts)
+    if unmoved_shape > max(shape, 0) + _SHAPE / 2:  # the vote would tear what coincides
+        shifts, shape = 0 * shifts, unmoved_shape
+    short = min(_OVERLAPPING * centroids.noise + 1e-12, centroids.squared_radius)
+
+    # The vote picks what fits best, so its own shape proves something only if distinct clusters carry it.
+    is_distinct = votes.spreads > _DISTINCT
+    has_clusters = shape > _SHAPE or _holds_for_most(_are_hollow(centroids), centroids)
+    if (has_clusters and _holds_for_most(is_distinct, centroids)) or max(
+        unmoved_shape, centred_shape
+    ) > _SHAPE:
+        # Labels that mostly meet as they lie call for no long move, and long links would slide them along.
+        is_at_rest = mixing > _MEETING and not shifts.any()
+        return Start(shifts, SHARED_CLUSTERS, short if is_at_rest else np.inf), shape
+    shifts[~is_distinct] = shifts[is_distinct].mean(axis=0) if is_distinct.any() else 0
+    return Start(shifts, OVERLAP, short), shape
+
+
+def _misfit(centroids: Centroids, shifts: np.ndarray) -> float:
+    return misfit(centroids, centroids.shifted(shifts))
+
+
+def _shape(centroids: Centroids, shifts: np.ndarray) -> float:
+    return shared_shape(centroids, centroids.shifted(shifts))
+
+
+def _is_lassoed(centroids: Centroids, shifts: np.ndarray) -> bool:
+    """Whether one of two labels is a cluster apart from the rest, or in a void within it."""
+    is_hollow = _are_hollow(centroids)
+    if len(shifts) > 2 or is_hollow.all() or _some_coincide(centroids, shifts):
+        return False
+    return bool(is_hollow.any()) or not _most_meet(centroids, shifts)
 
 
 def _centring(sample: Sample) -> np.ndarray:
@@ -168,10 +184,10 @@ def _some_coincide(centroids: Centroids, shifts: np.ndarray) -> bool:
     return bool(np.mean(centroids.best_gaps(centroids.shifted(shifts)) < centroids.spacing) > FEW)
 
 
-def _meet(centroids: Centroids, shifts: np.ndarray) -> np.ndarray:
-    """Which labels have a cluster within reach of another's."""
+def _most_meet(centroids: Centroids, shifts: np.ndarray) -> bool:
+    """Whether most labels have a cluster within reach of another's."""
     is_near = centroids.best_gaps(centroids.shifted(shifts)) < centroids.squared_radius
-    return np.bincount(centroids.labels, is_near) > 0
+    return _holds_for_most(np.bincount(centroids.labels, is_near) > 0, centroids)
 
 
 def _without_composition(shifts: np.ndarray, sample: Sample) -> np.ndarray:
