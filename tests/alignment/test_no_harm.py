@@ -5,6 +5,8 @@ import pytest
 from scipy.spatial import KDTree
 
 import torchctsne as ct
+from experiments.removal.data import false_batches, read_sets
+from experiments.removal_sets import LabelledSet
 from torchctsne.metrics import covariate_mixing, label_match, label_mixing, label_purity
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -36,6 +38,13 @@ def test_labels_without_an_effect_are_left_alone(counts, seed):
     assert model.beta_ == 1 and model.verdict_["outcome"].tolist() == ["already mixed"]
     with pytest.warns(UserWarning, match="probably merged.*keep=|still shows"):
         ct.ConditionalTSNE(random_state=0).fit(X, label)
+
+
+@pytest.mark.parametrize("name", ["pbmc_10x", "fsdd"])
+def test_false_batches_of_one_real_sample_are_left_alone(name, data_file):
+    sets = read_sets(data_file(f"{name}.npz").parent, LabelledSet, [name])
+    X, batch, _ = false_batches(sets)[name]
+    np.testing.assert_array_equal(ct.align_labels(X, batch), X)
 
 
 @SEEDS

@@ -106,7 +106,7 @@ def fit_label_moves(
     mixing = mixing_after(moves)
     if not _is_worth_shifting(centroids, start, mixing, before):
         moves, mixing = replace(moves, shifts=np.zeros_like(shifts)), before
-        if before.is_mixed:
+        if before.is_nearly_mixed:  # an effect that small would still call for a shift
             return moves, Findings([ALREADY_MIXED] * n_labels, before, 0.0)
 
     positions = centroids.shifted(moves.shifts) @ moves.axes.T

@@ -10,8 +10,7 @@ from .evidence import SIGNIFICANT
 
 NEIGHBOURS = 30
 _NEAR = 5
-_MIXED = 0.93  # the ratio of all labels together
-_LABEL_MIXED = 0.75  # that of each
+_MIXED, _NEARLY_MIXED = (0.93, 0.75), (0.85, 0.65)  # the ratio of all labels together, and that of each
 _ISOLATED = 0.05  # of the share that chance gives
 
 
@@ -61,10 +60,20 @@ class LocalMixing(NamedTuple):
 
     @property
     def is_mixed(self) -> bool:
+        return self._reaches(*_MIXED)
+
+    @property
+    def is_nearly_mixed(self) -> bool:
+        """As far as labels are that have no effect, and favour classes that touch."""
+        return self._reaches(*_NEARLY_MIXED)
+
+    def _reaches(self, overall: float, of_each: float) -> bool:
         deficits = self._deficits(self.far)
-        is_displaced = (self.near < _LABEL_MIXED * self.far) & (deficits > SIGNIFICANT)
+        is_displaced = (self.near < of_each * self.far) & (deficits > SIGNIFICANT)
         together = deficits @ np.sqrt(self.sizes / self.sizes.sum())
-        return not (is_displaced | self.is_isolated).any() and (self.ratio > _MIXED or together < SIGNIFICANT)
+        return not (is_displaced | self.is_isolated).any() and (
+            self.ratio > overall or together < SIGNIFICANT
+        )
 
     def _deficits(self, expected: np.ndarray) -> np.ndarray:
         """In standard errors. The arcsine evens out a share's variance, and mutual neighbours count half."""

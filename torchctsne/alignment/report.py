@@ -9,7 +9,7 @@ import pandas as pd
 from .._labels import UNKNOWN
 from ..priors.factors import NUMBERS, Factor
 from .factor import FactorMoves
-from .labels import NO_EVIDENCE, Findings
+from .labels import ALREADY_MIXED, NO_EVIDENCE, Findings
 from .shifts import ASSUMED, OVERLAP, SHARED_CLUSTERS
 
 CONFOUNDED = "confounded"
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     @property
     def was_mixed(self) -> bool:
         """Whether there was nothing to remove."""
-        return self.is_mixed and not self.has_moved
+        return not self.has_moved and self.findings is not None and ALREADY_MIXED in self.findings.evidence
 
 
 def outcome_of(moves: FactorMoves, findings: Findings | None, is_confounded: bool) -> Outcome:
