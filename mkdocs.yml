@@ -10,6 +10,7 @@ nav:
   - The live explorer: explorer.md
   - Priors: priors.md
   - Removing a known factor: removal.md
+  - Removal, set by set: removal-results.md
   - New rows and saved models: models.md
   - Losses and back ends: losses.md
   - The loss in training code: training.md
