@@ -16,7 +16,8 @@ from sklearn.base import clone
 
 import torchctsne as ct
 from torchctsne._ranks import Ranks, _without_preemption
-from torchctsne.estimators import levels, schedule
+from torchctsne.estimators import schedule
+from torchctsne.optim import levels
 
 X, BLOB = blobs(701)
 LARGE = blobs(10_001)[0]  # it gets the approximate search, and its points are renumbered

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from .affinity.initial import initial_embedding
     from .affinity.perplexity import perplexity_affinities
     from .alignment import Aligner, align_labels
-    from .estimators.archive import load
     from .estimators.largevis import ConditionalLargeVis
+    from .estimators.loading import load
     from .estimators.tsne import ConditionalTSNE
     from .estimators.umap import ConditionalUMAP
     from .explorer import Exploration, explore
@@ -73,7 +73,7 @@ _HOMES = {
     "explore": "explorer",
     "fuzzy_affinities": "affinity.fuzzy",
     "initial_embedding": "affinity.initial",
-    "load": "estimators.archive",
+    "load": "estimators.loading",
     "perplexity_affinities": "affinity.perplexity",
 }
 _MODULES = ("backends", "datasets", "metrics", "optim", "plot", "scanpy")

@@ -194,7 +194,7 @@ def test_a_callback_stops_the_fit(make):
     ("verbose", "terminal", "shown"), [(True, 0, 1), ("auto", 1, 1), ("auto", 0, 0), (0, 1, 0)]
 )
 def test_the_progress_bar(verbose, terminal, shown, capsys, monkeypatch):
-    monkeypatch.setattr("torchctsne.estimators.monitor._QUIET_SECONDS", 0)
+    monkeypatch.setattr("torchctsne.optim.monitor._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     ct.ConditionalTSNE(max_iter=9, verbose=verbose).fit(X)
     assert ("9/9" in capsys.readouterr().err) == shown

@@ -6,8 +6,9 @@ import torch
 from reference import conditional_kl
 
 import torchctsne as ct
-from torchctsne.estimators import levels, schedule
+from torchctsne.estimators import schedule
 from torchctsne.metrics import label_mixing, label_purity, neighbours_kept
+from torchctsne.optim import levels
 
 X, KNOWN, HIDDEN = ct.datasets.make_synthetic(3000, random_state=0)
 

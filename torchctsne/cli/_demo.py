@@ -9,8 +9,8 @@ from torchctsne._files import PAGES, PICTURES, check_suffix, is_page, replacing
 from torchctsne.cli._console import say
 from torchctsne.cli._outputs import check_writable
 from torchctsne.datasets import make_synthetic
+from torchctsne.explorer._offline import Explorer
 from torchctsne.metrics import label_mixing, label_purity
-from torchctsne.plot import Explorer
 from torchctsne.plot._picture import save_picture
 
 

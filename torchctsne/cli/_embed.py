@@ -121,7 +121,7 @@ def _scores(Y: np.ndarray, data: Dataset, verdict: pd.DataFrame | None) -> Itera
 
 
 def _save_plot(path: Path, maps: dict[str, np.ndarray], data: Dataset) -> None:
-    from torchctsne.plot import Explorer
+    from torchctsne.explorer._offline import Explorer
     from torchctsne.plot._picture import save_picture
 
     if not is_page(path):

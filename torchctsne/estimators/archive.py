@@ -2,10 +2,7 @@
 
 import json
 import os
-import zipfile
-import zlib
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,31 +16,18 @@ from .._files import replacing
 from .._inputs import warn
 from ..alignment import PARTS, Aligner
 from ..alignment.report import plain_label
-from .legacy import LegacyReference
-from .methods import METHODS
-from .placement import Reference
+from ..placement.reference import Reference
 
 FORMAT = "torchctsne model"
 VERSION = 3
 
-_ESTIMATORS = {method.class_name: method for method in METHODS.values()}
+_ESTIMATORS = ("ConditionalTSNE", "ConditionalLargeVis", "ConditionalUMAP")
 _OF_ONE_RUN = ("callbacks", "process_group")  # settings that mean nothing in another process
-_OF_LEGACY = {"effects", "explained"}
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    LookupError,
-    TypeError,
-    ValueError,
-    RuntimeError,
-)
 
 Arrays = dict[str, np.ndarray]
 
 
-def save_model(model: Any, path: str | os.PathLike[str]) -> None:
+def save_model(model: Any, reference: Reference, path: str | os.PathLike[str]) -> None:
     kind = type(model).__name__
     if kind not in _ESTIMATORS:
         raise TypeError(f"Only the estimators of torchctsne can be saved and loaded, not a {kind}.")
@@ -64,51 +48,11 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         "estimator": kind,
         "settings": settings,
         "fitted": {name: _encode(value, arrays) for name, value in fitted.items()},
-        "reference": {
-            name: _encode(value, arrays) for name, value in model._reference.__getstate__().items()
-        },
+        "reference": {name: _encode(value, arrays) for name, value in reference.__getstate__().items()},
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that an estimator's `save` wrote. No code in the file is run.
-
-    Tensors come back on the CPU. A truncated, foreign or newer file raises ValueError.
-    """
-    with Path(path).expanduser().open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                if header["format"] != FORMAT:
-                    raise ValueError("its header is another program's")
-                if header["version"] <= VERSION:
-                    return _rebuild(header, dict(archive))
-        except _DAMAGE as error:
-            raise ValueError(
-                f"{path} is not a torchctsne model, or is truncated or damaged ({error}). "
-                "Copy it again, or fit and save the model anew."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
-        "reads. Upgrade torchctsne."
-    )
-
-
-def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
-    settings, fitted, reference = (
-        _decode_each(header[part], arrays) for part in ("settings", "fitted", "reference")
-    )
-    model = _ESTIMATORS[header["estimator"]].estimator(**settings)
-    model.verdict_ = None  # version 1 has none
-    vars(model).update({name: value for name, value in fitted.items() if name.endswith("_")})
-    if reference["aligned"] is None or reference.get("aligner") is not None:
-        model._reference = Reference(**{name: reference[name] for name in reference.keys() - _OF_LEGACY})
-    else:
-        model._reference = LegacyReference(**reference)
-    return model
 
 
 def _parts() -> dict[str, type]:
@@ -161,7 +105,7 @@ def _encode(value: Any, arrays: Arrays) -> Any:
     return {"array": name}
 
 
-def _decode_each(values: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+def decode_each(values: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     return {name: _decode(value, arrays) for name, value in values.items()}
 
 
@@ -179,16 +123,16 @@ def _decode(value: Any, arrays: Arrays) -> Any:
             matrix.check_format(full_check=True)
             return matrix
         case {"table": parts}:
-            parts = _decode_each(parts, arrays)
+            parts = decode_each(parts, arrays)
             has_tuples = any(isinstance(label, tuple) for label in parts["index"])
             index = pd.Index(parts["index"], dtype=object if has_tuples else None, tupleize_cols=False)
             return pd.DataFrame(parts["data"], index, parts["columns"])
         case {"aligner": state}:
             aligner = Aligner()
-            aligner.__dict__.update(_decode_each(state, arrays))
+            aligner.__dict__.update(decode_each(state, arrays))
             return aligner
         case {"part": [name, state]}:
-            return _parts()[name](**_decode_each(state, arrays))
+            return _parts()[name](**decode_each(state, arrays))
         case {"objects": items}:
             return np.array(items, dtype=object)
         case {"array": name}:

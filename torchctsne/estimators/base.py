@@ -29,18 +29,19 @@ from .._labels import Labels
 from .._ranks import ALONE, Ranks
 from ..affinity.graph import Affinities
 from ..alignment import Aligner
+from ..alignment.conditioning import Conditioning
 from ..alignment.keep import encode_keep
+from ..diagnostics.verdict import advice, as_table, judge
+from ..optim.monitor import Monitor
+from ..placement.reference import Reference
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
 from .archive import save_model
-from .conditioning import Conditioning, as_prior, condition, with_weights
+from .conditioning import as_prior, condition, with_weights
 from .descent import Descent, at_scale, best_run, first_map
-from .monitor import Monitor
-from .placement import Reference
 from .repeats import deal_places
 from .settings import Settings, check_data, check_settings, given_start, resolve_device
-from .verdict import advice, as_table, judge
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 
@@ -98,7 +99,9 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
                 embedding, prior, conditioning, fitted = self._fit(graph_of, points, prior, classes, monitor)
                 embedding = in_form_of(points, embedding)
                 fitted["verdict_"] = self._judge(points, embedding, prior, conditioning, fitted["n_iter_"])
-            fitted["_reference"] = Reference.of(points, self.metric, embedding, prior, conditioning)
+            fitted["_reference"] = Reference.of(
+                points, self.metric, embedding, prior, conditioning.aligner, conditioning.aligned
+            )
         if interrupts:
             raise interrupts[0]
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
@@ -141,7 +144,12 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, for `torchctsne.load`. It includes the fitted rows."""
         check_is_fitted(self)
-        save_model(self, path)
+        save_model(self, self._reference, path)
+
+    def restored(self, fitted: dict[str, Any], reference: Reference) -> Self:
+        # For `load`: this model, with the state that `save` wrote.
+        self.__dict__.update({name: fitted[name] for name in fitted if name.endswith("_")}, _reference=reference)
+        return self
 
     @property
     def aligned_(self) -> np.ndarray | None:

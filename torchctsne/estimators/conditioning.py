@@ -1,20 +1,17 @@
 """From an estimator's `y`, `keep` and settings to the rows that it maps, and to the prior of its loss."""
 
-from typing import NamedTuple
-
 import numpy as np
 from sklearn.base import clone
-from torch import Tensor
 
 from .._inputs import Matrix
 from .._labels import Labels, require_one_per_row
 from ..alignment import Aligner
+from ..alignment.conditioning import Conditioning
 from ..alignment.keep import is_confounded, spread_classes
 from ..alignment.report import ASSUMED, CONFOUNDED, Outcome
 from ..priors.base import DEFAULT_BETA, Prior
 from ..priors.factors import NUMBERS, Factor, label_codes, require_rows
 from ..priors.labels import LabelPrior
-from ..priors.within import PriorWithin
 from .settings import Settings
 
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
@@ -25,27 +22,6 @@ _DISPLACED = 0.15  # what the local mixing lacks where the prior is at its stron
 _PAIRED = 0.4  # with less evenness, too few neighbours say which clusters to overlay
 _PAIRED_NUMBERS = 1.0  # their bins touch, however strong the effect
 _DOUBT = 0.3  # so much more must be lacking after a doubtful move
-
-
-class Conditioning(NamedTuple):
-    """What a fit finds out about its prior before it builds a graph."""
-
-    aligner: Aligner | None = None
-    aligned: Tensor | None = None
-    classes: np.ndarray | None = None  # the kept class of each row, given or inferred
-    outcomes: tuple[Outcome, ...] = ()  # for each part of the prior
-
-    def rows_of(self, X: Matrix) -> Matrix:
-        """The rows to map."""
-        return X if self.aligned is None else self.aligned
-
-    def within_classes(self, prior: Prior | None) -> Prior | None:
-        """The prior of the loss."""
-        return (
-            prior
-            if prior is None or self.classes is None or not prior._gain
-            else PriorWithin(prior, self.classes)
-        )
 
 
 def as_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior | None:

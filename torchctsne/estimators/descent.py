@@ -15,7 +15,7 @@ from .._ranks import Ranks
 from ..affinity.graph import Affinities
 from ..affinity.initial import initial_embedding
 from ..neighbours import unit_rows
-from .monitor import Monitor
+from ..optim.monitor import Monitor
 from .settings import Settings
 
 

@@ -10,9 +10,9 @@ from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..alignment import Aligner
 from ..losses.largevis import LargeVisLoss
+from ..optim.monitor import Callback
 from ..priors.base import Prior
 from .contrastive import AdamDescent, ContrastiveEmbedding
-from .monitor import Callback
 
 
 class ConditionalLargeVis(ContrastiveEmbedding):

@@ -1,7 +1,6 @@
 """The estimators by the names that the command line, scanpy and the explorer give them."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +9,17 @@ from .._labels import Labels
 from ..alignment.additive import explained, fit_effects
 from ..priors.base import Prior
 from ..priors.factors import factors_of
+from .largevis import ConditionalLargeVis
 from .schedule import GainsDescent
+from .tsne import ConditionalTSNE
+from .umap import ConditionalUMAP
 
 
 class Method(NamedTuple):
-    class_name: str
+    estimator: Any
     plain: str
     conditioned: str
     scale: float  # the spread of a first map
-
-    @property
-    def estimator(self) -> Any:
-        return getattr(import_module("torchctsne"), self.class_name)
 
     def title(self, known: Sequence[str]) -> str:
         return f"{self.conditioned} given {', '.join(known)}" if known else self.plain
@@ -40,9 +38,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "tsne": Method("ConditionalTSNE", "t-SNE", "ct-SNE", GainsDescent.scale),
-    "largevis": Method("ConditionalLargeVis", "LargeVis", "conditional LargeVis", 1.0),
-    "umap": Method("ConditionalUMAP", "UMAP", "conditional UMAP", 1.0),
+    "tsne": Method(ConditionalTSNE, "t-SNE", "ct-SNE", GainsDescent.scale),
+    "largevis": Method(ConditionalLargeVis, "LargeVis", "conditional LargeVis", 1.0),
+    "umap": Method(ConditionalUMAP, "UMAP", "conditional UMAP", 1.0),
 }
 
 

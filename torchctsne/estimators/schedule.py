@@ -16,9 +16,9 @@ from ..backends._choice import as_backend
 from ..kernels import as_kernel, student_tail
 from ..losses.ctsne import CTSNELoss
 from ..optim import GainsSGD
+from ..optim.levels import LARGE, Levels
 from ..priors.base import Prior
 from .descent import Descent, take_step
-from .levels import LARGE, Levels
 
 if TYPE_CHECKING:
     from .tsne import ConditionalTSNE

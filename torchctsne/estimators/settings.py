@@ -25,10 +25,10 @@ from .._ranks import ProcessGroup, Ranks
 from ..affinity.initial import METHODS
 from ..alignment.aligner import Aligner, require_room_to_align
 from ..neighbours import check_metric
+from ..optim.monitor import Callback
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
-from .monitor import Callback
 
 
 class Settings:

@@ -14,11 +14,11 @@ from ..affinity.perplexity import perplexity_affinities
 from ..alignment import Aligner
 from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel
+from ..optim.monitor import Callback
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 from .base import ConditionalEmbedding
 from .descent import Descent
-from .monitor import Callback
 from .schedule import GainsDescent
 
 

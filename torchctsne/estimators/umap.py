@@ -11,9 +11,9 @@ from ..affinity.fuzzy import fuzzy_affinities
 from ..affinity.graph import Affinities
 from ..alignment import Aligner
 from ..losses.umap import UMAPLoss, fit_kernel
+from ..optim.monitor import Callback
 from ..priors.base import Prior
 from .contrastive import AdamDescent, ContrastiveEmbedding
-from .monitor import Callback
 
 _EPS = 1e-3  # in squared spreads
 

@@ -15,12 +15,12 @@ from torchctsne._labels import encode_labels
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._explain import Comparison, Explanation
 from torchctsne.explorer._history import History
+from torchctsne.explorer._offline import Explorer
 from torchctsne.explorer._repeat import Writer
 from torchctsne.explorer._rounds import Fitter, Recipe, Round
 from torchctsne.io._table import unused_name
 from torchctsne.io._write import AXES, SEPARATORS, write_map
 from torchctsne.metrics._features import as_mask
-from torchctsne.plot import Explorer
 from torchctsne.plot._inputs import as_column
 from torchctsne.plot._picture import save_picture
 from torchctsne.priors.base import Prior

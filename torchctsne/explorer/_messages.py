@@ -15,11 +15,11 @@ import pandas as pd
 
 from torchctsne._advice import for_page
 from torchctsne.estimators.methods import METHODS
+from torchctsne.explorer import _page
 from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._repeat import SELECTIONS
 from torchctsne.explorer._rounds import Round
 from torchctsne.io._write import text_table
-from torchctsne.plot import _page
 from torchctsne.plot._style import PALETTE
 
 Answer = dict[str, Any]
@@ -28,7 +28,7 @@ _LISTED = 8  # lines in each ranking
 
 
 def live_script() -> str:
-    return _page.script(*(_page.asset(name, __package__) for name in ("rounds.js", "live.js")))
+    return _page.script(_page.asset("rounds.js"), _page.asset("live.js"))
 
 
 class Messages:

@@ -13,8 +13,8 @@ from torchctsne._inputs import Matrix, collecting_warnings, require_number
 from torchctsne.estimators.base import RowGraph
 from torchctsne.estimators.conditioning import condition
 from torchctsne.estimators.methods import METHODS, method_named
-from torchctsne.estimators.monitor import Callback
 from torchctsne.explorer._data import Data
+from torchctsne.optim.monitor import Callback
 from torchctsne.priors.base import Prior
 from torchctsne.priors.compose import compose
 from torchctsne.priors.labels import LabelPrior

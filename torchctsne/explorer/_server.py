@@ -11,7 +11,7 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 
 from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._messages import Messages, live_script
-from torchctsne.plot._page import page
+from torchctsne.explorer._page import page
 
 _ADDRESS = "127.0.0.1"
 _HEADERS = {

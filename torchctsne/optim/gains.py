@@ -10,11 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._compiled import compiled
-from ._compiled.lanes import Value
-from ._inputs import require_number
-
-__all__ = ["GainsSGD"]
+from .._compiled import compiled
+from .._compiled.lanes import Value
+from .._inputs import require_number
 
 _MAX_ZOOM = 0.005  # per step, so that neighbourhoods have time to follow
 

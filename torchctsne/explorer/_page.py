@@ -16,8 +16,8 @@ from torchctsne.plot import _style
 _SHARED = ("dom.js", "scatter.js", "panel.js", "colors.js", "explanation.js", "explorer.js")
 
 
-def asset(name: str, package: str = __package__) -> str:
-    return (files(package) / "page" / name).read_text("utf-8")
+def asset(name: str) -> str:
+    return (files(__package__) / "page" / name).read_text("utf-8")
 
 
 def script(*sources: str) -> str:

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from torchctsne._files import replacing
 from torchctsne._frames import without_polars
-from torchctsne.plot import _page, _style
+from torchctsne.explorer import _page
+from torchctsne.plot import _style
 from torchctsne.plot._inputs import as_column, as_maps, without_torch
 
 _MOST_FEATURE_VALUES = 10_000_000  # 53 MB of page, which a browser still opens in seconds

@@ -14,7 +14,7 @@ from ..neighbours import Neighbours, unit_rows
 from ..priors.base import Prior
 from ..priors.continuous import hat_memberships
 from ..priors.factors import LABELS, MEMBERSHIPS, NUMBERS, Factor
-from .placement import Reference, as_rows, neighbour_weights
+from .reference import Reference, as_rows, neighbour_weights
 
 Effect = tuple[str, list[Any], np.ndarray]
 """A part's kind, its labels or knots, and the move of each of its groups."""

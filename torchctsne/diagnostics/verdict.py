@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 
 from .._inputs import Matrix
 from .._labels import UNKNOWN, group_sizes
+from ..alignment.conditioning import Conditioning
 from ..alignment.mixing import LocalMixing
 from ..alignment.report import ASSUMED, CONFOUNDED, DOUBTS, Outcome
 from ..metrics._homogeneity import mixing_among, spread_among
@@ -19,7 +20,6 @@ from ..metrics._points import sample
 from ..neighbours import nearest_neighbours
 from ..priors.base import Prior
 from ..priors.factors import LABELS, MEMBERSHIPS, Factor
-from .conditioning import Conditioning
 from .harm import SmallMap, lost_detail, merged_share
 
 DISCOUNTED, ALREADY_MIXED = "discounted", "already mixed"

@@ -17,7 +17,6 @@ from ..alignment import Aligner
 from ..neighbours import Neighbours, Search
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
-from .conditioning import Conditioning
 
 _NEIGHBOURS = 30
 _PERPLEXITY = 10.0
@@ -40,20 +39,25 @@ class Reference:
 
     @classmethod
     def of(
-        cls, X: Matrix, metric: str, y: Tensor, prior: Prior | None, conditioning: Conditioning
+        cls,
+        X: Matrix,
+        metric: str,
+        y: Tensor,
+        prior: Prior | None,
+        aligner: Aligner | None,
+        aligned: Tensor | None,
     ) -> "Reference":
         rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
-        aligned = None if conditioning.aligned is None else conditioning.aligned.cpu().numpy()
-        arrays = (metric, host_copy(y), rows, aligned)
+        arrays = (metric, host_copy(y), rows, None if aligned is None else aligned.cpu().numpy())
         if not isinstance(prior, LabelPrior):
-            return cls(*arrays, None, [], [], conditioning.aligner)
+            return cls(*arrays, None, [], [], aligner)
         (labels,) = prior._factors
         return cls(
             *arrays,
             labels.codes,
             list(map(label_name, labels.key)),
             labels.column_names,
-            conditioning.aligner,
+            aligner,
         )
 
     def __post_init__(self) -> None:

@@ -1,0 +1,33 @@
+"""What is known of a prior once the rows are aligned: all that a map and its verdict need."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._inputs import Matrix
+from ..priors.base import Prior
+from ..priors.within import PriorWithin
+from .aligner import Aligner
+from .report import Outcome
+
+
+class Conditioning(NamedTuple):
+    """What a fit finds out about its prior before it builds a graph."""
+
+    aligner: Aligner | None = None
+    aligned: Tensor | None = None
+    classes: np.ndarray | None = None  # the kept class of each row, given or inferred
+    outcomes: tuple[Outcome, ...] = ()  # for each part of the prior
+
+    def rows_of(self, X: Matrix) -> Matrix:
+        """The rows to map."""
+        return X if self.aligned is None else self.aligned
+
+    def within_classes(self, prior: Prior | None) -> Prior | None:
+        """The prior of the loss."""
+        return (
+            prior
+            if prior is None or self.classes is None or not prior._gain
+            else PriorWithin(prior, self.classes)
+        )

@@ -1,0 +1,1 @@
+"""Placing new rows in a finished map."""
