@@ -60,7 +60,7 @@ def record(path: Path) -> None:
 
 
 def _slow_down(view: ct.Exploration) -> None:
-    fitter: Any = view._history.fitter
+    fitter: Any = view.session.history.fitter
     fit = fitter.fit
 
     def slowly(recipe: Any, parent: int, start: Any, watch: Any) -> Any:

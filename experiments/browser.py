@@ -45,7 +45,7 @@ def serving(exploration: ct.Exploration) -> Iterator[str]:
     from torchctsne.explorer._server import Server, listen
 
     with listen(0) as listener, closing(exploration):
-        server = Server(exploration, listener)
+        server = Server(exploration.session, listener)
         thread = threading.Thread(target=server.run)
         thread.start()
         try:

@@ -21,7 +21,7 @@ class Holder(nn.Module):
         self._held: list[str] = []
         self._counters: list[str] = []
 
-    def _hold(self, **tensors: Tensor) -> None:
+    def hold(self, **tensors: Tensor) -> None:
         self._held += [name for name in tensors if name not in self._held]
         vars(self).update(tensors)
 
@@ -30,7 +30,7 @@ class Holder(nn.Module):
         self._counters += list(tensors)
         vars(self).update(tensors)
 
-    def _check_loaded(self, loaded: dict[str, Tensor]) -> None:
+    def check_loaded(self, loaded: dict[str, Tensor]) -> None:
         """Raise unless these tensors can take the place of the held ones."""
         for name, tensor in loaded.items():
             if tensor.shape != getattr(self, name).shape:
@@ -59,7 +59,7 @@ class Holder(nn.Module):
         loaded = {name: state.pop(prefix + name) for name in self._held if prefix + name in state}
         missing += [prefix + name for name in self._held if name not in loaded]
         if loaded and len(loaded) == len(self._held):
-            self._check_loaded(loaded)
+            self.check_loaded(loaded)
             vars(self).update({name: new.to(getattr(self, name), copy=True) for name, new in loaded.items()})
         for name in self._counters:
             getattr(self, name).copy_(state.pop(prefix + name, getattr(self, name)))

@@ -88,7 +88,7 @@ def ctsne(
     kept = _columns(adata.obs, keep, "keep")
     known = compose(adata.obs[columns], adata.obs[numbers], separately)
     estimator = method_named(method).estimator(random_state=random_state, reference=reference, **options)
-    X = _representation(adata, use_rep, n_pcs, random_state)
+    X = representation(adata, use_rep, n_pcs, random_state)
     Y = estimator.fit_transform(X, known, **{"keep": adata.obs[kept]} if kept else {})
 
     settings: dict[str, Any] = {
@@ -125,13 +125,13 @@ def _columns(obs: pd.DataFrame, names: str | Sequence[str] | None, argument: str
     return columns
 
 
-def _representation(adata: "AnnData", use_rep: str | None, n_pcs: int | None, seed: int | None) -> Any:
+def representation(adata: "AnnData", use_rep: str | None, n_pcs: int | None, seed: int | None) -> Any:
     if n_pcs is not None and n_pcs < 0:
         raise ValueError(f"n_pcs must be 0 or more, not {n_pcs}.")
     if use_rep == "X" or (use_rep is None and (n_pcs == 0 or 0 < adata.n_vars <= _N_PCS)):
-        return _expression(adata)
+        return expression(adata)
     if use_rep is None and "X_pca" not in adata.obsm:
-        return _principal_components(_expression(adata), n_pcs or _N_PCS, seed)
+        return _principal_components(expression(adata), n_pcs or _N_PCS, seed)
     key = use_rep or "X_pca"
     if key not in adata.obsm:
         raise KeyError(f"use_rep {key!r} is neither 'X' nor in adata.obsm, which has {list(adata.obsm)}.")
@@ -141,7 +141,7 @@ def _representation(adata: "AnnData", use_rep: str | None, n_pcs: int | None, se
     return (X.to_numpy() if isinstance(X, pd.DataFrame) else X)[:, : n_pcs or None]
 
 
-def _expression(adata: "AnnData") -> Any:
+def expression(adata: "AnnData") -> Any:
     if adata.X is None:
         raise ValueError(f"adata.X is empty. Pass use_rep with one of {list(adata.obsm)}.")
     return adata.X[:] if adata.isbacked else adata.X

@@ -39,5 +39,8 @@ def run(settings: Settings) -> Report:
 def leading_dimensions(X: NDArray, Y: NDArray) -> dict[str, str | float]:
     """The top-ranked dimension of each cluster in the map, counted from 1 as in the paper."""
     clusters = visible_clusters(Y, smallest_share=0.08)
-    leaders = sorted(rank_features(X, cluster).index[0] + 1 for cluster in clusters)
-    return {"clusters": len(clusters), "top dimension of each": ", ".join(map(str, leaders)) or "none"}
+    representatives = sorted(rank_features(X, cluster).index[0] + 1 for cluster in clusters)
+    return {
+        "clusters": len(clusters),
+        "top dimension of each": ", ".join(map(str, representatives)) or "none",
+    }

@@ -29,19 +29,19 @@ def test_thinning_keeps_strong_edges_symmetry_and_every_expected_sum():
 
 
 def test_a_coarser_graph_is_the_formulas():
-    coarse, (leaders, groups) = P._coarser(8)
-    whole, members = P.to_dense().numpy(), np.eye(len(leaders))[groups]
-    assert 0.1 < len(leaders) / len(X) < 0.15
-    np.testing.assert_array_equal(groups[leaders], np.arange(len(leaders)))
-    led = np.setdiff1d(np.arange(len(X)), leaders)
-    assert (whole[led, leaders[groups[led]]] > 0).all()
+    coarse, (representatives, groups) = P.coarser(8)
+    whole, members = P.to_dense().numpy(), np.eye(len(representatives))[groups]
+    assert 0.1 < len(representatives) / len(X) < 0.15
+    np.testing.assert_array_equal(groups[representatives], np.arange(len(representatives)))
+    led = np.setdiff1d(np.arange(len(X)), representatives)
+    assert (whole[led, representatives[groups[led]]] > 0).all()
     per_member = members.T @ whole @ members / members.sum(axis=0)
-    expected = (per_member + per_member.T) / 2 * (1 - np.eye(len(leaders)))
+    expected = (per_member + per_member.T) / 2 * (1 - np.eye(len(representatives)))
     np.testing.assert_allclose(coarse.to_dense(), expected, rtol=1e-5)
 
 
 def test_separate_pairs_have_no_coarser_graph():
-    assert ct.Affinities(sp.kron(sp.eye(200), [[0, 1], [1, 0]]))._coarser(8) is None
+    assert ct.Affinities(sp.kron(sp.eye(200), [[0, 1], [1, 0]])).coarser(8) is None
 
 
 @pytest.mark.parametrize("seed", range(6))

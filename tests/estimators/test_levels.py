@@ -69,7 +69,7 @@ def test_a_callback_sees_all_rows_on_every_level_and_may_stop_there(stop, from_r
 def test_any_prior_keeps_its_weights_among_the_leaders(make, from_rows):
     prior, rows = make(), torch.arange(10, 300, 7)
     i = torch.arange(len(rows))
-    torch.testing.assert_close(prior._of_rows(rows.numpy())(i[:, None], i), prior(rows[:, None], rows))
+    torch.testing.assert_close(prior.subset(rows.numpy())(i[:, None], i), prior(rows[:, None], rows))
     from_rows(300)
     assert np.isfinite(ct.ConditionalTSNE(random_state=0).fit_transform(X[:300], prior)).all()
 

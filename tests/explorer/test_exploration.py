@@ -36,7 +36,7 @@ def graphs(monkeypatch):
 
 
 def selections_file(view):
-    answer = Messages(view).answer(json.dumps({"name": "export", "what": "selections.csv"}))
+    answer = Messages(view.session).answer(json.dumps({"name": "export", "what": "selections.csv"}))
     Path("selections.csv").write_bytes(answer[4 + int.from_bytes(answer[:4], "little") :])
 
 
@@ -117,7 +117,7 @@ def test_a_fits_warnings_reach_the_caller_and_the_page():
     view = ct.explore(far, {"known": KNOWN}, **QUICK)
     with pytest.warns(UserWarning, match="Try align=True"):
         view.discount("known")
-    assert "Try Align." in Messages(view).on_state()["rounds"][1]["warnings"][0]
+    assert "Try Align." in Messages(view.session).on_state()["rounds"][1]["warnings"][0]
 
 
 def test_comparing_within_the_prior_sets_its_effects_aside():
@@ -201,7 +201,7 @@ def test_commands_that_would_map_other_rows_are_refused(tmp_path):
 def test_a_table_may_share_the_frames_index_and_hold_lists():
     frame = FRAME.rename(index="cell{}".format).rename_axis("cell")
     table = pd.DataFrame({"tags": [[1], [2, 3]] * 200}, frame.index)
-    messages = Messages(ct.explore(frame, table, max_iter=1))
+    messages = Messages(ct.explore(frame, table, max_iter=1).session)
     names = [column["name"] for column in messages.on_describe()["columns"]]
     assert messages.on_column(names.index("tags"))["labels"] == ["[1]", "[2, 3]"]
     with pytest.raises(ValueError, match="same order"):

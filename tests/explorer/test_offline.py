@@ -7,8 +7,9 @@ from PIL import Image
 from scipy import sparse
 
 from experiments.browser import drag, places, ready, selected
+from torchctsne.explorer import _offline
 from torchctsne.io._read import read_table
-from torchctsne.plot import Explorer, _explorer
+from torchctsne.plot import Explorer
 
 N = 200
 MARKUP = "</script><img src=x onerror='window.ran=1'>{{plotly}}<!--"
@@ -142,7 +143,7 @@ def test_the_page_works_inline_in_a_notebook(visit, explorer):
 
 
 def test_a_page_with_too_many_features_keeps_those_that_vary_most(monkeypatch):
-    monkeypatch.setattr(_explorer, "_MOST_FEATURE_VALUES", 2 * N)
+    monkeypatch.setattr(_offline, "_MOST_FEATURE_VALUES", 2 * N)
     with pytest.warns(UserWarning, match="room for 2 of the 3 features"):
         page = Explorer(MAPS, features=sparse.csr_array(FEATURES), feature_names=FEATURES.columns).to_html()
     assert [f'"name":"{name}","feature"' in page for name in FEATURES] == [True, True, False]

@@ -101,9 +101,9 @@ class TestLabelScores:
         assert laplacian_score(Y, labels) == pytest.approx(2 * 0.8 * 0.2, abs=0.04)
 
     def test_a_twin_is_a_neighbour_and_the_point_itself_is_not(self, Y):
-        twins = np.vstack([Y, Y])
-        assert label_purity(twins, np.tile(range(200), 2), k=1) == 1
-        assert label_purity(twins, np.repeat([0, 1], 200), k=1) == 0
+        duplicates = np.vstack([Y, Y])
+        assert label_purity(duplicates, np.tile(range(200), 2), k=1) == 1
+        assert label_purity(duplicates, np.repeat([0, 1], 200), k=1) == 0
 
     @pytest.mark.parametrize("score", LABEL_SCORES)
     def test_any_container_and_label_type(self, score, Y, labels, device):

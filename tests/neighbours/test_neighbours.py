@@ -10,8 +10,8 @@ from torchctsne.neighbours import Search, cells, dense, nearest_neighbours, near
 from torchctsne.neighbours.blockwise import measure_rows, search_blocks
 from torchctsne.neighbours.inverted_file import InvertedFile
 from torchctsne.neighbours.measures import Measure
-from torchctsne.neighbours.queries import Askers
-from torchctsne.neighbours.rounded import round_rows
+from torchctsne.neighbours.quantised import quantise
+from torchctsne.neighbours.queries import QueryTags
 from torchctsne.neighbours.scan import Scanner, pack_in_order
 
 SCIPY_NAMES = {"euclidean": "euclidean", "manhattan": "cityblock", "cosine": "cosine"}
@@ -60,17 +60,19 @@ def test_a_search_in_two_levels_reaches_its_recall_whoever_asks(monkeypatch):
     rows = np.arange(len(X))
     index = InvertedFile(Scanner(Measure.SQUARED), X, rows, 20)
     assert index.plan.centres._hubs is not None and index.plan.shortlists.mean() < 0.25
-    indices, distances = index.search(rows, Askers.among(rows, rows))
+    indices, distances = index.search(rows, QueryTags.among(rows, rows))
     assert (np.sqrt(distances[::20]) <= true_distances(X, 20, step=20)[:, -1:] * (1 + 1e-5)).mean() >= 0.97
-    np.testing.assert_array_equal(index.search(rows[::97], Askers.among(rows, rows[::97]))[0], indices[::97])
+    np.testing.assert_array_equal(
+        index.search(rows[::97], QueryTags.among(rows, rows[::97]))[0], indices[::97]
+    )
 
 
 @pytest.mark.parametrize("n_features", [1, 7, 128, 901])
 def test_rounded_rows_give_the_exact_distances_between_their_steps(n_features):
     X = np.random.default_rng(0).normal(size=(37, n_features)).astype(np.float32)
     X[:3] = [[4], [4], [-4]]  # the largest dot products that there can be
-    rounded, step = round_rows(X)
-    found = Scanner(Measure.SQUARED_ROUNDED).distances(rounded, pack_in_order(rounded))
+    quantised, step = quantise(X)
+    found = Scanner(Measure.SQUARED_QUANTISED).distances(quantised, pack_in_order(quantised))
     np.testing.assert_array_equal(found[:, :37], cdist(np.rint(X / step), np.rint(X / step), "sqeuclidean"))
     assert np.isinf(found[:, 37:]).all()
 
@@ -79,8 +81,8 @@ def test_rounding_spares_a_small_tight_cluster():
     X = np.random.default_rng(0).normal(size=(12_000, 61)).astype(np.float32)
     X[:60] = X[0] + 1e-3 * X[:60]
     index = InvertedFile(Scanner(Measure.SQUARED), X, np.arange(len(X)), 10)
-    assert index.rounded is not None
-    _, distances = index.search(np.arange(60), Askers.among(np.arange(60), np.arange(60)))
+    assert index.quantised is not None
+    _, distances = index.search(np.arange(60), QueryTags.among(np.arange(60), np.arange(60)))
     np.testing.assert_allclose(np.sqrt(distances), true_distances(X[:60], 10), rtol=1e-4)
 
 
@@ -98,7 +100,7 @@ def test_the_search_for_other_devices(metric, device):
     X = blobs(300)[0] + 1e6
     points, rows = torch.tensor(X, device=device), np.arange(300)
     _, distances = search_blocks(
-        measure_rows(points, points, metric == "manhattan"), rows, Askers.among(rows, rows), 7
+        measure_rows(points, points, metric == "manhattan"), rows, QueryTags.among(rows, rows), 7
     )
     np.testing.assert_allclose(distances, true_distances(X, 7, metric), atol=1e-8)
 

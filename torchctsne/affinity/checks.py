@@ -49,13 +49,15 @@ def _refuse_other_than_distances(X: Matrix) -> None:
         return
     # Two rows at distance 0 are one point, and so are equally far from all others.
     is_zero = (sample == 0) & (np.arange(X.shape[0]) != rows[:, None])
-    crowded = np.flatnonzero(is_zero.sum(axis=1) > max(2, _MANY_ZEROS * X.shape[0]))
-    if len(crowded):
-        twins = on_host(X[np.array([np.flatnonzero(row)[row.sum() // 2] for row in is_zero[crowded]])])
-        differ = abs(sample[crowded] - twins).sum(axis=1) > (sample[crowded] + twins).sum(axis=1) / 4
+    suspects = np.flatnonzero(is_zero.sum(axis=1) > max(2, _MANY_ZEROS * X.shape[0]))
+    if len(suspects):
+        duplicates = on_host(X[np.array([np.flatnonzero(row)[row.sum() // 2] for row in is_zero[suspects]])])
+        differ = (
+            abs(sample[suspects] - duplicates).sum(axis=1) > (sample[suspects] + duplicates).sum(axis=1) / 4
+        )
         if differ.sum() > len(rows) / 4:
             raise ValueError(
-                f"Row {rows[crowded[differ.argmax()]]} of the distances is 0 for many rows that it does "
+                f"Row {rows[suspects[differ.argmax()]]} of the distances is 0 for many rows that it does "
                 "not equal, as in a half-filled matrix or a neighbour graph made dense. Fill in both halves "
                 "with X + X.T, or pass the graph as a sparse matrix."
             )

@@ -32,7 +32,7 @@ def thinned(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
 
 
 @inlined
-def _lot(i: int, j: int) -> float:
+def _edge_hash(i: int, j: int) -> float:
     """A number from 0 to 1 that looks random, and is the same for both directions of an edge."""
     bits = np.uint64(min(i, j)) << np.uint64(32) | np.uint64(max(i, j))
     for _ in range(2):
@@ -57,49 +57,61 @@ def _sample_rows(
         if len(kept_columns) == 0:
             count = 0
             for edge in edges:
-                count += weights[edge] > floor * _lot(row, columns[edge])
+                count += weights[edge] > floor * _edge_hash(row, columns[edge])
             kept_starts[row + 1] = count
             continue
         place = kept_starts[row]
         for edge in edges:
             if place < kept_starts[row + 1]:  # writing every edge is faster than an unpredictable branch
                 kept_columns[place], kept_weights[place] = columns[edge], max(weights[edge], floor)
-            place += weights[edge] > floor * _lot(row, columns[edge])
+            place += weights[edge] > floor * _edge_hash(row, columns[edge])
 
 
-class Merger(NamedTuple):
+class Grouping(NamedTuple):
     """Points in small groups of neighbours."""
 
-    leaders: np.ndarray  # one point of each group
+    representatives: np.ndarray  # one point of each group
     groups: np.ndarray  # of each point
 
 
-def merger(matrix: sp.csr_array, ranks: Ranks, size: int) -> Merger:
-    """One point in `size` leads, by lot. Each other joins its most strongly tied leader, or else leads."""
+def grouping(matrix: sp.csr_array, ranks: Ranks, size: int) -> Grouping:
+    """One point in `size` is a representative. Each other joins the one that it is tied to most, if any."""
     n_points = matrix.shape[0]
     rng = np.random.default_rng([n_points, size])  # not a seed that made the data
-    leads = rng.random(n_points) < 1 / size
+    is_representative = rng.random(n_points) < 1 / size
     joined, own = np.zeros(n_points, np.int64), ranks.share(n_points)
 
     def join(start: int, stop: int) -> None:
         _join_rows(
-            matrix.indptr, matrix.indices, matrix.data, leads, own.start + start, own.start + stop, joined
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            is_representative,
+            own.start + start,
+            own.start + stop,
+            joined,
         )
 
     for_ranges(join, own.stop - own.start, ROWS_PER_TASK)
     joined = ranks.sum(torch.from_numpy(joined)).numpy()
-    leads = joined == np.arange(n_points)
-    return Merger(np.flatnonzero(leads), (np.cumsum(leads) - 1)[joined])
+    is_representative = joined == np.arange(n_points)
+    return Grouping(np.flatnonzero(is_representative), (np.cumsum(is_representative) - 1)[joined])
 
 
 @compiled
 def _join_rows(
-    starts: Value, columns: Value, weights: Value, leads: Value, first: int, stop: int, joined: Value
+    starts: Value,
+    columns: Value,
+    weights: Value,
+    is_representative: Value,
+    first: int,
+    stop: int,
+    joined: Value,
 ) -> None:
     for row in range(first, stop):
-        joined[row], strongest = row, np.inf if leads[row] else 0.0
+        joined[row], strongest = row, np.inf if is_representative[row] else 0.0
         for edge in range(starts[row], starts[row + 1]):
-            if weights[edge] * leads[columns[edge]] > strongest:
+            if weights[edge] * is_representative[columns[edge]] > strongest:
                 joined[row], strongest = columns[edge], weights[edge]
 
 

@@ -69,7 +69,7 @@ def fuzzy_affinities(
     directed = neighbour_matrix(indices, np.concatenate(blocks), n_points)
     reverse = transposed(directed)
     union = directed + reverse - directed * reverse
-    return Affinities._of(union, True, device_of(X)).to(dtype or float_type(X))
+    return Affinities.wrapping(union, True, device_of(X)).to(dtype or float_type(X))
 
 
 def _memberships(distances: np.ndarray, total: float) -> np.ndarray:

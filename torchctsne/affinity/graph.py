@@ -12,7 +12,7 @@ from .._compiled import using_threads
 from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest_float
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
-from .coarse import Merger, merged, merger, thinned
+from .coarse import Grouping, grouping, merged, thinned
 from .sparse import for_row_blocks, plus_transpose, transposed
 
 
@@ -56,7 +56,7 @@ class Affinities:
         self._adopt(weights, (weights != weights.T).nnz == 0, device, ALONE)
 
     @classmethod
-    def _of(
+    def wrapping(
         cls, weights: sp.csr_array, symmetric: bool, device: torch.device, ranks: Ranks = ALONE
     ) -> "Affinities":
         """Wrap a matrix of our own making, with no checks or copies. It holds this rank's rows only."""
@@ -66,26 +66,26 @@ class Affinities:
 
     def _adopt(self, weights: sp.csr_array, symmetric: bool, device: torch.device, ranks: Ranks) -> None:
         # The matrix stays on the host: each loss lays out a copy of its own on `device`.
-        self._weights, self._symmetric, self._device, self._ranks = weights, symmetric, device, ranks
+        self._weights, self._symmetric, self._device, self.ranks = weights, symmetric, device, ranks
 
-    def _shared_by(self, ranks: Ranks) -> "Affinities":
+    def shared_by(self, ranks: Ranks) -> "Affinities":
         """Return this rank's rows, cutting them out if every rank holds the whole matrix."""
-        if (self._ranks.rank, self._ranks.count) == (ranks.rank, ranks.count):
+        if (self.ranks.rank, self.ranks.count) == (ranks.rank, ranks.count):
             return self
-        if self._ranks.count > 1:
+        if self.ranks.count > 1:
             raise ValueError(
                 "P holds only one rank's rows, which suit only a CTSNELoss with the same process_group."
             )
         ranks.require_same("affinities. Pass the whole of P on every rank", self._weights)
         own = np.zeros(self.shape[0], self._weights.dtype)
         own[ranks.share(len(own))] = 1
-        return self._of(
+        return self.wrapping(
             sp.diags_array(own, format="csr") @ self._weights, self._symmetric, self.device, ranks
         )
 
-    def _symmetrised(self) -> sp.csr_array:
+    def symmetrised(self) -> sp.csr_array:
         """This rank's rows of (P + Pᵀ)/2."""
-        return self._weights if self._symmetric else plus_transpose(self._weights, self._ranks) * 0.5
+        return self._weights if self._symmetric else plus_transpose(self._weights, self.ranks) * 0.5
 
     @property
     def symmetric(self) -> bool:
@@ -122,19 +122,19 @@ class Affinities:
         stronger, so every sum over the edges keeps its expected value. At perplexity 30 a third remain. The
         sample is the same at each call, and symmetric if P is.
         """
-        return self._of(thinned(self._weights, self._ranks), self._symmetric, self.device, self._ranks)
+        return self.wrapping(thinned(self._weights, self.ranks), self._symmetric, self.device, self.ranks)
 
-    def _coarser(self, size: int) -> "tuple[Affinities, Merger] | None":
+    def coarser(self, size: int) -> "tuple[Affinities, Grouping] | None":
         """The graph between groups of about this size, unless it would be empty or little smaller."""
-        found = merger(self._weights, self._ranks, size)
+        found = grouping(self._weights, self.ranks, size)
         # Transposing sorts the rows, and brings the ranks' parts of each together.
-        between = transposed(merged(self._weights, found.groups), self._ranks)
-        n_groups, (n_edges,) = len(found.leaders), self._ranks.sum_numbers(between.nnz)
+        between = transposed(merged(self._weights, found.groups), self.ranks)
+        n_groups, (n_edges,) = len(found.representatives), self.ranks.sum_numbers(between.nnz)
         if 2 * n_groups > self.shape[0] or n_edges < n_groups:
             return None
-        return self._of(between, True, self.device, self._ranks), found
+        return self.wrapping(between, True, self.device, self.ranks), found
 
-    def _averaged(self, values: np.ndarray) -> np.ndarray:
+    def neighbour_means(self, values: np.ndarray) -> np.ndarray:
         """For each point, the mean of its neighbours' rows of `values`, or its own if it has none."""
         axes = np.ascontiguousarray(values.T)  # SciPy multiplies by vectors faster than by a thin matrix
 
@@ -142,7 +142,7 @@ class Affinities:
             return np.stack([*(block @ axis for axis in axes), block.sum(axis=1)], axis=1)
 
         sums = np.concatenate(for_row_blocks(add_up, self._weights))
-        sums = self._ranks.sum(torch.from_numpy(sums)).numpy()
+        sums = self.ranks.sum(torch.from_numpy(sums)).numpy()
         return np.divide(sums[:, :-1], sums[:, -1:], out=values.copy(), where=sums[:, -1:] > 0)
 
     def edges(self) -> EdgeList:
@@ -162,7 +162,7 @@ class Affinities:
         return self._weights.copy() if copy else self._weights
 
     def __repr__(self) -> str:
-        share = f", the rows of rank {self._ranks.rank}" if self._ranks.count > 1 else ""
+        share = f", the rows of rank {self.ranks.rank}" if self.ranks.count > 1 else ""
         return (
             f"Affinities(n={self.shape[0]}, entries={self._weights.nnz}, {self.dtype}, {self.device}{share})"
         )

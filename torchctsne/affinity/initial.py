@@ -70,7 +70,7 @@ def initial_embedding(
     if method != "random":
         if method == "spectral":
             given = perplexity_affinities(X) if affinities is None else affinities
-            graph = as_affinities(given)._shared_by(ALONE)
+            graph = as_affinities(given).shared_by(ALONE)
             if graph.shape[0] != len(y):
                 raise ValueError(f"The affinities have {graph.shape[0]} rows and X has {len(y)}.")
         with serial_blas():
@@ -117,6 +117,6 @@ def _eigenmap(P: Affinities, guess: np.ndarray) -> np.ndarray:
 def _standardise(axes: np.ndarray) -> np.ndarray:
     """Give the first axis unit spread. Outliers are drawn in first, or the rest would start as one point."""
     axes = axes - np.median(axes, axis=0)
-    reach = np.quantile(np.abs(axes), 0.9, axis=0).max() * 5
-    axes = axes.clip(-reach, reach) if reach > 0 else axes
+    bound = np.quantile(np.abs(axes), 0.9, axis=0).max() * 5
+    axes = axes.clip(-bound, bound) if bound > 0 else axes
     return axes / (axes[:, 0].std() or 1.0)

@@ -111,7 +111,7 @@ def perplexity_affinities(
     matrix = neighbour_matrix(indices, p, n_points, share.start)
     if symmetric:
         matrix = plus_transpose(matrix, ranks)
-    return Affinities._of(matrix, symmetric, device_of(X), ranks).to(dtype or float_type(X))
+    return Affinities.wrapping(matrix, symmetric, device_of(X), ranks).to(dtype or float_type(X))
 
 
 def _codes_to_discount(labels: Labels, same_label_weight: float, n_points: int) -> np.ndarray | None:

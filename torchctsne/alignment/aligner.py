@@ -99,21 +99,21 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         points = as_matrix(X)
         warn_if_reordered(X, y)
         validate_data(self, X, reset=False, skip_check_array=True)
-        return _in_form_of(X, self._move(points, y, align))
+        return _in_form_of(X, self.move_points(points, y, align))
 
     def _fit_and_move(self, X: MatrixLike, y: Labels | Prior, keep: Any) -> Tensor:
         points = as_points(X)
         factors = [] if y is None else factors_of(y, points.shape[0])
         validate_data(BaseEstimator(), X, skip_check_array=True)  # the column names
         warn_if_reordered(X, y)
-        moved, _, outcomes = self._fit(points, factors, encode_keep(keep, X, points.shape[0]))
+        moved, _, outcomes = self.fit_points(points, factors, encode_keep(keep, X, points.shape[0]))
         validate_data(self, X, skip_check_array=True)
         for factor, outcome in zip(factors, outcomes, strict=True):
             if outcome.doubt:
                 warn(DOUBTS[outcome.doubt].format(repr(factor.name)))
         return moved
 
-    def _fit(
+    def fit_points(
         self, X: Matrix, factors: list[Factor], classes: np.ndarray | None
     ) -> tuple[Tensor, np.ndarray | None, list[Outcome]]:
         """Return the moved rows, the kept classes of all rows, and the outcome for each part."""
@@ -124,7 +124,7 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._alignment, self.report_, self.n_features_in_ = fit.alignment, fit.report, X.shape[1]
         return torch.from_numpy(fit.moved).to(device_of(X)), fit.classes, fit.outcomes
 
-    def _move(self, X: Matrix, y: Labels | Prior, align: bool) -> Tensor:
+    def move_points(self, X: Matrix, y: Labels | Prior, align: bool) -> Tensor:
         with using_threads():
             return torch.from_numpy(self._alignment.move(self._rows(X), y, align)).to(device_of(X))
 

@@ -28,6 +28,6 @@ class Conditioning(NamedTuple):
         """The prior of the loss."""
         return (
             prior
-            if prior is None or self.classes is None or not prior._gain
+            if prior is None or self.classes is None or not prior.overlap_gain
             else PriorWithin(prior, self.classes)
         )

@@ -111,7 +111,7 @@ class Encoding:
 
 def designs_of(y: Any, encodings: list[Encoding], n_rows: int) -> list[Design]:
     """Of a prior with the fit's parts, a table with their named columns, or the values of the only part."""
-    parts = _in_order(y._factors, encodings) if isinstance(y, Prior) else _by_name(y, encodings)
+    parts = _in_order(y.known_factors, encodings) if isinstance(y, Prior) else _by_name(y, encodings)
     designs = [encoding.design(part) for encoding, part in zip(encodings, parts, strict=True)]
     if (found := len(designs[0].codes)) != n_rows:
         what = "labels" if encodings[0].kind == LABELS else "values"

@@ -36,7 +36,7 @@ class FactorMoves:
         """How far standardised rows move. The designs are of this part and of those still to come."""
         own, *later = designs
         total = np.zeros_like(X) if self.trend is None else -explained([own.regressors], [self.trend])
-        seen = _without(X, later, self.later)
+        seen = _residuals(X, later, self.later)
         if self.slopes is not None:
             total += self.slopes.displacement(seen + total, own.numbers)
         for grouping, moves in zip(self.groupings, self.moves, strict=True):
@@ -53,7 +53,7 @@ def fit_factor(
     later = (
         fit_effects(X - X.mean(axis=0), [part.regressors for part in designs], classes)[1:] if others else []
     )
-    seen, trend, slopes = _without(X, others, later), None, None
+    seen, trend, slopes = _residuals(X, others, later), None, None
     if factor.is_gradual:
         trend = fit_trend(seen, own.regressors, own.numbers, classes)
         seen = seen - explained([own.regressors], [trend])
@@ -96,7 +96,7 @@ def centred(moves: FactorMoves, displacement: np.ndarray) -> FactorMoves:
     return replace(moves, offset=offset)
 
 
-def _without(X: np.ndarray, designs: list[Design], effects: list[np.ndarray]) -> np.ndarray:
+def _residuals(X: np.ndarray, designs: list[Design], effects: list[np.ndarray]) -> np.ndarray:
     return X - explained([design.regressors for design in designs], effects) if designs else X
 
 

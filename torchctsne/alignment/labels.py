@@ -118,7 +118,7 @@ def fit_label_moves(
 
     for kind in _kinds_of_move(start, codes, len(moves.axes)):
         # Labels of clearly one shape are also drawn together in the clusters where they do not meet yet.
-        may_even_out = start.is_bold and shape > _ONE_SHAPE and mixing.evenness < _EVEN
+        may_even_out = start.is_unlimited and shape > _ONE_SHAPE and mixing.evenness < _EVEN
         if mixing.is_mixed and not may_even_out:
             break
         further = moves.then(register(centroids, positions, kind, start.limit))
@@ -156,13 +156,13 @@ def _is_worth_shifting(centroids: Centroids, start: Start, after: LocalMixing, b
         gain > _CLEAR_GAIN
         or start.evidence == KEPT_CLASSES
         or _mixes_more(after, before, is_rigid=True)
-        or (start.is_bold and _is_more_even(after, before))
+        or (start.is_unlimited and _is_more_even(after, before))
     )
 
 
 def _kinds_of_move(start: Start, codes: np.ndarray, n_axes: int) -> list[Any]:
     """It takes several shared clusters to trust a second warp, and enough rows too to tell a rotation."""
-    if not start.is_bold:
+    if not start.is_unlimited:
         return [KernelWarp]
     usual_size = np.median(np.bincount(codes)[codes])
     return [Procrustes] * int(usual_size >= _ROWS_PER_AXIS * n_axes) + [KernelWarp, KernelWarp]

@@ -28,7 +28,7 @@ _OVERLAPPING = 4  # times the squared distance between neighbouring rows
 _MEETING = 2 / 3  # in local mixing
 _GAIN = 0.02  # in misfit, for which links may refine the vote
 _AGREEING = 0.05  # of the shifts' sum of squares
-_TELLING = 0.05  # of the variance, which kept classes must explain to vouch for the means
+_FAINT = 0.05  # of the variance, which kept classes must explain to vouch for the means
 _CLEAR = 0.25  # the same, to vouch for them in every direction
 _MOST_COMPOSITION = 10  # times the variance within labels: the most by which their contents part their means
 
@@ -39,7 +39,7 @@ class Start(NamedTuple):
     limit: float  # on the squared distance that a link may span from here on
 
     @property
-    def is_bold(self) -> bool:
+    def is_unlimited(self) -> bool:
         """Whether the evidence allows links of any length."""
         return self.limit == np.inf
 
@@ -65,7 +65,7 @@ def choose_shifts(sample: Sample, centroids: Centroids, mixing: float, rng: np.r
     if are_alike or overlays_classes or (fits_better and centred_shape > voted_shape - _SHAPE):
         if explained > _CLEAR:
             return Start(centring, KEPT_CLASSES, np.inf)
-        if explained > _TELLING and not are_alike:  # faint classes are only a part of what the labels hold
+        if explained > _FAINT and not are_alike:  # faint classes are only a part of what the labels hold
             return Start(_without_composition(centring, sample), KEPT_CLASSES, np.inf)
     if are_alike:  # the means are the more exact
         return start._replace(shifts=centring)

@@ -53,10 +53,10 @@ class BuiltIn(Backend):
             raise ValueError(
                 f"codes must be {len(y)} integers, one per point. Pass LabelPrior(labels).codes."
             )
-        return self._share(y, None if codes is None else Memberships(codes.to(y.device)), kernel, ALONE)
+        return self.rank_sums(y, None if codes is None else Memberships(codes.to(y.device)), kernel, ALONE)
 
     @abstractmethod
-    def _share(
+    def rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         """Return this rank's terms of S_all and of S_same = Σ s_ij k_ij.

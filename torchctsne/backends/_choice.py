@@ -77,8 +77,8 @@ def pair_sums(
 ) -> tuple[Tensor, Tensor]:
     """This rank's part of S_all and S_same. A user's back end runs whole on every rank, label by label."""
     if isinstance(backend, BuiltIn) and type(backend).__call__ is BuiltIn.__call__:
-        return backend._share(y, None if prior is None else prior._memberships, kernel, ranks)
-    terms = [(1.0, None)] if prior is None else prior._label_terms()
+        return backend.rank_sums(y, None if prior is None else prior.membership_entries, kernel, ranks)
+    terms = [(1.0, None)] if prior is None else prior.label_terms()
     if terms is None:
         raise ValueError(
             f"The back end {backend!r} takes the codes of labels, and this prior has other memberships. "
@@ -94,7 +94,7 @@ def class_sums(
 ) -> tuple[Tensor, Tensor]:
     """The same for kept classes, which only come with memberships, and so with a built-in back end."""
     assert isinstance(backend, BuiltIn)
-    return backend._share(y, classes, kernel, ranks)
+    return backend.rank_sums(y, classes, kernel, ranks)
 
 
 @dataclass(frozen=True)

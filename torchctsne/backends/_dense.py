@@ -31,7 +31,7 @@ class Dense(BuiltIn):
             torch.cuda.get_device_properties(y.device).total_memory if y.is_cuda else None,
         )
 
-    def _share(
+    def rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)

@@ -36,7 +36,7 @@ class KeOps(BuiltIn):
     def check(self, y: Tensor, kernel: Kernel) -> None:
         require_keops(y)
 
-    def _share(
+    def rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         pairs = LazyPairs(y, ranks.share(len(y)))

@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(argv)
     try:
         with plain_warnings():
-            with _unswept() if argv is None else nullcontext():  # only if the process is ours
+            with (
+                _without_garbage_collection() if argv is None else nullcontext()
+            ):  # only if the process is ours
                 command = importlib.import_module(f"torchctsne.cli._{args.command}")
             command.run(args)
     except KeyboardInterrupt:
@@ -45,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _unswept() -> Iterator[None]:
+def _without_garbage_collection() -> Iterator[None]:
     """Imports make a million objects that last. Sweeping them for garbage, now and later, takes a second."""
     gc.disable()
     try:

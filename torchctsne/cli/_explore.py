@@ -32,7 +32,7 @@ def run(args: Namespace) -> None:
     from torchctsne.explorer._server import Server, listen
 
     with listen(args.port) as listener, closing(exploration_of(args)) as exploration:
-        server = Server(exploration, listener)
+        server = Server(exploration.session, listener)
         with suppress(KeyboardInterrupt):
             say(f"Open {server.link}")
             if not args.quiet:

@@ -71,8 +71,8 @@ def lost_detail(X: Matrix, Y: np.ndarray, metric: str, prior: Prior, small_map: 
         return False
     least = _LOST * kept_by(small_map(part, None))
     # A map of a few rows keeps more of their neighbours than one of all does, so like is compared with like.
-    return kept < least and (len(rows) == len(Y) or kept_by(small_map(part, prior._of_rows(rows))) < least)
+    return kept < least and (len(rows) == len(Y) or kept_by(small_map(part, prior.subset(rows))) < least)
 
 
 def _combined(prior: Prior) -> np.ndarray:
-    return encode_labels(np.stack([factor.codes for factor in prior._factors], axis=1))[0]
+    return encode_labels(np.stack([factor.codes for factor in prior.known_factors], axis=1))[0]

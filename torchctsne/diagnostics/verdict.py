@@ -72,7 +72,7 @@ def judge(
     in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
     harm = _harm(conditioning.rows_of(X), Y, metric, conditioning.within_classes(prior), small_map)
     rulings: list[Ruling] = []
-    for factor, alignment in zip(prior._factors, conditioning.outcomes, strict=True):
+    for factor, alignment in zip(prior.known_factors, conditioning.outcomes, strict=True):
         classes = (
             None
             if conditioning.classes is None or alignment.doubt == CONFOUNDED
@@ -165,7 +165,7 @@ def _harm(
     X: Matrix, Y: np.ndarray, metric: str, prior: Prior | None, small_map: SmallMap | None
 ) -> str | None:
     """What the prior has cost the map of these rows."""
-    if small_map is None or prior is None or not prior._gain:
+    if small_map is None or prior is None or not prior.overlap_gain:
         return None
     if merged_share(X, Y, metric, prior) > _MUCH_MERGED:
         return MERGED

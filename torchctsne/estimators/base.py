@@ -40,7 +40,7 @@ from ..priors.labels import LabelPrior
 from .archive import save_model
 from .conditioning import as_prior, condition, with_weights
 from .descent import Descent, at_scale, best_run, first_map
-from .repeats import deal_places
+from .repeats import shuffle_repeats
 from .settings import Settings, check_data, check_settings, given_start, resolve_device
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
@@ -148,7 +148,9 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
 
     def restored(self, fitted: dict[str, Any], reference: Reference) -> Self:
         # For `load`: this model, with the state that `save` wrote.
-        self.__dict__.update({name: fitted[name] for name in fitted if name.endswith("_")}, _reference=reference)
+        self.__dict__.update(
+            {name: fitted[name] for name in fitted if name.endswith("_")}, _reference=reference
+        )
         return self
 
     @property
@@ -179,7 +181,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         """Return the map, the prior with its weights, what was done about it, and the fitted attributes."""
         ranks, device, given = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
         rng = ranks.from_first(as_generator(self.random_state))
-        known = prior if prior is not None and prior._is_informative else None
+        known = prior if prior is not None and prior.is_informative else None
         conditioning, P = graph_of(X, known, classes)
         X = to_device(conditioning.rows_of(X), device)
         prior = prior and with_weights(self, prior, conditioning.outcomes)
@@ -189,11 +191,11 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         del P  # the loss has a copy
 
         best = best_run(self, descent, ranks.from_first(start.cpu().float()).to(device), rng, monitor)
-        y = deal_places(best.embedding, X) if known else best.embedding
+        y = shuffle_repeats(best.embedding, X) if known else best.embedding
         fitted = descent.attributes(y, best.objective) | {
             "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
             "beta_": 1.0 if prior is None else prior.beta,
-            "cross_label_share_": None if prior is None else 1 - descent.loss._share_within,
+            "cross_label_share_": None if prior is None else 1 - descent.loss.share_within,
             "n_iter_": best.n_steps,
         }
         return y, prior, conditioning, fitted
@@ -202,7 +204,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         self, X: Matrix, y: Tensor, prior: Prior | None, conditioning: Conditioning, n_steps: int
     ) -> pd.DataFrame | None:
         """Return the verdict, and warn once of all that went wrong."""
-        if prior is None or not prior._is_informative:
+        if prior is None or not prior.is_informative:
             return None
         paired, finished = (
             bool(self.align) or self.same_label_weight < 1,
@@ -213,7 +215,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             X, y.cpu().numpy(), self.metric, prior, conditioning, paired=paired, small_map=small_map
         )
         can_align = not self.align and self.metric != "precomputed"
-        if (prior._gain or paired) and (message := advice(rulings, can_align, is_finished=finished)):
+        if (prior.overlap_gain or paired) and (message := advice(rulings, can_align, is_finished=finished)):
             warn(message)
         return as_table(rulings)
 

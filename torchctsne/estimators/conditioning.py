@@ -45,7 +45,7 @@ def condition(settings: Settings, X: Matrix, prior: Prior | None, classes: np.nd
         return Conditioning()
     if settings.align:
         aligner = _aligner_of(settings)
-        aligned, classes, outcomes = aligner._fit(X, prior._factors, classes)
+        aligned, classes, outcomes = aligner.fit_points(X, prior.known_factors, classes)
         if (aligned == aligned[0]).all():
             raise ValueError(
                 "After alignment all rows are equal: X holds nothing but the prior. Add other columns, or "
@@ -54,26 +54,26 @@ def condition(settings: Settings, X: Matrix, prior: Prior | None, classes: np.nd
         return Conditioning(aligner, aligned, classes, tuple(outcomes))
     if classes is not None:
         classes = spread_classes(classes, X, settings.metric, label_codes(prior, X.shape[0]))
-    doubts = [CONFOUNDED if is_confounded(classes, factor) else None for factor in prior._factors]
+    doubts = [CONFOUNDED if is_confounded(classes, factor) else None for factor in prior.known_factors]
     return Conditioning(classes=classes, outcomes=tuple(Outcome(None, False, doubt) for doubt in doubts))
 
 
 def with_weights(settings: Settings, prior: Prior, outcomes: tuple[Outcome, ...]) -> Prior:
     """The prior, with the weights that it lacks taken from the settings and the evidence."""
-    outcome_of = dict(zip(prior._factors, outcomes, strict=False))
+    outcome_of = dict(zip(prior.known_factors, outcomes, strict=False))
 
     def beta_for(part: Prior) -> float:
         if settings.beta != "auto":
             return float(settings.beta)
-        factor = part._factors[0]
+        factor = part.known_factors[0]
         return _aligned_beta(factor, outcome_of[factor]) if settings.align and outcomes else DEFAULT_BETA
 
-    prior = prior._completed(beta_for)
+    prior = prior.with_default_beta(beta_for)
     if (
         settings.alpha != "auto"
         and isinstance(prior, LabelPrior)
-        and prior._is_open
-        and prior._is_informative
+        and prior.lacks_weights
+        and prior.is_informative
     ):
         prior.alpha = float(settings.alpha)
     return prior
@@ -105,5 +105,5 @@ def _aligned_beta(factor: Factor, outcome: Outcome) -> float:
 def _least_beta(factor: Factor) -> float:
     if factor.kind == NUMBERS:
         return _ALIGNED_BETA_OF_NUMBERS
-    rho = min(factor.share_of_mates, 1 / _ALIGNED_ALPHA)
+    rho = min(factor.same_group_share, 1 / _ALIGNED_ALPHA)
     return max(_ALIGNED_BETA, (1 - _ALIGNED_ALPHA * rho) / (1 - rho))

@@ -16,21 +16,21 @@ def fingerprints(rows: Rows) -> np.ndarray:
     return np.concatenate(for_blocks(lambda block: (rows[block] * weights).sum(axis=1), rows.shape[0], size))
 
 
-def deal_places(y: Tensor, X: Matrix) -> Tensor:
-    """Share out by lot the places of rows that are equal.
+def shuffle_repeats(y: Tensor, X: Matrix) -> Tensor:
+    """Shuffle the places of rows that are equal.
 
     Such rows are interchangeable, but under a prior they feel other forces if their labels differ. Where
     they have drawn together, that alone would sort them by label.
     """
     rows, rng = on_host(X), np.random.default_rng(0)
     prints = fingerprints(rows)
-    in_order, lot = prints.argsort(kind="stable"), rng.permutation(len(prints))
-    by_lot = lot[prints[lot].argsort(kind="stable")]
+    in_order, order = prints.argsort(kind="stable"), rng.permutation(len(prints))
+    shuffled = order[prints[order].argsort(kind="stable")]
     # Equal sums can come of unequal rows, when one column is so large that the others round away.
-    moving = in_order != by_lot
+    moving = in_order != shuffled
     if moving.any():
-        differ = (rows[in_order[moving]] != rows[by_lot[moving]]).sum(axis=1) > 0
+        differ = (rows[in_order[moving]] != rows[shuffled[moving]]).sum(axis=1) > 0
         moving &= ~np.isin(prints[in_order], prints[in_order[moving][differ]])
     source = np.arange(len(prints))
-    source[in_order[moving]] = by_lot[moving]
+    source[in_order[moving]] = shuffled[moving]
     return y[torch.from_numpy(source)]

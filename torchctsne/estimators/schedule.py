@@ -62,7 +62,7 @@ class GainsDescent(Descent):
         is_gradual = P.shape[0] >= LARGE and 0 < self.n_early <= model.max_iter - _FEWEST_LATE
         # A back end of the user's own may count on getting every point.
         is_gradual &= isinstance(as_backend(model.backend), BuiltIn | None)
-        loss_of = partial(CTSNELoss, kernel=model.kernel, backend=model.backend, process_group=P._ranks.group)
+        loss_of = partial(CTSNELoss, kernel=model.kernel, backend=model.backend, process_group=P.ranks.group)
         self.levels, self.whole = Levels(P, prior, loss_of, is_gradual), P if is_gradual else None
         self.loss = self.levels.losses[-1]
         self.mildness = 1.0 if prior is None else min(1.0, prior.beta / _MILD_BETA)
@@ -109,7 +109,7 @@ class GainsDescent(Descent):
         return min(1.0, cooling) ** 2 / (4 * exaggeration * stiffness)
 
     def objective(self, y: Tensor) -> float:
-        return self.loss(y).item() if self.whole is None else self.loss._value_on(self.whole, y)
+        return self.loss(y).item() if self.whole is None else self.loss.value_on(self.whole, y)
 
     def attributes(self, y: Tensor, objective: float) -> dict[str, Any]:
         if self.model.exaggeration > 1 and y.std(dim=0).max() < 10 * _SMALLEST:

@@ -90,7 +90,7 @@ def check_data(
     if classes is not None and prior is None:
         warn("keep protects classes from a prior, and there is none, so it has no effect. Pass y too.")
     ranks.require_same(
-        "data. Pass the whole of X and y on every rank", X, prior and prior._memberships, classes
+        "data. Pass the whole of X and y on every rank", X, prior and prior.membership_entries, classes
     )
 
 

@@ -162,5 +162,5 @@ class ConditionalUMAP(ContrastiveEmbedding):
         )
         # Edges across labels are few, and nothing else pairs up the labels' clusters before the layout sets.
         # LargeVis needs no such help, as its prior strengthens these edges.
-        most_boost = 1.0 if prior is None else 1 + max(prior._gain, (1 - prior.beta)) / prior.beta
+        most_boost = 1.0 if prior is None else 1 + max(prior.overlap_gain, (1 - prior.beta)) / prior.beta
         return AdamDescent(self, loss, float(self.spread), most_boost)

@@ -20,7 +20,7 @@ class Data:
     title: str
     features: Matrix  # with no origin they are columns of a table, which can be discounted like the others
     columns: dict[str, pd.Series]
-    read_telling: Callable[[], Matrix]  # the features that explain a selection
+    read_explanatory: Callable[[], Matrix]  # the features that explain a selection
     prepare: Callable[[Matrix], Any] = lambda features: features.values
     read_labels: Callable[[list[str]], dict[str, pd.Series]] = lambda _: {}  # if a file has its own way
     is_mapped: np.ndarray | None = None  # for each row of the file, if some are dropped
@@ -38,8 +38,8 @@ class Data:
         return 1 + (np.arange(self.n_rows) if self.is_mapped is None else np.flatnonzero(self.is_mapped))
 
     @cached_property
-    def telling(self) -> Matrix:
-        return self.read_telling()
+    def explanatory(self) -> Matrix:
+        return self.read_explanatory()
 
     @cached_property
     def in_map(self) -> dict[str, int]:

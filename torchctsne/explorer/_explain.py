@@ -43,10 +43,12 @@ class Comparison:
             ~selected * (n_inside / n_outside.clip(1))[strata],
         )
 
-        values = data.telling.values
+        values = data.explanatory.values
         size = int(np.clip(_MOST_VALUES * len(selected) / max(values.size, 1), _FEWEST_ROWS, _MOST_ROWS))
         inside, outside = (_drawn(weights, size) for weights in self.weights)
-        self.sample = Matrix(values[np.concatenate([inside, outside])].astype(np.float64), data.telling.names)
+        self.sample = Matrix(
+            values[np.concatenate([inside, outside])].astype(np.float64), data.explanatory.names
+        )
         self.sides = slice(len(inside)), slice(len(inside), None)
         stored = self.sample.values.data if sparse.issparse(values) else self.sample.values
         stored[~np.isfinite(stored)] = 0  # genes are not checked as the mapped features are

@@ -16,9 +16,9 @@ import pandas as pd
 from torchctsne._advice import for_page
 from torchctsne.estimators.methods import METHODS
 from torchctsne.explorer import _page
-from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._repeat import SELECTIONS
 from torchctsne.explorer._rounds import Round
+from torchctsne.explorer._session import Session
 from torchctsne.io._write import text_table
 from torchctsne.plot._style import PALETTE
 
@@ -34,8 +34,8 @@ def live_script() -> str:
 class Messages:
     """Each `on_` method answers the request of its name."""
 
-    def __init__(self, exploration: Exploration) -> None:
-        self.exploration, self.data, self.history = exploration, exploration._data, exploration._history
+    def __init__(self, session: Session) -> None:
+        self.session, self.data, self.history = session, session.data, session.history
         self.longest = 2**20 + 2 * self.data.n_rows  # bytes of a request
         self._n_given = len(self.data.columns) - len(self.data.added)
 
@@ -60,7 +60,7 @@ class Messages:
                 "inMap": True,
                 "factor": data.kinds(name) if name in data.in_map else None,
             }
-            for name in data.telling.names
+            for name in data.explanatory.names
         ]
         columns = table[: self._n_given] + features + table[self._n_given :]
         fitting = [i for i, column in enumerate(table[: self._n_given]) if column["fitsLegend"]]
@@ -88,11 +88,11 @@ class Messages:
         }
 
     def on_column(self, index: int) -> Answer:
-        names, n_features = list(self.data.columns), len(self.data.telling.names)
+        names, n_features = list(self.data.columns), len(self.data.explanatory.names)
         if not isinstance(index, int) or not 0 <= index < len(names) + n_features:
             raise ValueError(f"There is no column {index!r}.")
         if 0 <= index - self._n_given < n_features:
-            values = self.data.telling.column(index - self._n_given).to_numpy(np.float32)
+            values = self.data.explanatory.column(index - self._n_given).to_numpy(np.float32)
             return {"values": np.where(np.isfinite(values), values, np.float32("nan"))}
         return _page.contents(
             self.data.columns[names[index if index < self._n_given else index - n_features]]
@@ -100,10 +100,10 @@ class Messages:
 
     def on_state(self, map: str | None = None, selection: int | None = None) -> Answer:
         """`map` and `selection` are the versions that the page has. Either is sent only if it has changed."""
-        history, exploration = self.history, self.exploration
+        history, session = self.history, self.session
         with history.lock:
             state: Answer = {
-                "columns": len(self.data.columns) + len(self.data.telling.names),
+                "columns": len(self.data.columns) + len(self.data.explanatory.names),
                 "rounds": [_summary(round) for round in history.rounds],
                 "current": history.current,
                 "recipe": asdict(history.recipe),
@@ -126,8 +126,8 @@ class Messages:
                     }
                 elif map is not None:
                     shown = None  # the map waits where it stands
-            if selection != (version := exploration._selection_version):
-                state["selection"] = {"version": version, "selected": exploration._selected.view(np.uint8)}
+            if selection != (version := session.selection_version):
+                state["selection"] = {"version": version, "selected": session.selected.view(np.uint8)}
         return state | ({"map": shown} if shown and shown["version"] != map else {})
 
     def on_plain(self) -> Answer:
@@ -147,11 +147,11 @@ class Messages:
 
     def on_select(self, selected: str) -> Answer:
         with self.history.lock:
-            self.exploration.selection = self._per_row(selected) > 0
-            return {"selection": self.exploration._selection_version}
+            self.session.select(self._per_row(selected) > 0)
+            return {"selection": self.session.selection_version}
 
     def on_explain(self, selected: str, within: bool) -> Answer:
-        comparison = self.exploration._compare(self._per_row(selected) > 0, bool(within))
+        comparison = self.session.compare(self._per_row(selected) > 0, bool(within))
         features = [
             {
                 "name": name,
@@ -178,19 +178,19 @@ class Messages:
     # Rounds
 
     def on_refit(self, **changes: Any) -> None:
-        self.exploration.refit(wait=False, **changes)
+        self.session.refit(wait=False, **changes)
 
     def on_discount(self, groups: str) -> None:
-        self.exploration._discount_groups(self._per_row(groups), wait=False)
+        self.session.discount_groups(self._per_row(groups), wait=False)
 
     def on_undo(self) -> None:
-        self.exploration.undo()
+        self.history.go_to(self.history.previous)
 
     def on_redo(self) -> None:
-        self.exploration.redo()
+        self.history.go_to(self.history.next)
 
     def on_go_to(self, round: int) -> None:
-        self.exploration.go_to(round)
+        self.session.go_to(round)
 
     def on_cancel(self) -> None:
         self.history.go_to(None)
@@ -198,14 +198,14 @@ class Messages:
     # Taking it away
 
     def on_code(self) -> Answer:
-        code, reads_selections = self.exploration._code(self._finished())
+        code, reads_selections = self.session.code(self._finished())
         return {"code": code, "readsSelections": reads_selections}
 
     def on_export(self, what: str) -> Answer:
         if what == "map.html":
-            text = self.exploration._page(self._finished()).to_html()
+            text = self.session.page(self._finished()).to_html()
         elif what == "map.csv":
-            text = text_table(self.exploration._table(), self._finished().map).to_csv(index=False)
+            text = text_table(self.session.table(), self._finished().map).to_csv(index=False)
         elif what == SELECTIONS:
             text = self._selections().to_csv(index=False)
         else:

@@ -12,15 +12,16 @@ from torchctsne._frames import without_polars
 from torchctsne._inputs import as_generator, as_points, collecting_warnings, on_host, warn
 from torchctsne._labels import holds_labels
 from torchctsne.explorer._data import Data
-from torchctsne.explorer._exploration import Exploration, names_in
+from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._repeat import python_calls
 from torchctsne.explorer._rounds import Recipe
+from torchctsne.explorer._session import names_in
 from torchctsne.io._binary import columns_of
 from torchctsne.io._features import choose_features
 from torchctsne.io._gaps import filled
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name
 from torchctsne.plot._inputs import as_column
-from torchctsne.scanpy import _expression, _representation
+from torchctsne.scanpy import expression, representation
 
 Names = str | Sequence[str] | None
 
@@ -86,7 +87,7 @@ def explore(
         source = _of_anndata(data, use_rep, random_state) if is_anndata else _of_matrix(data)
     _add_table(source, without_polars(table))
     if color is not None:
-        source.color = find_name(color, [*source.columns, *source.telling.names], "color")
+        source.color = find_name(color, [*source.columns, *source.explanatory.names], "color")
 
     labels, numbers = (
         tuple(source.find(name, kind) for name in names_in(names))
@@ -129,12 +130,12 @@ def _of_frame(
 
 
 def _of_anndata(adata: Any, use_rep: str | None, seed: int | None) -> Data:
-    data = _of_matrix(_representation(adata, use_rep, None, seed))
+    data = _of_matrix(representation(adata, use_rep, None, seed))
     data.columns = columns_of(adata.obs.copy())
     if adata.n_vars and (adata.isbacked or adata.X is not None):
-        values = _expression(adata)
+        values = expression(adata)
         values = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values)
-        data.read_telling = lambda: Matrix(values, distinct_names(list(adata.var_names)), "X")
+        data.read_explanatory = lambda: Matrix(values, distinct_names(list(adata.var_names)), "X")
     return data
 
 

@@ -28,10 +28,19 @@ def script(*sources: str) -> str:
 
 
 def page(
-    code: str, source: str, data: Any = None, pack: Callable[[Any], Any] | None = None, reach: str = "'none'"
+    code: str,
+    source: str,
+    data: Any = None,
+    pack: Callable[[Any], Any] | None = None,
+    may_connect_to: str = "'none'",
 ) -> str:
     """A whole page. `source` is the expression that makes its source, and `pack` turns arrays into JSON."""
-    parts = {"script": code, "source": source, "data": _in_script(data, pack), "reach": reach}
+    parts = {
+        "script": code,
+        "source": source,
+        "data": _in_script(data, pack),
+        "may_connect_to": may_connect_to,
+    }
     return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], asset("shell.html"))
 
 

@@ -9,9 +9,9 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, PlainTextResponse, Response
 
-from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._messages import Messages, live_script
 from torchctsne.explorer._page import page
+from torchctsne.explorer._session import Session
 
 _ADDRESS = "127.0.0.1"
 _HEADERS = {
@@ -36,8 +36,8 @@ def listen(port: int) -> socket.socket:
 class Server:
     """Any program or web page on the machine can reach the port, so each request must show the token."""
 
-    def __init__(self, exploration: Exploration, listener: socket.socket) -> None:
-        self._listener, self._messages = listener, Messages(exploration)
+    def __init__(self, session: Session, listener: socket.socket) -> None:
+        self._listener, self._messages = listener, Messages(session)
         self._token, port = secrets.token_urlsafe(32), listener.getsockname()[1]
         self._hosts = {f"{name}:{port}".removesuffix(":80") for name in (_ADDRESS, "localhost")}
         self.link = f"http://{_ADDRESS}:{port}/?token={self._token}"
@@ -77,7 +77,7 @@ class Server:
             return PlainTextResponse("Open the whole link that `torchctsne explore` printed.", 403)
         route = request.method, request.scope["path"]
         if route == ("GET", "/"):
-            return HTMLResponse(page(live_script(), "serverSource()", reach="'self'"))
+            return HTMLResponse(page(live_script(), "serverSource()", may_connect_to="'self'"))
         if route != ("POST", "/ask"):
             return PlainTextResponse("There is nothing else here.", 404)
         body = bytearray()

@@ -44,7 +44,7 @@ class ConditionedLoss(Holder):
     @property
     def _active_prior(self) -> Prior | None:
         """The prior, unless it weighs all pairs alike."""
-        return None if self.prior is None or not self.prior._gain else self.prior
+        return None if self.prior is None or not self.prior.overlap_gain else self.prior
 
 
 def checked_map(y: Tensor, n_points: int, device: torch.device, exaggeration: float, of: str = "P") -> Tensor:

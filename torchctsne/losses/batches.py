@@ -19,14 +19,14 @@ from .base import ConditionedLoss, checked_map
 from .edges import Edges
 from .seeds import as_seed, is_seeded, new_draws, next_seed
 
-_ENOUGH_MATES = 4  # pairs that share a group, for each edge; if chance brings fewer, more are drawn
-_MATES_SHARE = 0.25  # of a batch
+_ENOUGH_SAME_GROUP = 4  # pairs that share a group, for each edge; if chance brings fewer, more are drawn
+_SAME_GROUP_SHARE = 0.25  # of a batch
 
 
 class Batch(NamedTuple):
     """The rows that one step needs. All but `rows` is for the loss alone."""
 
-    rows: Tensor  # the two ends of each edge, and then of each pair of mates
+    rows: Tensor  # the two ends of each edge, and then of each same-group pair
     chances: Tensor  # that an end of an edge is this row, times the number of rows
     n_edges: int
     source: int  # a checksum of the graph and the prior
@@ -41,7 +41,7 @@ class Pairs(NamedTuple):
 
 
 class BatchSource:
-    """Draws edges by p_ij and mates by s_ij, at a cost that n hardly touches."""
+    """Draws edges by p_ij and same-group pairs by s_ij, at a cost that n hardly touches."""
 
     def __init__(self, parts: list[Edges], prior: Prior | None) -> None:
         self.parts = [[tensor.cpu().numpy() for tensor in (*part.graph, part.weights)] for part in parts]
@@ -55,24 +55,27 @@ class BatchSource:
         self.totals = np.concatenate(totals).cumsum()
         self.chances *= self.n_rows / self.totals[-1]
 
-        self.total_overlap, self.share_of_mates = 1.0, 1.0
+        self.total_overlap, self.same_group_share = 1.0, 1.0
         if prior is not None:
-            matrix = prior._memberships.to_scipy()
+            matrix = prior.membership_entries.to_scipy()
             self.members, self.total_overlap = matrix.tocsc(), total_overlap(matrix)
             sizes = np.diff(self.members.indptr)
-            self.share_of_mates = float(sizes @ (sizes - 1.0)) / self.n_rows**2
+            self.same_group_share = float(sizes @ (sizes - 1.0)) / self.n_rows**2
             self.masses = np.concatenate([[0], self.members.data.cumsum()])
             others = np.repeat(self.members.sum(axis=0), sizes) - self.members.data
             self.overlaps = (self.members.data * others.clip(0)).cumsum()
             self._note(self.members.indices.astype(np.int64), self.members.data.astype(np.float32))
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
-        are_rare = 4 * size * self.share_of_mates < _ENOUGH_MATES
-        n_mates = min(math.ceil(_MATES_SHARE * size), size - 2) * are_rare
-        ends = [self._edges(size - n_mates, rng), *([self._mates(n_mates, rng)] if n_mates else [])]
+        are_rare = 4 * size * self.same_group_share < _ENOUGH_SAME_GROUP
+        n_same_group = min(math.ceil(_SAME_GROUP_SHARE * size), size - 2) * are_rare
+        ends = [
+            self._edges(size - n_same_group, rng),
+            *([self._same_group_pairs(n_same_group, rng)] if n_same_group else []),
+        ]
         rows = np.concatenate(ends).ravel().astype(np.int64)
         return Batch(
-            torch.from_numpy(rows), torch.from_numpy(self.chances[rows]), size - n_mates, self.checksum
+            torch.from_numpy(rows), torch.from_numpy(self.chances[rows]), size - n_same_group, self.checksum
         )
 
     def _note(self, *arrays: np.ndarray) -> None:
@@ -94,7 +97,7 @@ class BatchSource:
                 ends[part_of == part] = order[np.stack([own, columns[chosen]], axis=1)]
         return ends
 
-    def _mates(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _same_group_pairs(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A member by its overlap with the rest of its group, and then one of those."""
         first, starts = _pick(self.overlaps, count, rng), self.members.indptr
         group, own = starts.searchsorted(first, "right") - 1, self.members.data[first]
@@ -164,7 +167,7 @@ class BatchedLoss(ConditionedLoss):
     def _pairs_of(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Pairs, list[Pairs]]:
         """The batch's edges, which stand for the sum over P, and its pairs, which stand for that over all.
 
-        A pair counts by the inverse of how often it is expected in a batch, among the ends or as mates.
+        A pair counts by the inverse of how often a batch is expected to hold it (Horvitz-Thompson).
         """
         source = self._batch_source()
         if not isinstance(batch, Batch) or batch.source != source.checksum:
@@ -172,22 +175,22 @@ class BatchedLoss(ConditionedLoss):
         device = next(child for child in self.children() if isinstance(child, Edges)).weights.device
         y = checked_map(y, len(batch.rows), device, exaggeration, of="the batch")
         rows, chances = batch.rows.to(device), batch.chances.to(y.dtype).to(device)
-        n_ends, n_mates, prior = 2 * batch.n_edges, len(rows) // 2 - batch.n_edges, self._active_prior
+        n_ends, n_same_group, prior = 2 * batch.n_edges, len(rows) // 2 - batch.n_edges, self._active_prior
 
         def overlap(i: Tensor, j: Tensor) -> Tensor:
-            return y.new_zeros(()) if prior is None else prior._memberships.overlap(i, j, y.dtype)
+            return y.new_zeros(()) if prior is None else prior.membership_entries.overlap(i, j, y.dtype)
 
         def weighed(squares: Tensor, s: Tensor, both_chances: Tensor, counts: Tensor) -> Pairs:
             expected = both_chances * (n_ends * (n_ends - 2) / source.n_rows**2)
-            if n_mates:
-                expected = expected + s * (n_mates / source.total_overlap)
+            if n_same_group:
+                expected = expected + s * (n_same_group / source.total_overlap)
             # A row that meets itself gets a harmless distance: a user's kernel need not be smooth at 0.
             return Pairs(squares.masked_fill(~counts, 1), s, counts / expected)
 
         squares = (y[::2] - y[1::2]).square().sum(dim=1)
         s = overlap(rows[::2], rows[1::2]).expand_as(squares)
         edges = Pairs(squares[: batch.n_edges], s[: batch.n_edges], y.new_full((), 1 / batch.n_edges))
-        mates = slice(batch.n_edges, None)
+        rest = slice(batch.n_edges, None)
         ends, own, edge_of = rows[:n_ends], chances[:n_ends], torch.arange(n_ends, device=device) // 2
         are_apart = (ends[:, None] != ends) & (edge_of[:, None] != edge_of)
         return edges, [
@@ -195,10 +198,10 @@ class BatchedLoss(ConditionedLoss):
                 _squared_distances(y[:n_ends]), overlap(ends[:, None], ends), own[:, None] * own, are_apart
             ),
             weighed(
-                squares[mates],
-                s[mates],
-                (chances[::2] * chances[1::2])[mates],
-                (rows[::2] != rows[1::2])[mates],
+                squares[rest],
+                s[rest],
+                (chances[::2] * chances[1::2])[rest],
+                (rows[::2] != rows[1::2])[rest],
             ),
         ]
 

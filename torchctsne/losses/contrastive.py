@@ -38,7 +38,7 @@ class ContrastiveLoss(BatchedLoss, ABC):
         backend: object,
         random_state: Seed,
     ) -> None:
-        P = as_affinities(P)._shared_by(ALONE)
+        P = as_affinities(P).shared_by(ALONE)
         super().__init__(P, prior, random_state)
         require_number("gamma", gamma)
         require_number("eps", eps, low=1e-12, closed=True)
@@ -48,20 +48,20 @@ class ContrastiveLoss(BatchedLoss, ABC):
         if self._backend is not None and n_negatives != "all":
             raise ValueError("A back end sums over all pairs, so pass n_negatives='all' along with it.")
 
-        matrix = P._symmetrised()
+        matrix = P.symmetrised()
         scale = 1 / float(matrix.sum(dtype=float))
         if self.prior is not None:
-            if (classes := self.prior._kept_classes) is not None:
+            if (classes := self.prior.kept_classes) is not None:
                 between, matrix = _split_by_overlap(matrix, classes)
                 self._between_classes = Edges(between, P.device, scale)
-            across, matrix = _split_by_overlap(matrix, self.prior._memberships)
+            across, matrix = _split_by_overlap(matrix, self.prior.membership_entries)
             self._across = Edges(across, P.device, scale)
         self._within = Edges(matrix, P.device, scale)
-        self._share_within = scale * float(matrix.sum(dtype=float))
-        if self.prior is not None and self.prior._memberships.rows is not None:
+        self.share_within = scale * float(matrix.sum(dtype=float))
+        if self.prior is not None and self.prior.membership_entries.rows is not None:
             cost = self._edge_cost(self.prior(*self._within.ends(), P.dtype))
             if isinstance(cost.a, Tensor):  # worked out once, as it would take longer than the sum itself
-                self._within._hold(a=cost.a)
+                self._within.hold(a=cost.a)
         self._sampler = None if n_negatives == "all" else PairSampler(P, self.prior, int(n_negatives))
 
     @abstractmethod
@@ -102,7 +102,7 @@ class ContrastiveLoss(BatchedLoss, ABC):
         a, b, eps, weight = self._edge_cost(self._weight(1.0))
         within = LogCost(getattr(self._within, "a", a), b, eps, weight).over(self._within, y)
         total = within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
-        if self.prior._kept_classes is None:
+        if self.prior.kept_classes is None:
             return total
         return total + self._edge_cost(1.0).over(self._between_classes, y)
 
@@ -122,8 +122,8 @@ class ContrastiveLoss(BatchedLoss, ABC):
     def _all_weights(self, overlap_of: Callable[[Memberships], Any]) -> Any:
         if (prior := self._active_prior) is None:
             return self._weight(0.0)
-        weights = prior.mean_weight(overlap_of(prior._memberships))
-        if (classes := prior._kept_classes) is None:
+        weights = prior.mean_weight(overlap_of(prior.membership_entries))
+        if (classes := prior.kept_classes) is None:
             return weights
         return weights + (1 - prior.beta) * (1 - overlap_of(classes))
 

@@ -62,7 +62,7 @@ class CTSNELoss(BatchedLoss):
         process_group: ProcessGroup = None,
     ) -> None:
         ranks = Ranks.of(process_group)
-        P = as_affinities(P)._shared_by(ranks)
+        P = as_affinities(P).shared_by(ranks)
         super().__init__(P, prior)
         self.kernel = as_kernel(kernel)
         self._backend, self._ranks = as_backend(backend), ranks
@@ -72,10 +72,10 @@ class CTSNELoss(BatchedLoss):
             )
 
         ranks.require_same(
-            "priors", None if prior is None else [*prior._memberships, prior.beta, prior._gain]
+            "priors", None if prior is None else [*prior.membership_entries, prior.beta, prior.overlap_gain]
         )
-        total, self._entropy, self._share_within, self._of_prior = summarise(P, prior)
-        self._edges = Edges(P._symmetrised(), P.device, 1 / total)
+        total, self._entropy, self.share_within, self._of_prior = summarise(P, prior)
+        self._edges = Edges(P.symmetrised(), P.device, 1 / total)
         self._shared = SharedMap(ranks)
         self._count_with(_running=torch.zeros(2, dtype=torch.float64, device="cpu"))
 
@@ -102,7 +102,7 @@ class CTSNELoss(BatchedLoss):
         """Return the back end that serves a map like `y`."""
         return fastest_backend(y, self.kernel) if self._backend is None else self._backend
 
-    def _value_on(self, P: Affinities, y: Tensor) -> float:
+    def value_on(self, P: Affinities, y: Tensor) -> float:
         """The loss of the map if it had other affinities."""
         total, entropy, _, of_prior = summarise(P, self.prior)
         attraction, repulsion = attraction_of(P, y, self.kernel) / total, self._sums(y)[2].log().item()
@@ -119,8 +119,8 @@ class CTSNELoss(BatchedLoss):
         all_pairs = checked(_require_mass, all_pairs)
         if prior is None:
             return attraction, all_pairs, all_pairs
-        weighted = prior.beta * all_pairs + prior._gain * same_label
-        if (classes := prior._kept_classes) is not None:
+        weighted = prior.beta * all_pairs + prior.overlap_gain * same_label
+        if (classes := prior.kept_classes) is not None:
             both, same_class = self._ranks.sum_each(
                 *class_sums(backend, y, classes, self.kernel, self._ranks)
             )

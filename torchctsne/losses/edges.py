@@ -53,7 +53,7 @@ class Edges(Holder):
         super().__init__()
         order = _neighbours_together(matrix)
         arrays = zip((*Graph._fields, "weights"), (order, *_pad_rows(matrix, order, scale)), strict=True)
-        self._hold(**{name: torch.from_numpy(array).to(device) for name, array in arrays})
+        self.hold(**{name: torch.from_numpy(array).to(device) for name, array in arrays})
 
     @property
     def n_points(self) -> int:
@@ -75,7 +75,7 @@ class Edges(Holder):
             return with_gradient(y, *found)
         return -(self.weights.to(y.dtype) * log_kernel(kernel, squared_lengths(self.graph, y))).sum()
 
-    def _check_loaded(self, loaded: dict[str, Tensor]) -> None:
+    def check_loaded(self, loaded: dict[str, Tensor]) -> None:
         """The compiled loop trusts these indices."""
         order, row_starts, columns, *per_edge = (tensor.cpu() for tensor in loaded.values())
         if not (

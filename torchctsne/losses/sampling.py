@@ -18,18 +18,20 @@ from .seeds import shuffled
 class PairSampler(nn.Module):
     """Estimates sums over all pairs, and over those that share a group, from a separate sample of each.
 
-    The points take random seats at a round table, and each is paired with the next few. For pairs within
-    groups, every group has a table of its own. So the pairs of seats are a fixed graph, a new sample costs
-    one shuffle, and every point is in equally many pairs, however rare its label.
+    This is cyclic pairing: the points are put in a random cycle, and each is paired with the next few. For
+    pairs within groups, every group has a cycle of its own. So the pairs of positions are a fixed graph, a new
+    sample costs one shuffle, and every point is in equally many pairs, however rare its label.
+
+    The graphs' names, `one_table` and `label_tables`, are keys of saved states.
     """
 
     def __init__(self, P: Affinities, prior: Prior | None, per_point: int) -> None:
         super().__init__()
-        self.one_table = _round_tables(np.array(P.shape[:1]), per_point, P)
+        self.one_table = _cyclic_pairs(np.array(P.shape[:1]), per_point, P)
         if prior is not None:
-            groups = prior._memberships.groups.cpu().numpy()
-            per_seat = min(per_point, math.ceil(per_point * P.shape[0] / len(groups)))
-            self.label_tables = _round_tables(np.bincount(groups), per_seat, P)
+            groups = prior.membership_entries.groups.cpu().numpy()
+            per_member = min(per_point, math.ceil(per_point * P.shape[0] / len(groups)))
+            self.label_tables = _cyclic_pairs(np.bincount(groups), per_member, P)
 
     def total(
         self,
@@ -46,7 +48,7 @@ class PairSampler(nn.Module):
         order = shuffled(self.one_table.order, draws, seed, 0)
         apart = cost(1.0 if prior is None else prior.beta)
         points = y.index_select(0, order)
-        if prior is None or (classes := prior._kept_classes) is None:
+        if prior is None or (classes := prior.kept_classes) is None:
             total = apart.over(self.one_table, points)
         else:
             i, j = self.one_table.ends()
@@ -54,36 +56,43 @@ class PairSampler(nn.Module):
             total = apart.over(self.one_table, points, alike) + cost(1.0).over(
                 self.one_table, points, 1 - alike
             )
-        if prior is None or not prior._gain:
+        if prior is None or not prior.overlap_gain:
             return total
-        members, tables = prior._memberships, self.label_tables
+        members, cycles = prior.membership_entries, self.label_tables
         if members.rows is not None:
             order = shuffled(members.groups, draws, seed, 1)
-        seated = order.index_select(0, members.groups.index_select(0, order).argsort(stable=True))
+        by_group = order.index_select(0, members.groups.index_select(0, order).argsort(stable=True))
         if members.rows is None or members.weights is None:
-            points = y.index_select(0, seated)
-            return total + cost(prior.beta + prior._gain).over(tables, points) - apart.over(tables, points)
-        # Two rows can meet at the table of each group that they share, and count there by its part of s_ij.
+            points = y.index_select(0, by_group)
+            return (
+                total
+                + cost(prior.beta + prior.overlap_gain).over(cycles, points)
+                - apart.over(cycles, points)
+            )
+        # Two rows can meet in the cycle of each group that they share, and count there by its part of s_ij.
         rows, masses = (
-            entries.index_select(0, seated) for entries in (members.rows, members.weights.to(y.dtype))
+            entries.index_select(0, by_group) for entries in (members.rows, members.weights.to(y.dtype))
         )
-        ends = tables.graph.rows(), tables.columns
-        i, j = (rows[tables.order].index_select(0, end) for end in ends)
-        m_i, m_j = (masses[tables.order].index_select(0, end) for end in ends)
+        ends = cycles.graph.rows(), cycles.columns
+        i, j = (rows[cycles.order].index_select(0, end) for end in ends)
+        m_i, m_j = (masses[cycles.order].index_select(0, end) for end in ends)
         s = members.overlap(i, j, y.dtype)
         points, part = y.index_select(0, rows), m_i * m_j / s.clamp(min=torch.finfo(s.dtype).tiny)
         return (
-            total + cost(prior.mean_weight(s)).over(tables, points, part) - apart.over(tables, points, part)
+            total + cost(prior.mean_weight(s)).over(cycles, points, part) - apart.over(cycles, points, part)
         )
 
 
-def _round_tables(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
-    """Link each seat to the next few at its table, weighted so that they count for all its other seats."""
-    first, size = np.repeat(sizes.cumsum() - sizes, sizes), np.repeat(sizes, sizes)  # of each seat's table
+def _cyclic_pairs(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
+    """Link each position to the next few of its cycle, weighted so that they count for all the others."""
+    first, size = (
+        np.repeat(sizes.cumsum() - sizes, sizes),
+        np.repeat(sizes, sizes),
+    )  # of each position's cycle
     n_links = np.minimum(per_point, size - 1)
     row_starts = np.concatenate([[0], n_links.cumsum()])
-    seat = np.repeat(np.arange(len(size)), n_links)
-    ahead = 1 + np.arange(len(seat)) - row_starts[seat]
-    partner = first[seat] + (seat - first[seat] + ahead) % size[seat]
-    links = sp.csr_array(((size - 1)[seat] / n_links[seat], partner, row_starts), (len(size),) * 2)
+    position = np.repeat(np.arange(len(size)), n_links)
+    ahead = 1 + np.arange(len(position)) - row_starts[position]
+    partner = first[position] + (position - first[position] + ahead) % size[position]
+    links = sp.csr_array(((size - 1)[position] / n_links[position], partner, row_starts), (len(size),) * 2)
     return Edges(((links + links.T) / 2).astype(like.to_scipy(copy=False).dtype), like.device)

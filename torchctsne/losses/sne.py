@@ -48,7 +48,7 @@ class SNELoss(ConditionedLoss):
         kernel: Kernel | None = None,
         backend: str | Backend = "auto",
     ) -> None:
-        P = as_affinities(P)._shared_by(ALONE)
+        P = as_affinities(P).shared_by(ALONE)
         super().__init__(P, prior)
         self.kernel = Gaussian() if kernel is None else as_kernel(kernel)
         self._backend = as_exact_backend(backend)
@@ -56,8 +56,8 @@ class SNELoss(ConditionedLoss):
         total, entropy, _, self._of_prior = summarise(P, prior)
         row_shares = P.to_scipy(copy=False).astype(np.float64).sum(axis=1) / total
         self._entropy = entropy - float(entr(row_shares).sum())  # of j given i
-        self._edges = Edges(P._symmetrised(), P.device, 1 / total)
-        self._hold(_row_shares=torch.from_numpy(row_shares).to(P.dtype).to(P.device))
+        self._edges = Edges(P.symmetrised(), P.device, 1 / total)
+        self.hold(_row_shares=torch.from_numpy(row_shares).to(P.dtype).to(P.device))
 
     def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
         """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`."""
@@ -87,7 +87,7 @@ class SNELoss(ConditionedLoss):
         pairs = LazyPairs(y)
         log_k = log_kernel(self.kernel, pairs.squared_distance)
         if self.prior is not None:
-            log_k = log_k + self.prior.mean_weight(pairs.overlap(self.prior._memberships)).log()
+            log_k = log_k + self.prior.mean_weight(pairs.overlap(self.prior.membership_entries)).log()
         return pairs.logsumexp_rows(log_k)[:, 0]
 
     def get_extra_state(self) -> Tensor:

@@ -26,8 +26,8 @@ class Summary(NamedTuple):
 
 def summarise(P: Affinities, prior: Prior | None) -> Summary:
     """Sum over the entries of all ranks, a block of rows at a time."""
-    members = None if prior is None else prior._memberships.to("cpu")
-    kept = None if prior is None else prior._kept_classes
+    members = None if prior is None else prior.membership_entries.to("cpu")
+    kept = None if prior is None else prior.kept_classes
     classes = None if kept is None else kept.groups.cpu().numpy()
 
     def sum_rows(block: sp.csr_array, rows: slice) -> list[float]:
@@ -47,7 +47,7 @@ def summarise(P: Affinities, prior: Prior | None) -> Summary:
         return [p.sum(dtype=float), p_log_p, within, p_log_w]
 
     sums = np.sum(for_row_blocks(sum_rows, P.to_scipy(copy=False)), axis=0)
-    total, p_log_p, within, p_log_w = P._ranks.sum_numbers(*sums)
+    total, p_log_p, within, p_log_w = P.ranks.sum_numbers(*sums)
     of_prior = within if isinstance(prior, LabelPrior) else p_log_w
     return Summary(total, math.log(total) - p_log_p / total, within / total, of_prior / total)
 
@@ -63,7 +63,7 @@ def attraction_of(P: Affinities, y: Tensor, kernel: Kernel) -> float:
             log_k = log_kernel(kernel, torch.from_numpy(squares).to(y.device)).cpu().numpy()
         return -(block.data * log_k).sum(dtype=float)
 
-    return P._ranks.sum_numbers(sum(for_row_blocks(sum_rows, P.to_scipy(copy=False))))[0]
+    return P.ranks.sum_numbers(sum(for_row_blocks(sum_rows, P.to_scipy(copy=False))))[0]
 
 
 @compiled

@@ -13,7 +13,7 @@ from .._labels import members_of
 from .._ranks import ALONE, Ranks
 from .blockwise import measure_rows, search_blocks, search_graph
 from .dense import DenseRows
-from .queries import Askers
+from .queries import QueryTags
 
 METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
 
@@ -49,8 +49,8 @@ class Search:
             self._dense = DenseRows(self.X.contiguous().numpy(), self.groups, metric == "manhattan", ranks)
 
     def for_own_rows(self, rows: np.ndarray, k: int, exact: bool = False) -> Neighbours:
-        """Ties are settled by lot."""
-        return self._find(rows, Askers.among(self.groups, rows), k, exact)
+        """Ties are settled at random."""
+        return self._find(rows, QueryTags.among(self.groups, rows), k, exact)
 
     def for_new_rows(self, queries: Matrix, k: int, exact: bool = False) -> Neighbours:
         """No query depends on another."""
@@ -60,18 +60,18 @@ class Search:
             )
         queries = queries if self.metric == "precomputed" else _in_form_of(self.X, queries)
         queries = unit_rows(queries) if self.metric == "cosine" else queries
-        return self._find(queries, Askers.new(queries.shape[0]), k, exact)
+        return self._find(queries, QueryTags.new(queries.shape[0]), k, exact)
 
-    def _find(self, queries: Matrix | np.ndarray, askers: Askers, k: int, exact: bool) -> Neighbours:
+    def _find(self, queries: Matrix | np.ndarray, tags: QueryTags, k: int, exact: bool) -> Neighbours:
         """The queries are a matrix of new rows, or an array with the numbers of some of X's own."""
         if self.metric == "precomputed":
-            return _look_up(_rows_of(self.X, queries), self.groups, askers, k)
+            return _look_up(_rows_of(self.X, queries), self.groups, tags, k)
         if self._dense is None:
             measure = measure_rows(self.X, _rows_of(self.X, queries), self.metric == "manhattan")
-            indices, distances = search_blocks(measure, self.groups, askers, k)
+            indices, distances = search_blocks(measure, self.groups, tags, k)
         else:
-            asking = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
-            indices, distances = self._dense.search(asking, askers, k, exact)
+            wanted = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
+            indices, distances = self._dense.search(wanted, tags, k, exact)
         # The cosine distance is half the squared distance between unit vectors.
         return Neighbours(indices, distances**2 / 2 if self.metric == "cosine" else distances)
 
@@ -100,14 +100,14 @@ def nearest_within(
     exact: bool = False,
 ) -> Neighbours:
     """Like `nearest_neighbours`, but only rows of a query's own group count."""
-    asking = np.arange(X.shape[0])[rows]
-    indices = np.full((len(asking), k), -1, np.int32)
+    wanted = np.arange(X.shape[0])[rows]
+    indices = np.full((len(wanted), k), -1, np.int32)
     distances = np.full(indices.shape, np.inf, np.float64 if float_type(X) == torch.float64 else np.float32)
-    for members, places in zip(members_of(groups), members_of(groups[asking]), strict=False):
+    for members, places in zip(members_of(groups), members_of(groups[wanted]), strict=False):
         if len(places) > 0 and (size := min(k, len(members) - 1)) > 0:
             part = rows_among(X, members, metric)
             found = nearest_neighbours(
-                part, size, metric, rows=members.searchsorted(asking[places]), exact=exact
+                part, size, metric, rows=members.searchsorted(wanted[places]), exact=exact
             )
             indices[places, :size] = np.where(found.indices < 0, -1, members[found.indices])
             distances[places, :size] = found.distances
@@ -142,13 +142,13 @@ def _rows_of(X: Matrix, queries: Matrix | np.ndarray) -> Matrix:
     return X[queries[0] : queries[-1] + 1] if is_run else X[queries]
 
 
-def _look_up(distances: Matrix, groups: np.ndarray, askers: Askers, k: int) -> Neighbours:
+def _look_up(distances: Matrix, groups: np.ndarray, tags: QueryTags, k: int) -> Neighbours:
     if distances.min() < -_ROUNDING * max(distances.max(), 0):
         raise ValueError("Negative values in data: with metric='precomputed', X must hold distances.")
     if isinstance(distances, Tensor):
-        indices, found = search_blocks(distances.__getitem__, groups, askers, k)
+        indices, found = search_blocks(distances.__getitem__, groups, tags, k)
     else:
-        indices, found = search_graph(distances, groups, askers, k)
+        indices, found = search_graph(distances, groups, tags, k)
     return Neighbours(indices, found.clip(0))
 
 

@@ -12,24 +12,24 @@ from sklearn.metrics import pairwise_distances
 from torch import Tensor
 
 from .._inputs import Matrix, widest_float, without_offsets
-from .queries import Askers, tie_ranks
+from .queries import QueryTags, tie_ranks
 
 _BLOCK_ENTRIES = 2**24
 
 
 def search_blocks(
-    measure: Callable[[slice], Tensor], groups: np.ndarray, askers: Askers, k: int
+    measure: Callable[[slice], Tensor], groups: np.ndarray, tags: QueryTags, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the k smallest entries of each row, where `measure(rows)` gives those rows of the matrix."""
     indices, distances = [], []
     size = _BLOCK_ENTRIES // len(groups) + 1
-    for start in range(0, len(askers.groups), size):
+    for start in range(0, len(tags.groups), size):
         rows = slice(start, start + size)
-        block, asking = measure(rows), askers.take(rows)
-        theirs, ours = (torch.tensor(codes, device=block.device) for codes in (groups, asking.groups))
+        block, wanted = measure(rows), tags.take(rows)
+        theirs, ours = (torch.tensor(codes, device=block.device) for codes in (groups, wanted.groups))
         block = block.masked_fill(ours[:, None] == theirs, torch.inf)
         least, found = (part.cpu().numpy() for part in block.topk(k, largest=False))
-        _settle_ties(block, least, found, asking.salts)
+        _settle_ties(block, least, found, wanted.salts)
         indices.append(np.where(np.isinf(least), -1, found).astype(np.int32))
         distances.append(least)
     return np.concatenate(indices), np.concatenate(distances)
@@ -38,11 +38,11 @@ def search_blocks(
 def _settle_ties(block: Tensor, least: np.ndarray, found: np.ndarray, salts: np.ndarray) -> None:
     """Where more entries equal a row's last than were found, choose among them as its query would."""
     is_last = block == torch.from_numpy(least[:, -1:]).to(block.device)
-    room = (least == least[:, -1:]).sum(axis=1)
-    crowded = np.flatnonzero((is_last.sum(dim=1).cpu().numpy() > room) & np.isfinite(least[:, -1]))
-    for row, is_tied in zip(crowded, is_last[torch.from_numpy(crowded)].cpu().numpy(), strict=True):
+    n_free = (least == least[:, -1:]).sum(axis=1)
+    with_ties = np.flatnonzero((is_last.sum(dim=1).cpu().numpy() > n_free) & np.isfinite(least[:, -1]))
+    for row, is_tied in zip(with_ties, is_last[torch.from_numpy(with_ties)].cpu().numpy(), strict=True):
         tied = np.flatnonzero(is_tied)
-        found[row, -room[row] :] = tied[tie_ranks(tied, salts[row]).argsort()[: room[row]]]
+        found[row, -n_free[row] :] = tied[tie_ranks(tied, salts[row]).argsort()[: n_free[row]]]
 
 
 def measure_rows(X: Matrix, queries: Matrix, manhattan: bool) -> Callable[[slice], Tensor]:
@@ -50,22 +50,22 @@ def measure_rows(X: Matrix, queries: Matrix, manhattan: bool) -> Callable[[slice
     if isinstance(X, Tensor):
         sample, wide = X[:: len(X) // 1000 + 1], widest_float(X.device)
         centre = sample.sort(dim=0).values[len(sample) // 2].to(wide)  # CUDA's `median` is not deterministic
-        points, asking = X - centre, queries - centre
+        points, wanted = X - centre, queries - centre
         mode = "use_mm_for_euclid_dist" if wide == torch.float64 else "donot_use_mm_for_euclid_dist"
-        return lambda rows: torch.cdist(asking[rows], points, 1 if manhattan else 2, mode).to(X.dtype)
-    points, asking = (sp.csr_matrix(without_offsets(matrix, X)) for matrix in (X, queries))
+        return lambda rows: torch.cdist(wanted[rows], points, 1 if manhattan else 2, mode).to(X.dtype)
+    points, wanted = (sp.csr_matrix(without_offsets(matrix, X)) for matrix in (X, queries))
     metric = "manhattan" if manhattan else "euclidean"
-    return lambda rows: torch.from_numpy(pairwise_distances(asking[rows], points, metric).astype(X.dtype))
+    return lambda rows: torch.from_numpy(pairwise_distances(wanted[rows], points, metric).astype(X.dtype))
 
 
 def search_graph(
-    graph: sp.csr_array, groups: np.ndarray, askers: Askers, k: int
+    graph: sp.csr_array, groups: np.ndarray, tags: QueryTags, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take each row's k smallest stored entries. A stored 0 is a duplicate; an absent entry is unknown."""
     entries = graph.tocoo()
-    allowed = askers.groups[entries.row] != groups[entries.col]
+    allowed = tags.groups[entries.row] != groups[entries.col]
     rows, columns, values = entries.row[allowed], entries.col[allowed], entries.data[allowed]
-    order = np.lexsort((tie_ranks(columns, askers.salts[rows]), values, rows))
+    order = np.lexsort((tie_ranks(columns, tags.salts[rows]), values, rows))
     rows, columns, values = rows[order], columns[order], values[order]
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
     kept = places < k

@@ -7,13 +7,13 @@ from .._inputs import typical_extent
 from .._ranks import Ranks
 from .inverted_file import InvertedFile, search_all
 from .measures import Measure, measure_again
-from .queries import Askers
+from .queries import QueryTags
 from .scan import Scanner, pack_in_order
 
 _EXACT_UP_TO = 8000  # rows; an index saves little below this
 _EXACT_FOR_NEW_UP_TO = 50_000  # rows; new ones are often too few to pay for an index
 _WIDEST = 1e15  # typical extents
-_REACH = 2.0**40  # the largest coordinate after scaling: far from both overflow and underflow, once squared
+_LARGEST = 2.0**40  # the largest coordinate after scaling: far from both overflow and underflow, once squared
 
 
 class DenseRows:
@@ -30,38 +30,38 @@ class DenseRows:
         self._indexes: dict[tuple[int, bool], InvertedFile] = {}
 
     def search(
-        self, queries: np.ndarray, askers: Askers, k: int, exact: bool
+        self, queries: np.ndarray, tags: QueryTags, k: int, exact: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and distances of the neighbours of new rows, or of X's own by their numbers."""
         scanner = Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED)
         are_new = queries.ndim == 2
-        asking = _rescale(queries, self.centre, self.unit) if are_new else queries
+        wanted = _rescale(queries, self.centre, self.unit) if are_new else queries
         if exact or len(self.X) <= (_EXACT_FOR_NEW_UP_TO if are_new else _EXACT_UP_TO):
             lists = pack_in_order(self.points, self.groups)
             indices, distances = search_all(
-                scanner, asking if are_new else self.points[asking], askers, lists, k
+                scanner, wanted if are_new else self.points[wanted], tags, lists, k
             )
         else:
             if (k, are_new) not in self._indexes:
                 self._indexes[k, are_new] = InvertedFile(
                     scanner, self.points, self.groups, k, are_new, self.ranks
                 )
-            indices, distances = self._indexes[k, are_new].search(asking, askers)
+            indices, distances = self._indexes[k, are_new].search(wanted, tags)
 
         if self.X.dtype == np.float64:
             return indices, self._in_float64(queries, indices)
         if not self.manhattan:
             np.sqrt(distances, out=distances)
         return indices, np.multiply(
-            distances, np.float64(self.unit / _REACH), out=distances, casting="same_kind"
+            distances, np.float64(self.unit / _LARGEST), out=distances, casting="same_kind"
         )
 
     def _in_float64(self, queries: np.ndarray, indices: np.ndarray) -> np.ndarray:
         distances = np.empty(indices.shape)
 
         def measure(block: slice) -> None:
-            asking = self.X[queries[block]] if queries.ndim == 1 else queries[block]
-            distances[block] = measure_again(self.X, asking, indices[block], self.unit, self.manhattan)
+            wanted = self.X[queries[block]] if queries.ndim == 1 else queries[block]
+            distances[block] = measure_again(self.X, wanted, indices[block], self.unit, self.manhattan)
 
         for_blocks(measure, len(indices), size=1024)
         return distances
@@ -72,7 +72,7 @@ def _rescale(X: np.ndarray, centre: np.ndarray, unit: float) -> np.ndarray:
     points = np.empty(X.shape, np.float32)
 
     def rescale(block: slice) -> None:
-        points[block] = ((X[block] - centre) / unit).clip(-1e4, 1e4) * _REACH
+        points[block] = ((X[block] - centre) / unit).clip(-1e4, 1e4) * _LARGEST
 
     for_blocks(rescale, len(X), size=2**16 // X.shape[1] + 1)
     return points

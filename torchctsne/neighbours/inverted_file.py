@@ -10,8 +10,8 @@ from .._labels import order_by
 from .._ranks import ALONE, Ranks
 from .cells import Centres, k_means
 from .measures import Measure, measure_again
-from .queries import Askers
-from .rounded import round_rows
+from .quantised import quantise
+from .queries import QueryTags
 from .scan import PANEL, Lists, Scanner, pack, pack_in_order
 
 RECALL = 0.97
@@ -20,23 +20,23 @@ _BLOCK = 256  # queries that scan together
 _CHECKED_ROWS = 512
 _ROWS_PER_CELL = 96  # at least
 _CELLS_PER_ROOT = 6  # at most, times the square root of the number of points
-_IN_SHORTLIST = 0.997  # of the true neighbours, which leaves RECALL within reach however they are spread
+_IN_SHORTLIST = 0.997  # of the true neighbours, which leaves RECALL attainable however they are spread
 _SHELLS_PER_CELL = 12
 _SHELL = 4 * PANEL  # points, at least
 _MOST_SHELLS = 3000
 _COSTLY = 0.15  # of all points, met by each query
-_STEPS_PER_REACH = 30  # at least, from a row to its kth neighbour, for rounded rows to tell them apart
+_STEPS_TO_KTH = 30  # at least, from a row to its kth neighbour, for quantised rows to tell them apart
 _CANDIDATES = 1.4  # per neighbour, to make up for rounding
 
 
 def search_all(
-    scanner: Scanner, queries: np.ndarray, askers: Askers, lists: Lists, k: int
+    scanner: Scanner, queries: np.ndarray, tags: QueryTags, lists: Lists, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Exact search: every query scans every list."""
     rows, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
 
     def search(block: slice) -> None:
-        rows[block], distances[block] = scanner.nearest(queries[block], askers.take(block), lists, k)
+        rows[block], distances[block] = scanner.nearest(queries[block], tags.take(block), lists, k)
 
     for_blocks(search, len(queries), _BLOCK)
     return rows, distances
@@ -77,13 +77,13 @@ class InvertedFile:
     ) -> None:
         self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
         self.for_new_rows, self.ranks = for_new_rows, ranks
-        self.rounded: np.ndarray | None = None
-        self.least_reach = 0.0  # a row whose kth neighbour is nearer gets an exact search
+        self.quantised: np.ndarray | None = None
+        self.least_square = 0.0  # a row whose kth neighbour is nearer gets an exact search
 
         rng = np.random.default_rng(0)  # the neighbours depend on the data alone
         sample = rng.permutation(len(points))[:_CHECKED_ROWS]
         truth = ranks.map_rows(
-            lambda at: self._search_exactly(points[at], Askers.among(groups, at))[0], sample
+            lambda at: self._search_exactly(points[at], QueryTags.among(groups, at))[0], sample
         )
         n_cells = round(min(len(points) / _ROWS_PER_CELL, _CELLS_PER_ROOT * math.sqrt(len(points))))
         self.plan = self._calibrate(self._cut(k_means(scanner, points, n_cells, rng, ranks)), sample, truth)
@@ -99,30 +99,32 @@ class InvertedFile:
                 return
         self.lists = self._pack(points)
 
-    def search(self, queries: np.ndarray, askers: Askers) -> tuple[np.ndarray, np.ndarray]:
+    def search(self, queries: np.ndarray, tags: QueryTags) -> tuple[np.ndarray, np.ndarray]:
         """Return the neighbours of new rows, or of the points of these numbers, and their distances."""
         homes = self.plan.centres.cells_of(queries) if self.for_new_rows else self.plan.cell_of_point[queries]
         rows, distances = np.empty((len(homes), self.k), np.int32), np.empty((len(homes), self.k), np.float32)
 
         def search(block: slice) -> None:
             at = order[block]
-            rows[at], distances[at] = self._probe(queries[at], askers.take(at), homes[at])
+            rows[at], distances[at] = self._probe(queries[at], tags.take(at), homes[at])
 
         order = order_by(self.plan.centres.turns[homes])  # so that the queries of a block scan the same lists
         for_blocks(search, len(order), _BLOCK if self.plan.cost <= _COSTLY else 4 * _BLOCK)
-        if len(at := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_reach))):
-            rows[at], distances[at] = self._search_exactly(self._rows(queries[at]), askers.take(at))
+        if len(at := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_square))):
+            rows[at], distances[at] = self._search_exactly(self._rows(queries[at]), tags.take(at))
         return rows, distances
 
     def _rows(self, queries: np.ndarray) -> np.ndarray:
         return self.points.take(queries, axis=0) if queries.ndim == 1 else queries
 
-    def _search_exactly(self, rows: np.ndarray, askers: Askers) -> tuple[np.ndarray, np.ndarray]:
-        return search_all(self.scanner, rows, askers, pack_in_order(self.points, self.groups), self.k)
+    def _search_exactly(self, rows: np.ndarray, tags: QueryTags) -> tuple[np.ndarray, np.ndarray]:
+        return search_all(self.scanner, rows, tags, pack_in_order(self.points, self.groups), self.k)
 
-    def _probe(self, queries: np.ndarray, askers: Askers, homes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _probe(
+        self, queries: np.ndarray, tags: QueryTags, homes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         rows = self._rows(queries)
-        lists, scores = self._score_lists(self.plan, rows, askers, homes)
+        lists, scores = self._score_lists(self.plan, rows, tags, homes)
         last = min(self.plan.n_probes, len(lists)) - 1
         limits = np.partition(scores, last, axis=1)[:, last, None]
         probes = scores <= limits.clip(max=np.finfo(np.float32).max)
@@ -131,33 +133,35 @@ class InvertedFile:
         visits = np.flatnonzero(probes.any(axis=0))
         visits = visits[np.argsort(scores.min(axis=0)[visits])]  # near lists first, for tight bounds
         route = lists[visits], probes.T[visits]
-        if self.rounded is None:
-            return self.scanner.nearest(rows, askers, self.lists, self.k, *route)
-        rough, n_candidates = Scanner(Measure.SQUARED_ROUNDED), math.ceil(_CANDIDATES * self.k) + 4
-        candidates, _ = rough.nearest(self.rounded[queries], askers, self.lists, n_candidates, *route)
+        if self.quantised is None:
+            return self.scanner.nearest(rows, tags, self.lists, self.k, *route)
+        rough, n_candidates = Scanner(Measure.SQUARED_QUANTISED), math.ceil(_CANDIDATES * self.k) + 4
+        candidates, _ = rough.nearest(self.quantised[queries], tags, self.lists, n_candidates, *route)
         distances = measure_again(self.points, rows, candidates, 1.0, manhattan=False) ** 2
         best = distances.argsort(axis=1)[:, : self.k]
         return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(distances, best, axis=1)
 
     def _try_rounding(self, sample: np.ndarray, truth: np.ndarray) -> bool:
-        """Scan rounded rows if their steps are small beside the neighbourhoods, and the recall holds."""
-        self.rounded, step = round_rows(self.points)
-        plan, self.least_reach = self.plan, (_STEPS_PER_REACH * step) ** 2
-        reaches = measure_again(self.points, self.points[sample], truth[:, -1:], 1.0, manhattan=False) ** 2
-        if np.quantile(reaches, 0.01, method="lower") >= self.least_reach:
-            self.lists = self._pack(self.rounded)
+        """Scan quantised rows if their steps are small beside the neighbourhoods, and the recall holds."""
+        self.quantised, step = quantise(self.points)
+        plan, self.least_square = self.plan, (_STEPS_TO_KTH * step) ** 2
+        squares = measure_again(self.points, self.points[sample], truth[:, -1:], 1.0, manhattan=False) ** 2
+        if np.quantile(squares, 0.01, method="lower") >= self.least_square:
+            self.lists = self._pack(self.quantised)
             for more in (1.02, 1.1, 1.3):
                 self.plan = plan._replace(n_probes=math.ceil(more * plan.n_probes))
-                found, _ = self._probe(sample, Askers.among(self.groups, sample), plan.cell_of_point[sample])
+                found, _ = self._probe(
+                    sample, QueryTags.among(self.groups, sample), plan.cell_of_point[sample]
+                )
                 recall = [np.isin(*row).mean() for row in zip(truth, found, strict=True)]
                 if _recall_at_least(np.array(recall)) >= RECALL:
                     return True
-        self.plan, self.rounded, self.least_reach = plan, None, 0.0
+        self.plan, self.quantised, self.least_square = plan, None, 0.0
         return False
 
     @staticmethod
     def _score_lists(
-        plan: _Plan, rows: np.ndarray, askers: Askers, homes: np.ndarray
+        plan: _Plan, rows: np.ndarray, tags: QueryTags, homes: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return some lists, and their scores for each query. The lower, the sooner a list is scanned."""
         lists, scores = plan.centres.distances(rows, homes, plan.shortlists)
@@ -166,7 +170,7 @@ class InvertedFile:
             scores = scores.take(cells.searchsorted(plan.cell_of_list[lists]), axis=1)
             scores += plan.radii[lists]
         pure = np.flatnonzero(plan.sole_group[lists] >= 0)
-        queries, own = np.nonzero(askers.groups[:, None] == plan.sole_group[lists[pure]])
+        queries, own = np.nonzero(tags.groups[:, None] == plan.sole_group[lists[pure]])
         scores[queries, pure[own]] = np.inf
         return lists, scores
 
@@ -195,7 +199,7 @@ class InvertedFile:
             plan = plan._replace(shortlists=centres.around(count))
         scores = np.full((len(sample), len(plan.cell_of_list)), np.inf, np.float32)
         lists, scores[:, lists] = self._score_lists(
-            plan, self.points[sample], Askers.among(self.groups, sample), homes
+            plan, self.points[sample], QueryTags.among(self.groups, sample), homes
         )
         ranking = scores.argsort(axis=1)
         turns = turns_of(ranking, plan.list_of_point)

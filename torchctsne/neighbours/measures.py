@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compiled import compiled_in_any_order, inlined
 from .._compiled.lanes import Value, absolute, fetch, load, repeat, zeros_like
-from .rounded import four_rounded_distances
+from .quantised import four_rounded_distances
 
 _ROWS_AHEAD = 4
 _MOST_FETCHED = 1024  # bytes of a row; the processor sees the rest coming
@@ -19,12 +19,12 @@ _MOST_FETCHED = 1024  # bytes of a row; the processor sees the rest coming
 class Measure(IntEnum):
     SQUARED = 0
     MANHATTAN = 1
-    SQUARED_ROUNDED = 2  # between rows of `round_rows`
+    SQUARED_QUANTISED = 2  # between rows of `quantise`
 
 
 @inlined
 def four_distances(measure: int, a: Value, b: Value, c: Value, d: Value, panel: Value) -> Value:
-    if measure == Measure.SQUARED_ROUNDED:
+    if measure == Measure.SQUARED_QUANTISED:
         return four_rounded_distances(a, b, c, d, panel)
     if measure == Measure.MANHATTAN:
         return _from_differences(a, b, c, d, panel, True)

@@ -13,7 +13,7 @@ from .._compiled import compiled, for_ranges, inlined
 from .._compiled.elementary import lowest_bit
 from .._compiled.lanes import WIDTH, Value, at_most, store
 from .measures import Measure, four_distances
-from .queries import Askers, rows_at
+from .queries import QueryTags, rows_at
 
 PANEL = 2 * WIDTH  # points; against four queries at a time, that fills the processor's registers
 
@@ -65,7 +65,7 @@ class Scanner:
     def nearest(
         self,
         queries: np.ndarray,
-        askers: Askers,
+        tags: QueryTags,
         lists: Lists,
         k: int,
         visits: np.ndarray | None = None,
@@ -82,14 +82,14 @@ class Scanner:
             candidates=np.full((len(queries), 2 * k), _NO_CANDIDATE),
             counts=np.zeros(len(queries), np.int64),
             limits=np.full(len(queries), _NO_CANDIDATE - 1),
-            groups=askers.groups,
-            salts=askers.salts,
+            groups=tags.groups,
+            salts=tags.salts,
             tile=np.empty(4, _PANEL_ROW),
         )
         _scan(queries, lists, visits, probes, int(self.measure), np.empty(len(queries) + 4, np.uintp), found)
         found.candidates.sort(axis=1)
         best = found.candidates[:, :k]
-        rows = rows_at(best.astype(np.uint32), askers.salts[:, None])
+        rows = rows_at(best.astype(np.uint32), tags.salts[:, None])
         return rows, (best >> 32).astype(np.int32).view(np.float32)
 
     def distances(self, queries: np.ndarray, lists: Lists) -> np.ndarray:
@@ -162,18 +162,18 @@ def _offer(found: Value, query: int, distance: float, lists: Value, place: int) 
 
 @compiled
 def _scan(
-    queries: Value, lists: Value, visits: Value, probes: Value, measure: int, askers: Value, found: Value
+    queries: Value, lists: Value, visits: Value, probes: Value, measure: int, visitors: Value, found: Value
 ) -> None:
     for visit in range(len(visits)):
-        n_askers = 0
+        n_queries = 0
         for query in range(len(queries)):
-            askers[np.uintp(n_askers)] = query
-            n_askers += probes[visit, query]
-        for spare in range(n_askers, n_askers + 3):
-            askers[spare] = 0
-        for at in range(0, n_askers, 4):
-            a, b, c, d = askers[at], askers[at + 1], askers[at + 2], askers[at + 3]
-            are_real = -1 if at + 4 <= n_askers else (1 << PANEL * (n_askers - at)) - 1
+            visitors[np.uintp(n_queries)] = query
+            n_queries += probes[visit, query]
+        for spare in range(n_queries, n_queries + 3):
+            visitors[spare] = 0
+        for at in range(0, n_queries, 4):
+            a, b, c, d = visitors[at], visitors[at + 1], visitors[at + 2], visitors[at + 3]
+            are_real = -1 if at + 4 <= n_queries else (1 << PANEL * (n_queries - at)) - 1
             for panel in range(lists.starts[visits[visit]], lists.starts[visits[visit] + 1]):
                 points = lists.panels[np.uintp(panel)]
                 four = four_distances(measure, queries[a], queries[b], queries[c], queries[d], points)
@@ -189,6 +189,6 @@ def _scan(
                 while hits:
                     bit = lowest_bit(hits)
                     member, lane = np.uintp(bit // PANEL), np.uintp(bit % PANEL)
-                    query, place = askers[np.uintp(at) + member], np.uintp(panel * PANEL) + lane
+                    query, place = visitors[np.uintp(at) + member], np.uintp(panel * PANEL) + lane
                     _offer(found, query, found.tile[member].values[lane], lists, place)
                     hits &= hits - 1

@@ -56,7 +56,7 @@ def _moves_for(effects: list[Effect], y: Any, n_rows: int) -> np.ndarray:
     """The move of each row of a prior with the same parts, or of the values of its only part."""
     kinds = [kind for kind, *_ in effects]
     if isinstance(y, Prior):
-        factors = y._factors
+        factors = y.known_factors
     elif kinds == [NUMBERS]:
         columns = as_numbers(y)
         factors = [Factor.of_numbers(y, columns, sp.csr_array((len(next(iter(columns.values()))), 0)), [])]

@@ -51,7 +51,7 @@ class Reference:
         arrays = (metric, host_copy(y), rows, None if aligned is None else aligned.cpu().numpy())
         if not isinstance(prior, LabelPrior):
             return cls(*arrays, None, [], [], aligner)
-        (labels,) = prior._factors
+        (labels,) = prior.known_factors
         return cls(
             *arrays,
             labels.codes,
@@ -82,7 +82,7 @@ class Reference:
     def _onto_mapped_rows(self) -> Aligner:
         """For a fit without an aligner of its own: one that only moves new batches."""
         aligner = Aligner(metric="cosine" if self.metric == "cosine" else "euclidean")
-        aligner._fit(as_rows(self.rows if self.aligned is None else self.aligned), [], None)
+        aligner.fit_points(as_rows(self.rows if self.aligned is None else self.aligned), [], None)
         return aligner
 
     def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
@@ -92,13 +92,13 @@ class Reference:
         X, labels = as_rows(host_copy(X)), self._labels_in(y)
         codes = self._codes_of(labels, X.shape[0])
         neighbours = self._nearest(self._in_rows, X)
-        twins = self._twins(X, codes, neighbours)
+        duplicates = self._duplicates(X, codes, neighbours)
         in_mapped_rows = self._in_rows if self.aligned is None else self._in_aligned
         if self.aligned is not None:
             X = self._moved(X, y, align, codes, neighbours)
             neighbours = self._nearest(in_mapped_rows, X)
         for batch in self._new_batches(labels, codes) if align and self.aligner is None else ():
-            moved = self._onto_mapped_rows._move(X[batch], None, align=True)
+            moved = self._onto_mapped_rows.move_points(X[batch], None, align=True)
             neighbours.indices[batch], neighbours.distances[batch] = self._nearest(in_mapped_rows, moved)
         weights = neighbour_weights(neighbours)
         if not weights.any(axis=1).all():
@@ -108,12 +108,12 @@ class Reference:
             return _settle(self.embedding[neighbours.indices[block]].astype(np.float64), weights[block])
 
         places = np.concatenate(for_blocks(settle, len(weights), size=256))
-        return np.where(twins[:, None] >= 0, self.embedding[twins], places)
+        return np.where(duplicates[:, None] >= 0, self.embedding[duplicates], places)
 
     def _moved(self, X: Matrix, y: Any, align: bool, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
         """The rows as alignment would have moved them."""
         assert self.aligner is not None
-        return self.aligner._move(X, y, align)
+        return self.aligner.move_points(X, y, align)
 
     def _labels_in(self, y: Labels | Prior) -> Labels:
         """y as plain labels, or None if it stands for anything else."""
@@ -125,7 +125,7 @@ class Reference:
                     "The fit's prior was of labels, and y is not. Pass the new rows' labels, or None."
                 )
             return None
-        return y._factors[0].labels() if isinstance(y, LabelPrior) else y
+        return y.known_factors[0].labels() if isinstance(y, LabelPrior) else y
 
     def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:
         if labels is None or self.codes is None:
@@ -157,16 +157,16 @@ class Reference:
             distances[asking, :k] = found.distances
         return Neighbours(indices, distances)
 
-    def _twins(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+    def _duplicates(self, X: Matrix, codes: np.ndarray, neighbours: Neighbours) -> np.ndarray:
         """The fitted row that each row equals, or −1. Among duplicates, the first of its own label."""
         rounding = _SAME_ROW * np.nan_to_num(neighbours.distances, posinf=0).max(axis=1)
-        twins = np.where(neighbours.distances[:, 0] <= rounding, neighbours.indices[:, 0], -1)
+        duplicates = np.where(neighbours.distances[:, 0] <= rounding, neighbours.indices[:, 0], -1)
         if self.codes is None:
-            return twins
+            return duplicates
         own = self._of_own_label(
-            X, np.where((twins >= 0) & (self.codes[twins] != codes), codes, UNKNOWN), neighbours
+            X, np.where((duplicates >= 0) & (self.codes[duplicates] != codes), codes, UNKNOWN), neighbours
         )
-        return np.where(own.distances[:, 0] <= rounding, own.indices[:, 0], twins)
+        return np.where(own.distances[:, 0] <= rounding, own.indices[:, 0], duplicates)
 
 
 def host_copy(X: Matrix) -> Rows:

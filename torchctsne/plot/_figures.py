@@ -197,8 +197,14 @@ def _scatter(ax: Axes, points: np.ndarray, diameter: float, colors: np.ndarray, 
 def _frame(ax: Axes, points: np.ndarray) -> None:
     """A square frame at one scale, with no ticks: only relative distances in a map mean anything."""
     x, y = (points.min(axis=0) + points.max(axis=0)) / 2
-    reach = 0.54 * np.ptp(points, axis=0).max() or 1.0
-    ax.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), xticks=[], yticks=[], aspect="equal")
+    half_width = 0.54 * np.ptp(points, axis=0).max() or 1.0
+    ax.set(
+        xlim=(x - half_width, x + half_width),
+        ylim=(y - half_width, y + half_width),
+        xticks=[],
+        yticks=[],
+        aspect="equal",
+    )
     ax.spines[:].set_color(_style.MISSING)
 
 

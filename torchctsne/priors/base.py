@@ -61,10 +61,10 @@ class Prior(Holder):
         super().__init__()
         matrix = _checked_memberships(memberships)
         groups = list(getattr(memberships, "columns", range(matrix.shape[1])))
-        self._factors = [Factor(MEMBERSHIPS, name, matrix, {}, groups, index_of(memberships))]
+        self.known_factors = [Factor(MEMBERSHIPS, name, matrix, {}, groups, index_of(memberships))]
         matrix = matrix / matrix.data.max()  # w does not depend on the scale, but the range of floats does
         self._adopt(matrix, memberships.device if isinstance(memberships, Tensor) else "cpu")
-        self._rho, self._is_open = _mean_overlap(matrix), beta is None
+        self._rho, self.lacks_weights = _mean_overlap(matrix), beta is None
         if beta is not None:
             require_number("beta", beta, high=1)
         if self._rho == 0:
@@ -74,14 +74,14 @@ class Prior(Holder):
     def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
         dtype = dtype or torch.get_default_dtype()
-        weights = self.mean_weight(self._memberships.overlap(i, j, dtype))
-        if (classes := self._kept_classes) is None:
+        weights = self.mean_weight(self.membership_entries.overlap(i, j, dtype))
+        if (classes := self.kept_classes) is None:
             return weights
         return weights + (1 - self.beta) * (1 - classes.overlap(i, j, dtype))
 
     def mean_weight(self, same_label_share: Tensor) -> Tensor:
         """Return the mean of w over pairs whose mean overlap is this: for labels, the share of equal ones."""
-        return self.beta + self._gain * same_label_share
+        return self.beta + self.overlap_gain * same_label_share
 
     def __add__(self, other: "Prior") -> "Prior":
         if not isinstance(other, Prior):
@@ -101,55 +101,55 @@ class Prior(Holder):
         return len(self._starts) - 1
 
     @property
-    def _memberships(self) -> Memberships:
+    def membership_entries(self) -> Memberships:
         return Memberships(self._groups, self._rows, self._weights, self._starts, self._width)
 
     @property
-    def _kept_classes(self) -> Memberships | None:
+    def kept_classes(self) -> Memberships | None:
         """Classes between which a pair weighs 1, if there are any."""
         return None
 
     @property
-    def _gain(self) -> float:
+    def overlap_gain(self) -> float:
         """What a unit of overlap adds to w."""
         return (1 - self.beta) / self._rho if self._rho else 0.0
 
     def _terms(self) -> list[tuple[float, "Prior"]]:
         return [(1.0, self)]
 
-    def _label_terms(self) -> list[tuple[Any, Tensor]] | None:
+    def label_terms(self) -> list[tuple[Any, Tensor]] | None:
         """The overlap as a weighted sum over columns of codes, if it is one."""
         return None
 
     @property
-    def _is_informative(self) -> bool:
+    def is_informative(self) -> bool:
         """Whether it tells any rows apart, whatever its β′."""
         return self._rho > 0
 
     def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
         groups, rows, weights, starts, self._width = Memberships.of(matrix).to(device)
-        self._hold(_groups=groups, _rows=rows, _weights=weights, _starts=starts)  # type: ignore[arg-type]
+        self.hold(_groups=groups, _rows=rows, _weights=weights, _starts=starts)  # type: ignore[arg-type]
 
     def _set_beta(self, beta: float) -> None:
         self.beta = beta if self._rho else 1.0
 
-    def _completed(self, beta_for: Callable[["Prior"], float]) -> Self:
+    def with_default_beta(self, beta_for: Callable[["Prior"], float]) -> Self:
         """This prior, with `beta_for` each part where no weight was given."""
         completed = copy.copy(self)
-        if self._is_open:
+        if self.lacks_weights:
             completed._set_beta(beta_for(self))
         return completed
 
-    def _of_rows(self, rows: np.ndarray) -> Self:
+    def subset(self, rows: np.ndarray) -> Self:
         """This prior for some of the rows, with the weights that their pairs have now."""
         part = copy.deepcopy(self)
-        part._adopt(self._memberships.to_scipy()[rows], self._memberships.groups.device)
+        part._adopt(self.membership_entries.to_scipy()[rows], self.membership_entries.groups.device)
         return part
 
     def _why_it_says_nothing(self) -> str:
         return "The memberships are the same in all rows, or no two rows share a group"
 
-    def _check_loaded(self, loaded: dict[str, Tensor]) -> None:
+    def check_loaded(self, loaded: dict[str, Tensor]) -> None:
         groups, rows, weights, starts = (tensor.cpu().numpy() for tensor in loaded.values())
         if not (
             len(starts) == self.n_rows + 1
@@ -198,34 +198,41 @@ class PriorSum(Prior):
                 "Build each from the same rows."
             )
         self._parts = [(weight, copy.copy(part)) for weight, part in terms]
-        self._factors = [factor for _, part in terms for factor in part._factors]
+        self.known_factors = [factor for _, part in terms for factor in part.known_factors]
         total = sum(weight for weight, _ in terms)
-        active = [(weight / total, part) for weight, part in terms if part._gain] or [(0.0, terms[0][1])]
-        blocks = [math.sqrt(share * part._gain or 1) * part._memberships.to_scipy() for share, part in active]
-        self._adopt(sp.csr_array(sp.hstack(blocks, format="csr")), terms[0][1]._memberships.groups.device)
+        active = [(weight / total, part) for weight, part in terms if part.overlap_gain] or [
+            (0.0, terms[0][1])
+        ]
+        blocks = [
+            math.sqrt(share * part.overlap_gain or 1) * part.membership_entries.to_scipy()
+            for share, part in active
+        ]
+        self._adopt(
+            sp.csr_array(sp.hstack(blocks, format="csr")), terms[0][1].membership_entries.groups.device
+        )
         self.beta = sum(weight * part.beta for weight, part in terms) / total
         self._rho = float(active[0][0] > 0)  # the gains are in the memberships, so all that is left is 1 or 0
-        self._is_of_labels = all(part._label_terms() for _, part in active)
+        self._is_of_labels = all(part.label_terms() for _, part in active)
 
     @property
-    def _gain(self) -> float:
+    def overlap_gain(self) -> float:
         return self._rho
 
     @property
-    def _is_informative(self) -> bool:
-        return any(part._is_informative for _, part in self._parts)
+    def is_informative(self) -> bool:
+        return any(part.is_informative for _, part in self._parts)
 
     def _terms(self) -> list[tuple[float, Prior]]:
         return self._parts
 
-    def _label_terms(self) -> list[tuple[Any, Tensor]] | None:
+    def label_terms(self) -> list[tuple[Any, Tensor]] | None:
         if not self._is_of_labels:
             return None
         columns = self._groups.view(self.n_rows, -1).T
         return [(self._weights[at].square(), codes - codes.min()) for at, codes in enumerate(columns)]
 
-    def _completed(self, beta_for: Callable[["Prior"], float]) -> "PriorSum":
-        return PriorSum([(weight, part._completed(beta_for)) for weight, part in self._parts])
+    def with_default_beta(self, beta_for: Callable[["Prior"], float]) -> "PriorSum":
+        return PriorSum([(weight, part.with_default_beta(beta_for)) for weight, part in self._parts])
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.beta, self._rho, self._is_of_labels], dtype=torch.float64, device="cpu")

@@ -37,7 +37,7 @@ def _of_labels(table: pd.DataFrame) -> Prior:
     codes = np.full(len(table), -1)
     codes[known], levels = encode_labels(table.iloc[known])
     prior = MembershipPrior(one_hot(codes, len(levels)), name=name)
-    prior._factors = [replace(factor, key=levels) for factor in prior._factors]
+    prior.known_factors = [replace(factor, key=levels) for factor in prior.known_factors]
     return prior
 
 

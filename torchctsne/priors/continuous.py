@@ -50,7 +50,7 @@ class ContinuousPrior(Prior):
         require_count("n_knots", n_knots, minimum=2)
         scales = [_scale_of(column, n_knots) for column in columns.values()]
         super().__init__(matrix := hat_memberships(list(columns.values()), scales), beta)
-        self._factors = [Factor.of_numbers(values, columns, matrix, scales)]
+        self.known_factors = [Factor.of_numbers(values, columns, matrix, scales)]
         if isinstance(values, torch.Tensor):
             self.to(values.device)
 

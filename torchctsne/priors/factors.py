@@ -16,7 +16,9 @@ LABELS, NUMBERS, MEMBERSHIPS = "labels", "numbers", "memberships"
 def warn_if_reordered(X: Any, y: Any, name: str = "y") -> None:
     """Rows are paired by position, which the indices of two pandas objects can contradict."""
     ours = index_of(X)
-    for theirs in [factor.index for factor in y._factors] if hasattr(y, "_factors") else [index_of(y)]:
+    for theirs in (
+        [factor.index for factor in y.known_factors] if hasattr(y, "known_factors") else [index_of(y)]
+    ):
         if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
             continue
         if theirs.isin(ours).mean() > 0.5 and not (
@@ -79,7 +81,7 @@ class Factor:
         return self  # nothing writes to it
 
     @property
-    def share_of_mates(self) -> float:
+    def same_group_share(self) -> float:
         """The share of all pairs that have the same strongest group. Of labels, that is ρ."""
         sizes, n_rows = np.bincount(self.codes + 1)[1:], self.matrix.shape[0]
         return int(sizes @ (sizes - 1)) / (n_rows * (n_rows - 1))
@@ -94,10 +96,10 @@ class Factor:
 
 def factors_of(y: Any, n_rows: int) -> list[Factor]:
     """The parts of a prior, or the one of labels, which must be of so many rows."""
-    if not hasattr(y, "_factors"):
+    if not hasattr(y, "known_factors"):
         return [Factor.of_labels(y, n_rows)]
     require_rows(y, n_rows)
-    return y._factors
+    return y.known_factors
 
 
 def require_rows(prior: Any, n_rows: int) -> None:

@@ -45,12 +45,12 @@ class LabelPrior(Prior):
 
     def __init__(self, labels: Labels, beta: float | None = None, alpha: float | None = None) -> None:
         Holder.__init__(self)
-        self._factors = [factor := Factor.of_labels(labels)]
+        self.known_factors = [factor := Factor.of_labels(labels)]
         codes = factor.codes
         if len(codes) < 2:
             raise ValueError(f"A prior needs the labels of at least 2 rows, not {len(codes)}.")
-        self._hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
-        self._rho, self._is_open = factor.share_of_mates, alpha is None and beta is None
+        self.hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
+        self._rho, self.lacks_weights = factor.same_group_share, alpha is None and beta is None
         _warn_if_thin(codes, len(factor.columns))
         self.alpha, self.beta = _solve_weights(self._rho, alpha, beta)
 
@@ -59,27 +59,27 @@ class LabelPrior(Prior):
         return len(self.codes)
 
     @property
-    def _memberships(self) -> Memberships:
+    def membership_entries(self) -> Memberships:
         return Memberships(self.codes)
 
     @property
-    def _gain(self) -> float:
+    def overlap_gain(self) -> float:
         return self.alpha - self.beta
 
-    def _label_terms(self) -> list[tuple[Any, Tensor]]:
+    def label_terms(self) -> list[tuple[Any, Tensor]]:
         return [(1.0, self.codes)]
 
     @property
-    def _is_informative(self) -> bool:
+    def is_informative(self) -> bool:
         return 0 < self._rho < 1
 
     def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
-        self._hold(codes=Memberships.of(matrix).groups.to(device))
+        self.hold(codes=Memberships.of(matrix).groups.to(device))
 
     def _set_beta(self, beta: float) -> None:
         self.alpha, self.beta = _solve_weights(self._rho, None, beta)
 
-    _check_loaded = Holder._check_loaded
+    check_loaded = Holder.check_loaded
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.alpha, self.beta], dtype=torch.float64, device="cpu")

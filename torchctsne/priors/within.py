@@ -26,7 +26,7 @@ class PriorWithin(Prior):
     def __init__(self, prior: Prior, classes: np.ndarray) -> None:
         Holder.__init__(self)
         classes = np.unique(classes, return_inverse=True)[1]
-        entries = prior._memberships.to_scipy().tocoo()
+        entries = prior.membership_entries.to_scipy().tocoo()
         of_entry = classes[entries.row]
         groups = np.unique(of_entry * entries.shape[1] + entries.col, return_inverse=True)[1]
 
@@ -36,20 +36,20 @@ class PriorWithin(Prior):
         overall = total_overlap(sp.csr_array(entries)) / (len(classes) * (len(classes) - 1))
         scales = overall / np.maximum(in_class, overall)
 
-        weights = entries.data * np.sqrt(prior._gain * scales[of_entry])
+        weights = entries.data * np.sqrt(prior.overlap_gain * scales[of_entry])
         self._adopt(sp.csr_array((weights, (entries.row, groups)), (len(classes), groups.max() + 1)), "cpu")
-        self._hold(classes=torch.from_numpy(classes))
-        self._factors, self.beta, self._rho = prior._factors, prior.beta, 1.0
+        self.hold(classes=torch.from_numpy(classes))
+        self.known_factors, self.beta, self._rho = prior.known_factors, prior.beta, 1.0
 
     @property
-    def _kept_classes(self) -> Memberships:
+    def kept_classes(self) -> Memberships:
         return Memberships(self.classes)
 
     @property
-    def _gain(self) -> float:
+    def overlap_gain(self) -> float:
         return 1.0  # it is in the memberships
 
-    def _of_rows(self, rows: np.ndarray) -> Self:
-        part = super()._of_rows(rows)
-        part._hold(classes=self.classes[torch.from_numpy(rows).to(self.classes.device)])
+    def subset(self, rows: np.ndarray) -> Self:
+        part = super().subset(rows)
+        part.hold(classes=self.classes[torch.from_numpy(rows).to(self.classes.device)])
         return part

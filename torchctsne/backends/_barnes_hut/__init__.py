@@ -62,7 +62,7 @@ class BarnesHut(BuiltIn):
                 f"Barnes-Hut serves StudentT kernels, not {kernel!r}. Use backend='keops' or 'dense'."
             )
 
-    def _share(
+    def rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)

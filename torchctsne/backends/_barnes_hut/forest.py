@@ -218,8 +218,8 @@ def _summarise_cells(points: Value, masses: Value, leaf_size: int, cells: Value)
             first = cells[index + 1]
             _summarise_children(cell, first, cells[first.skip])
             cell.skip = cells[first.skip].skip
-        reach = trace = 0.0
+        radius = trace = 0.0
         for a in range(len(cell.centre)):
-            reach = max(reach, cell.centre[a] - cell.low[a], cell.high[a] - cell.centre[a])
+            radius = max(radius, cell.centre[a] - cell.low[a], cell.high[a] - cell.centre[a])
             trace += cell.spread[a, a]
-        cell.size, cell.trace = reach * reach, trace
+        cell.size, cell.trace = radius * radius, trace

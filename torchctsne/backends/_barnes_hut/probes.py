@@ -8,7 +8,7 @@ import numpy as np
 from ..._compiled import inlined
 from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store
 
-_REACH = 0.8  # of the way to the sides of the box, which evens out the error within it
+_INSET = 0.8  # of the way to the sides of the box, which evens out the error within it
 
 
 @cache
@@ -17,7 +17,7 @@ def probes_for(dtype: np.dtype, n_axes: int) -> np.ndarray:
 
     Each has its share in the quadratic that fits the values at all of them best, as a quadratic of the place.
     """
-    places = _REACH * np.vstack([list(product((-1, 1), repeat=n_axes)), np.eye(n_axes), -np.eye(n_axes)])
+    places = _INSET * np.vstack([list(product((-1, 1), repeat=n_axes)), np.eye(n_axes), -np.eye(n_axes)])
     places = np.pad(places, [(0, -len(places) % WIDTH), (0, 0)])
     squares = (places[:, :, None] * places[:, None]).reshape(len(places), -1)
     shares = np.linalg.pinv(np.c_[np.ones(len(places)), places, squares], 1e-9).T

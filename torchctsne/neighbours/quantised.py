@@ -1,7 +1,7 @@
-"""Rows rounded to bytes, for searches that have to meet a large share of all pairs.
+"""Rows quantised to bytes, for searches that have to meet a large share of all pairs.
 
 A processor multiplies four times as many bytes as floats at once, and in integers |x|² − 2x·y + |y|² does not
-cancel. A rounded row keeps the type float32, so that it packs like any other. Its entries hold:
+cancel. A quantised row keeps the type float32, so that it packs like any other. Its entries hold:
 
     [:-2]  four coordinates each, as bytes from 1 to 127 with 64 for zero
     [-2]   two 16-bit integers, which take that offset back out of the two halves of a dot product
@@ -24,8 +24,8 @@ _LONGEST_HALF = 181  # steps; half of a dot product then fits 16 bits, whatever 
 _BYTES, _HALVES = (ir.VectorType(ir.IntType(bits), WIDTH * 32 // bits) for bits in (8, 16))
 
 
-def round_rows(points: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the rounded rows, and the length of one step."""
+def quantise(points: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the quantised rows, and the length of one step."""
 
     def in_halves(block: slice) -> np.ndarray:
         """Shaped (row, entry, half, byte)."""
@@ -38,16 +38,16 @@ def round_rows(points: np.ndarray) -> tuple[np.ndarray, float]:
         return max(np.abs(points[block]).max() / (_ZERO - 1), longest_half / max(_LONGEST_HALF - slack, 1))
 
     step = float(max(for_blocks(smallest_step, len(points), size=1024)))
-    rounded = np.empty((len(points), (points.shape[1] + 3) // 4 + 2), np.float32)
+    quantised = np.empty((len(points), (points.shape[1] + 3) // 4 + 2), np.float32)
 
     def fill(block: slice) -> None:
         steps = np.rint(in_halves(block) / step).astype(np.int32)
-        rounded.view(np.uint8)[block, :-8] = (steps + _ZERO).reshape(len(steps), -1)
-        rounded.view(np.uint16)[block, -4:-2] = -_by_half(_ZERO * steps + _ZERO**2 // 2) % 2**16
-        rounded[block, -1] = np.square(steps).reshape(len(steps), -1).sum(axis=1)
+        quantised.view(np.uint8)[block, :-8] = (steps + _ZERO).reshape(len(steps), -1)
+        quantised.view(np.uint16)[block, -4:-2] = -_by_half(_ZERO * steps + _ZERO**2 // 2) % 2**16
+        quantised[block, -1] = np.square(steps).reshape(len(steps), -1).sum(axis=1)
 
     for_blocks(fill, len(points), size=1024)
-    return rounded, step
+    return quantised, step
 
 
 def _by_half(terms: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def _by_half(terms: np.ndarray) -> np.ndarray:
 
 @inlined
 def four_rounded_distances(a: Value, b: Value, c: Value, d: Value, panel: Value) -> Value:
-    """The squared distances, in steps, from four rounded rows to a panel of them."""
+    """The squared distances, in steps, from four quantised rows to a panel of them."""
     offsets, lengths = load(panel[-2].values), load(panel[-1].values)
     with_a, with_b = _add(offsets, repeat(a[-2])), _add(offsets, repeat(b[-2]))
     with_c, with_d = _add(offsets, repeat(c[-2])), _add(offsets, repeat(d[-2]))
