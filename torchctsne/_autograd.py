@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._torch_internals import are_transforms_active
+
 Formula = Callable[[Tensor], Tensor]
 
 _FIRST_ORDER = "This back end has no second derivative. Use backend='dense' or 'keops'."
@@ -18,7 +20,7 @@ def with_gradient(y: Tensor, value: Tensor, gradient: Tensor, formula: Formula |
     """
     if torch.compiler.is_compiling():  # a compiled graph has no second derivative of any kind
         return value + ((y - y.detach()) * gradient).sum()
-    function = _TransformedGradient if torch._C._are_functorch_transforms_active() else _KnownGradient
+    function = _TransformedGradient if are_transforms_active() else _KnownGradient
     return function.apply(y, value, gradient, formula)
 
 

@@ -53,6 +53,11 @@ def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
     return matrix
 
 
+def as_map(Y: MatrixLike, name: str = "Y") -> np.ndarray:
+    """Return a map as a finite, dense float64 array, which may share its memory with Y."""
+    return densified(as_matrix(Y, name)).cpu().numpy().astype(np.float64, copy=False)
+
+
 def on_host(matrix: Matrix) -> Rows:
     """Return the matrix for NumPy and SciPy. It may share memory with its source: do not write to it."""
     return matrix.cpu().numpy() if isinstance(matrix, Tensor) else matrix

@@ -63,7 +63,9 @@ def holds_labels(column: pd.Series) -> bool:
     """Whether a column is a set of classes rather than a measurement."""
     if not pd.api.types.is_numeric_dtype(column):
         return True
-    return column.nunique() <= FEW_VALUES and bool((column.dropna() % 1 == 0).all())
+    values = as_numbers(column)
+    values = values[~np.isnan(values)]
+    return bool((values % 1 == 0).all()) and len(pd.unique(values)) <= FEW_VALUES
 
 
 def holds_times(column: pd.Series) -> bool:
@@ -75,19 +77,25 @@ def counts_rows(numbers: np.ndarray) -> bool:
     return len(numbers) > 4 and bool((np.diff(np.sort(numbers)) == 1).all())
 
 
-def as_numbers(values: Any) -> dict[str, np.ndarray]:
-    """Finite columns of numbers by name. One without a name is called "covariate", or by its number.
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """The column in float64, with NaN for whatever is not a finite number.
 
     Durations become seconds, and dates the seconds since 1970.
     """
+    if column.dtype.kind == "M":
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+    if column.dtype.kind == "m":
+        column = column.dt.total_seconds()
+    column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def as_covariates(values: Any) -> dict[str, np.ndarray]:
+    """Finite columns of numbers by name. One without a name is called "covariate", or by its number."""
     columns = {}
     for name, column in named_columns(values, "covariate").items():
-        if column.dtype.kind == "M":
-            column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-        if column.dtype.kind == "m":
-            column = column.dt.total_seconds()
-        column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
-        numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        numbers = as_numbers(column)
         if not np.isfinite(numbers).all():
             row = np.isfinite(numbers).argmin()
             raise ValueError(
@@ -101,7 +109,7 @@ def as_numbers(values: Any) -> dict[str, np.ndarray]:
 
 
 def units_of(values: Any) -> list[str]:
-    """What each column of `as_numbers` stood for."""
+    """What each column of `as_covariates` stood for."""
     units = {"M": "dates", "m": "durations"}
     return [units.get(column.dtype.kind, "numbers") for _, column in _as_table(values).items()]
 

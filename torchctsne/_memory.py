@@ -24,5 +24,5 @@ def require_memory(n_bytes: float, what: str, remedy: str, available: float | No
     if n_bytes > available:
         raise MemoryError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, "
-            f"and there are {available / 1e9:,.1f} GB. {remedy}"
+            f"and there are {available / 1e9:,.1f} GB. " + remedy
         )

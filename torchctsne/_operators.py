@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ._torch_internals import are_transforms_active, is_dispatch_watched, keep_in_order
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("torchctsne", "DEF")
@@ -27,15 +29,17 @@ def operator(outputs_like: Callable[..., Any], *, stateful: bool = False) -> Cal
         registered = getattr(torch.ops.torchctsne, name).default
         torch.library.register_fake(registered, outputs_like, lib=_LIBRARY)
         torch.library.register_vmap(registered, _one_by_one(registered), lib=_LIBRARY)
-        if stateful:
-            torch._higher_order_ops.effects._register_effectful_op(
-                registered, torch._higher_order_ops.effects._EffectType.ORDERED
-            )
+        may_compile = not stateful or keep_in_order(registered)
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
             """Go round the dispatcher when nothing is watching, as it would tell on small maps."""
-            is_watched = is_transformed() or torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing()
+            if not may_compile and torch.compiler.is_compiling():
+                raise RuntimeError(
+                    "This release of torch cannot be told to keep a sampled loss's draws in order. "
+                    "Compile the network alone, or upgrade torchctsne."
+                )
+            is_watched = is_transformed() or is_dispatch_watched() or torch.jit.is_tracing()
             return registered(*arguments) if is_watched else function(*arguments)
 
         return cast(F, call)
@@ -49,7 +53,7 @@ def a_scalar(like: Tensor, *_: Any) -> Tensor:
 
 def is_transformed() -> bool:
     """Whether `torch.compile` or `torch.func` is at work, so that Python cannot see a tensor's values."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or are_transforms_active()
 
 
 def checked(check: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

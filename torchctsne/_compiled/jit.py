@@ -2,15 +2,26 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import ir
 
 # Loops get all their arrays from Python and allocate none, so numba's reference counting can go: it would
 # cost an atomic operation for each array in each call. NumPy's error model spares a test at each division.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+with suppress(ImportError, AttributeError):  # the option is private, and only saves time
+    if hasattr(import_module("numba.core.cpu").CPUTargetOptions, "_nrt"):
+        _OPTIONS["_nrt"] = False
+
+
+def declare(module: Any, signature: Any, name: str) -> Any:
+    """One of LLVM's own functions, for an intrinsic to call."""
+    return module.globals.get(name) or ir.Function(module, signature, name)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -20,8 +31,10 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return numba.njit(function, nogil=True, **_OPTIONS, **options)
     # numba stamps a cached loop with its own file alone, and would go on running the old code of its helpers.
-    if index := getattr(getattr(loop, "_cache", None), "_cache_file", None):
-        index._source_stamp = (index._source_stamp, _checksum_of_sources())
+    index = getattr(getattr(loop, "_cache", None), "_cache_file", None)
+    if index is None or not hasattr(index, "_source_stamp"):  # private, so a later numba may lack it
+        return numba.njit(function, nogil=True, **_OPTIONS, **options)
+    index._source_stamp = (index._source_stamp, _checksum_of_sources())
     return loop
 
 

@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .jit import declare
 
 WIDTH = 8
 
@@ -189,7 +190,7 @@ def fetch(_: Any, array: Value, offset: Value) -> Value:
         data = context.make_array(array)(context, builder, arguments[0]).data
         ahead = builder.gep(builder.bitcast(data, ir.IntType(8).as_pointer()), [arguments[1]])
         signature = ir.FunctionType(ir.VoidType(), [ahead.type, _INT, _INT, _INT])
-        prefetch = get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        prefetch = declare(builder.module, signature, "llvm.prefetch.p0")
         builder.call(prefetch, [ahead, _INT(0), _INT(3), _INT(1)])  # to read, to keep, and data
 
     return types.void(array, offset), emit

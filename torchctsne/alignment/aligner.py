@@ -19,7 +19,7 @@ from ..priors.base import Prior
 from ..priors.factors import NUMBERS, Factor, factors_of, warn_if_reordered
 from .keep import encode_keep
 from .model import fit_alignment
-from .report import DOUBTS, Outcome
+from .report import Outcome, doubt_about
 
 _PEAK_COPIES = 8  # of X, dense
 _METRICS = ("euclidean", "cosine")
@@ -110,7 +110,7 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         for factor, outcome in zip(factors, outcomes, strict=True):
             if outcome.doubt:
-                warn(DOUBTS[outcome.doubt].format(repr(factor.name)))
+                warn(doubt_about(outcome.doubt, repr(factor.name)))
         return moved
 
     def fit_points(

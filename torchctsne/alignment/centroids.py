@@ -8,7 +8,7 @@ import numpy as np
 
 from .._compiled import for_blocks
 from .._labels import UNKNOWN, members_of
-from .geometry import k_means, means_by, robust_variance, squared_distances
+from .geometry import cluster, means_by, robust_variance, squared_distances
 from .moves import Move
 
 T = TypeVar("T")
@@ -124,7 +124,7 @@ def _cells(rows: np.ndarray, classes: np.ndarray, most: int, rng: np.random.Gene
     count = min(most, max(FEWEST_CENTROIDS, math.ceil(_CENTROIDS_PER_ROOT_ROW * math.sqrt(len(rows)))))
     cells, n_cells = np.empty(len(rows), int), 0
     for members in members_of(np.unique(classes, return_inverse=True)[1]):
-        cells[members] = n_cells + k_means(rows[members], math.ceil(count * len(members) / len(rows)), rng)
+        cells[members] = n_cells + cluster(rows[members], math.ceil(count * len(members) / len(rows)), rng)
         n_cells = cells[members].max() + 1
     return cells
 

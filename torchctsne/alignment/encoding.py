@@ -13,7 +13,7 @@ from .._inputs import as_matrix, on_host, warn
 from .._labels import (
     UNKNOWN,
     are_numbered,
-    as_numbers,
+    as_covariates,
     codes_among,
     in_columns,
     label_name,
@@ -97,7 +97,7 @@ class Encoding:
             )
         else:
             table = in_columns(values, self.column_names, NUMBERS)
-            columns, units = list(as_numbers(table).values()), units_of(table)
+            columns, units = list(as_covariates(table).values()), units_of(table)
         for name, found, expected in zip(self.column_names, units, self.units, strict=True):
             if found != expected:
                 raise ValueError(

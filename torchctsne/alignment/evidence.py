@@ -4,7 +4,7 @@ import numpy as np
 
 from .centroids import Centroids
 from .correspondences import Targets
-from .geometry import k_means, means_by, robust_variance
+from .geometry import cluster, means_by, robust_variance
 from .moves import Move
 
 SIGNIFICANT = 4  # standard errors
@@ -54,7 +54,7 @@ def shared_clusters(centroids: Centroids, positions: np.ndarray, rng: np.random.
 
 def draw_folds(centroids: Centroids, rng: np.random.Generator) -> np.ndarray:
     """Hold out whole regions of each label, or a centroid's close neighbours would vouch for it."""
-    regions = [k_means(centroids.positions[own], _FOLDS**2, rng) for own in centroids.of_label]
+    regions = [cluster(centroids.positions[own], _FOLDS**2, rng) for own in centroids.of_label]
     return np.concatenate(regions) % _FOLDS
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._compiled import for_blocks
+from ..neighbours.kmeans import k_means
 
 NEIGHBOURS = 6  # of a centroid, which warp with it
 _LLOYD_ROUNDS = 4
@@ -65,8 +66,8 @@ def means_by(codes: np.ndarray, X: np.ndarray, weights: np.ndarray | None = None
     return (sums / np.bincount(codes, weights)[:, None]).astype(X.dtype)
 
 
-def k_means(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return each row's cell, of `count` or fewer. Seeds tend to lie apart, so a rare cluster gets one."""
+def cluster(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row's cell, of `count` or fewer. As in k-means++, seeds lie apart, so a rare cluster gets one."""
     if count >= len(X):
         return np.arange(len(X))
     X = X - np.median(X, axis=0).astype(np.float64)
@@ -74,9 +75,4 @@ def k_means(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     for luck in rng.random((count - 1, len(X))) ** 3:
         gaps = np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]))
         seeds.append(int(np.argmax(gaps * luck)))
-    centres = X[seeds]
-    for _ in range(_LLOYD_ROUNDS):
-        nearest = (squared_lengths(centres) / 2 - X @ centres.T).argmin(axis=1)
-        cells = np.unique(nearest, return_inverse=True)[1]
-        centres = means_by(cells, X)
-    return cells
+    return k_means(X, X[seeds], _LLOYD_ROUNDS)[0]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._labels import UNKNOWN
+from .._messages import KEEP
 from ..priors.factors import NUMBERS, Factor
 from .factor import FactorMoves
 from .labels import ALREADY_MIXED, NO_EVIDENCE, Findings
@@ -14,13 +15,7 @@ from .shifts import ASSUMED, OVERLAP, SHARED_CLUSTERS
 
 CONFOUNDED = "confounded"
 COLUMNS = ["factor", "rows", "action", "distance", "evidence"]
-DOUBTS = {
-    ASSUMED: "The labels of {} were moved onto each other on the assumption that they hold the same things, "
-    "which X cannot check. If they do not, what was apart has been merged. Pass keep= with a class or a "
-    "condition that should stay apart, even for a few rows.",
-    CONFOUNDED: "keep is wholly confounded with {}, so their effects cannot be told apart. Whatever differs "
-    "between the kept classes stays, and only differences within each are removed.",
-}
+KEEP_ADVICE = KEEP + " a class or a condition that should stay apart, even for a few rows."
 
 _CLEAR_SHAPE = 0.15
 
@@ -61,6 +56,19 @@ def _is_assumed(findings: Findings) -> bool:
         SHARED_CLUSTERS in findings.evidence
         and findings.shape < 2 * _CLEAR_SHAPE
         and not findings.mixing.is_mixed
+    )
+
+
+def doubt_about(doubt: str, part: str) -> str:
+    """The warning for a part of the prior."""
+    if doubt == CONFOUNDED:
+        return (
+            f"keep is wholly confounded with {part}, so their effects cannot be told apart. Whatever differs "
+            "between the kept classes stays, and only differences within each are removed."
+        )
+    return (
+        f"The labels of {part} were moved onto each other on the assumption that they hold the same things, "
+        "which X cannot check. If they do not, what was apart has been merged. " + KEEP_ADVICE
     )
 
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .geometry import closeness, k_means, means_by, squared_distances
+from .geometry import closeness, cluster, means_by, squared_distances
 
 _CENTROIDS = 16  # of one label
 _MERGED_CENTROIDS = 3 * _CENTROIDS
@@ -19,7 +19,7 @@ class Sketch:
 
     @classmethod
     def of(cls, X: np.ndarray, rng: np.random.Generator) -> Self:
-        cells = k_means(X, min(_CENTROIDS, math.ceil(1.5 * math.sqrt(len(X)))), rng)
+        cells = cluster(X, min(_CENTROIDS, math.ceil(1.5 * math.sqrt(len(X)))), rng)
         return cls(means_by(cells, X.astype(np.float64)), np.bincount(cells))
 
     def moved(self, shift: np.ndarray) -> Self:

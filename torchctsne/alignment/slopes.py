@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from .._labels import UNKNOWN, members_of
-from .geometry import k_means, squared_lengths
+from .geometry import cluster, squared_lengths
 
 _ROWS = 6000
 _ROWS_PER_LINE = 150  # for each covariate
@@ -35,7 +35,7 @@ class LocalSlopes:
         lines, with_slopes, without = [], 0.0, 0.0
         n_lines = min(len(rows) / (_ROWS_PER_LINE * numbers.shape[1]), _MOST_LINES)
         for own in members_of(np.unique(classes, return_inverse=True)[1]):
-            clusters = k_means(X[own], max(1, int(n_lines * len(own) / len(rows))), rng)
+            clusters = cluster(X[own], max(1, int(n_lines * len(own) / len(rows))), rng)
             fitted, errors = _fit_lines(X[own], numbers[own], clusters)
             lines.append(fitted)
             with_slopes += errors.sum()

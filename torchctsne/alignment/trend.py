@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 from .._labels import UNKNOWN
 from .additive import fit_effects
 from .evidence import beyond_chance
-from .geometry import k_means, means_by, squared_lengths
+from .geometry import cluster, means_by, squared_lengths
 
 _ROWS = 6000
 _ROUNDS = 8
@@ -46,7 +46,7 @@ def fit_trend(
 
     def fitted_from(effects: np.ndarray) -> _Fit:
         for _ in range(_ROUNDS):
-            cells = k_means(X - design @ effects, n_clusters, rng)
+            cells = cluster(X - design @ effects, n_clusters, rng)
             clusters = np.unique(cells + n_clusters * classes, return_inverse=True)[1]
             members = np.where(_is_stray(ranks, clusters), UNKNOWN, clusters)
             (effects,) = fit_effects(X, [design], given=members)

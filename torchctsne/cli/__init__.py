@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         if os.environ.get("TORCHCTSNE_TRACEBACK"):
             raise
-        complain("error", str(error) or type(error).__name__)
+        complain("error", error)
         return 1
     return 0
 

@@ -7,7 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from torchctsne._advice import for_command
+from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, SUM_OF_NUMBERS, worded
+
+_OPTIONS = {
+    ALIGN: "--align",
+    BETA: "--beta",
+    KEEP: "Pass --keep with",
+    AS_NUMBERS: "use --covariate",
+    SUM_OF_LABELS: "pass --separately",
+    SUM_OF_NUMBERS: "Pass --separately",
+}
 
 
 def say(message: str) -> None:
@@ -18,8 +27,8 @@ def say(message: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def complain(kind: str, message: str) -> None:
-    _print(f"torchctsne: {kind}: {' '.join(for_command(message).split())}", sys.stderr)
+def complain(kind: str, problem: str | BaseException) -> None:
+    _print(f"torchctsne: {kind}: {' '.join(worded(problem, _OPTIONS).split())}", sys.stderr)
 
 
 @contextmanager
@@ -28,7 +37,7 @@ def plain_warnings() -> Iterator[None]:
     seen = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        text = str(message)
+        text = worded(message, _OPTIONS)
         if text.startswith("Glyph"):  # matplotlib has a warning for every letter
             text = "The plot's font lacks some letters of the labels. An .html plot shows them all."
         if text not in seen:

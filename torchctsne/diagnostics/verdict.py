@@ -14,7 +14,7 @@ from .._inputs import Matrix
 from .._labels import UNKNOWN, group_sizes
 from ..alignment.conditioning import Conditioning
 from ..alignment.mixing import LocalMixing
-from ..alignment.report import ASSUMED, CONFOUNDED, DOUBTS, Outcome
+from ..alignment.report import ASSUMED, CONFOUNDED, Outcome
 from ..metrics._homogeneity import mixing_among, spread_among
 from ..metrics._points import sample
 from ..neighbours import nearest_neighbours
@@ -36,7 +36,6 @@ _APART = 0.25  # of the mixing of the usual label
 _FEWEST_ROWS = 10  # that must be scored to say so of a label
 _MUCH_MERGED = 0.08  # of the neighbours in the map
 _OVERLAID = 0.15  # in mixing
-_LISTED = 5  # labels
 
 Mixing = Callable[[np.ndarray, np.ndarray], float]
 """The mixing of one column, given some rows' neighbours and those rows."""
@@ -108,35 +107,6 @@ def as_table(rulings: list[Ruling]) -> pd.DataFrame:
     return pd.DataFrame(
         rows, [ruling.name for ruling in rulings], ["mixing_before", "mixing_after", "outcome"]
     )
-
-
-def advice(rulings: list[Ruling], can_align: bool, is_finished: bool) -> str:
-    """One message for all that went wrong, or none. What a short fit shows is no fault of the prior."""
-    otherwise = "The labels may hold different clusters. If not, lower beta or take more neighbours."
-    remedy = "Try align=True." if can_align else otherwise
-    of_data = DOUBTS | {
-        UNPAIRED: "Next to no neighbours join the labels of {}, so matching clusters cannot be paired. They "
-        f"stay apart or are overlaid at random. {remedy}",
-    }
-    of_map = {
-        VISIBLE: f"The map still shows {{}}. {remedy}",
-        APART: "Of {}, some labels stayed apart from all others: {labels}. Their rows may be of other "
-        "kinds, or faulty." + " Try align=True." * can_align,
-        MERGED: "Discounting {} has probably merged clusters that were apart. Pass keep= with a class or a "
-        "condition that should stay apart, even for a few rows. Raise beta"
-        + (" or try align=True." if can_align else " otherwise."),
-        DETAIL_LOST: "Discounting {} has cost much of the detail within each label. Raise beta"
-        + (", and try align=True." if can_align else "."),
-    }
-    messages = []
-    for outcome, text in (of_data | of_map if is_finished else of_data).items():
-        if failed := [ruling for ruling in rulings if ruling.outcome == outcome]:
-            columns = ", ".join(f"{name!r} (mixing {a:.2f} before, {b:.2f} now)" for name, a, b, *_ in failed)
-            labels = [label for ruling in failed for label in ruling.apart]
-            messages.append(
-                text.format(columns, labels=", ".join(labels[:_LISTED]) + ", ..." * (len(labels) > _LISTED))
-            )
-    return " ".join(messages)
 
 
 def _outcome(

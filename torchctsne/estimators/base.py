@@ -31,7 +31,8 @@ from ..affinity.graph import Affinities
 from ..alignment import Aligner
 from ..alignment.conditioning import Conditioning
 from ..alignment.keep import encode_keep
-from ..diagnostics.verdict import advice, as_table, judge
+from ..diagnostics.advice import advice
+from ..diagnostics.verdict import as_table, judge
 from ..optim.monitor import Monitor
 from ..placement.reference import Reference
 from ..priors.base import Prior

@@ -5,6 +5,7 @@ from sklearn.base import clone
 
 from .._inputs import Matrix
 from .._labels import Labels, require_one_per_row
+from .._messages import ALIGN
 from ..alignment import Aligner
 from ..alignment.conditioning import Conditioning
 from ..alignment.keep import is_confounded, spread_classes
@@ -49,7 +50,7 @@ def condition(settings: Settings, X: Matrix, prior: Prior | None, classes: np.nd
         if (aligned == aligned[0]).all():
             raise ValueError(
                 "After alignment all rows are equal: X holds nothing but the prior. Add other columns, or "
-                "leave align=True out."
+                "leave " + ALIGN + " out."
             )
         return Conditioning(aligner, aligned, classes, tuple(outcomes))
     if classes is not None:

@@ -21,6 +21,7 @@ from .._inputs import (
     require_number,
     warn,
 )
+from .._messages import ALIGN
 from .._ranks import ProcessGroup, Ranks
 from ..affinity.initial import METHODS
 from ..alignment.aligner import Aligner, require_room_to_align
@@ -61,9 +62,9 @@ def check_settings(settings: Settings) -> None:
     if not isinstance(settings.align, bool | np.bool_ | Aligner):
         raise ValueError(f"align must be True or False, or an Aligner, not {settings.align!r}.")
     if settings.reference is not None and not settings.align:
-        raise ValueError("A reference is a label that alignment leaves in place. Pass align=True with it.")
+        raise ValueError("A reference is a label that alignment leaves in place. Pass " + ALIGN + " with it.")
     if settings.align and settings.metric == "precomputed":
-        raise ValueError("align=True moves the rows of X, so it needs them rather than their distances.")
+        raise ValueError(ALIGN + " moves the rows of X, so it needs them rather than their distances.")
     if settings.n_jobs is not None and (not isinstance(settings.n_jobs, Integral) or settings.n_jobs == 0):
         raise ValueError(
             f"n_jobs must be a number of threads, -1 for all cores or None, not {settings.n_jobs!r}."

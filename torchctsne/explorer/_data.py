@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchctsne._labels import as_numbers, holds_labels
 from torchctsne.io._features import columns_of_matrix
 from torchctsne.io._gaps import filled
 from torchctsne.io._table import Matrix, find_name
-from torchctsne.plot._style import Categories, as_numbers, is_categorical
+from torchctsne.plot._style import Categories
 from torchctsne.priors.factors import LABELS, NUMBERS
 
 
@@ -60,7 +61,7 @@ class Data:
         """A column of the table as labels, or None if it holds measurements."""
         if name not in self._labels:
             column = self.columns[name]
-            self._labels[name] = Categories.of(column) if is_categorical(column) else None
+            self._labels[name] = Categories.of(column) if holds_labels(column) else None
         return self._labels[name]
 
     def kinds(self, name: str) -> list[str]:
@@ -70,7 +71,7 @@ class Data:
             return [LABELS]
         if any((as_numbers(part) % 1 > 0).any() for part in (column.head(100), column)):  # the first is quick
             return [NUMBERS]
-        return [LABELS, NUMBERS] if is_categorical(column) else [NUMBERS, LABELS]
+        return [LABELS, NUMBERS] if holds_labels(column) else [NUMBERS, LABELS]
 
     def prior(self, names: Collection[str]) -> pd.DataFrame:
         read = self.read_labels([name for name in names if name not in self.added])

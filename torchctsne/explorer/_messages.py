@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchctsne._advice import for_page
+from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, SUM_OF_NUMBERS, worded
 from torchctsne.estimators.methods import METHODS
 from torchctsne.explorer import _page
 from torchctsne.explorer._repeat import SELECTIONS
@@ -25,6 +25,14 @@ from torchctsne.plot._style import PALETTE
 Answer = dict[str, Any]
 
 _LISTED = 8  # lines in each ranking
+_CONTROLS = {
+    ALIGN: "Align",
+    BETA: "β′",
+    KEEP: "Fit it with keep= for",
+    AS_NUMBERS: "take them as numbers",
+    SUM_OF_LABELS: "tick Separately",
+    SUM_OF_NUMBERS: "Tick Separately",
+}
 
 
 def live_script() -> str:
@@ -231,7 +239,7 @@ def _summary(round: Round) -> Answer:
 
 
 def _in_plain_words(problem: str | Exception) -> str:
-    return for_page(str(problem) or type(problem).__name__)
+    return worded(problem, _CONTROLS)
 
 
 def _encoded(answer: Answer) -> bytes:

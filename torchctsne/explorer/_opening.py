@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchctsne._advice import for_python
 from torchctsne._frames import without_polars
 from torchctsne._inputs import as_generator, as_points, collecting_warnings, on_host, warn
 from torchctsne._labels import holds_labels
+from torchctsne._messages import DIALECT, EXCLUDE, EXCLUDE_ONE, FEATURES, worded
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._repeat import python_calls
@@ -24,6 +24,8 @@ from torchctsne.plot._inputs import as_column
 from torchctsne.scanpy import expression, representation
 
 Names = str | Sequence[str] | None
+
+_ARGUMENTS = {FEATURES: "features", EXCLUDE: "exclude", EXCLUDE_ONE: "exclude=", DIALECT: ""}
 
 
 def explore(
@@ -122,9 +124,9 @@ def _of_frame(
         with collecting_warnings() as messages:
             features, left_out = choose_features(table, include, exclude, gaps=True)
     except ValueError as error:
-        raise ValueError(for_python(str(error))) from None
+        raise ValueError(worded(error, _ARGUMENTS)) from None
     for message in messages:
-        warn(for_python(message))
+        warn(worded(message, _ARGUMENTS))
     features = filled(features, remedy="")
     return Data("torchctsne", features, {name: columns[name] for name in left_out}, lambda: features), exclude
 

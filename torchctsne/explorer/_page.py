@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from torchctsne._labels import as_numbers, holds_labels
 from torchctsne.plot import _style
 
 _SHARED = ("dom.js", "scatter.js", "panel.js", "colors.js", "explanation.js", "explorer.js")
@@ -56,10 +57,10 @@ def colours() -> dict[str, Any]:
 
 def contents(column: pd.Series) -> dict[str, Any]:
     """A column of the table as labels and their codes, or as numbers."""
-    if _style.is_categorical(column):
+    if holds_labels(column):
         labels = _style.Categories.of(column)
         return {"labels": labels.names, "values": labels.codes.astype(np.int32)}
-    return {"values": _style.as_numbers(column)}  # float32 would round IDs
+    return {"values": as_numbers(column)}  # float32 would round IDs
 
 
 def as_bytes(array: np.ndarray) -> bytes:

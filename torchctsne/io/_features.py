@@ -10,6 +10,7 @@ import pandas as pd
 from torchctsne._inputs import warn
 from torchctsne._labels import counts_rows
 from torchctsne._memory import require_memory
+from torchctsne._messages import DIALECT, EXCLUDE, EXCLUDE_ONE, FEATURES
 from torchctsne.io._gaps import places_of
 from torchctsne.io._numbers import as_text, gaps_in, looks_numeric, read_numbers, split_units
 from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
@@ -41,7 +42,7 @@ def choose_features(
         raise ValueError(f"A map needs at least 2 rows, but {table.source} has {table.n_rows}.")
     own = [name for name in table.columns if name not in table.joined]
     candidates = table.matrix.names if table.matrix else own
-    included, excluded = _select(include, candidates, "--features"), _select(exclude, candidates, "--exclude")
+    included, excluded = _select(include, candidates, FEATURES), _select(exclude, candidates, EXCLUDE)
     wanted = [name for name in candidates if name not in excluded and (name in included or not include)]
 
     reasons: dict[str, str] = {}
@@ -51,8 +52,12 @@ def choose_features(
         features, reasons = _numeric_columns(table, wanted, reserved or {}, insist=bool(include))
     if not features.names:
         raise ValueError(
-            f"{table.source} has no numeric column left to use as a feature. Check the file's separator, "
-            "--decimal and --exclude, or name the columns with --features."
+            f"{table.source} has no numeric column left to use as a feature. Check "
+            + DIALECT
+            + EXCLUDE
+            + ", or name the columns with "
+            + FEATURES
+            + "."
         )
     _refuse_non_finite(table, features, gaps)
 
@@ -91,7 +96,9 @@ def columns_of_matrix(matrix: Matrix, wanted: list[str]) -> Matrix:
 def _numeric_columns(
     table: Table, wanted: list[str], reserved: Mapping[str, str], insist: bool
 ) -> tuple[Matrix, dict[str, str]]:
-    require_memory(8 * table.n_rows * len(wanted), "The matrix of features", "Choose fewer with --features.")
+    require_memory(
+        8 * table.n_rows * len(wanted), "The matrix of features", "Choose fewer with " + FEATURES + "."
+    )
     columns: dict[str, np.ndarray] = {}
     reasons: dict[str, str] = {}
     for name in wanted:
@@ -129,13 +136,14 @@ def _encoded(table: Table, name: str) -> dict[str, np.ndarray]:
         cells = cells.str.casefold()
     values = list(cells[~is_gap].value_counts().index)
     if (parts := split_units(cells)) and len(values) > _MOST_VALUES:
-        raise ValueError(f"--features: {name!r} has several units ({listing(parts[1], 6)}). Make them one.")
+        raise ValueError(FEATURES + f": {name!r} has several units ({listing(parts[1], 6)}). Make them one.")
     if not values or len(values) == len(cells) or len(values) > max(_MOST_VALUES, len(cells) ** 0.5):
         raise ValueError(
-            f"--features: column {name!r} does not hold numbers, and with {len(values):,} values it is not a "
-            f"set of categories. Add --exclude {name!r}."
+            FEATURES
+            + f": column {name!r} does not hold numbers, and with {len(values):,} values it is not a "
+            f"set of categories. Add " + EXCLUDE_ONE + f"{name!r}."
         )
-    require_memory(16 * len(cells) * len(values), f"Encoding {name!r}", f"Add --exclude {name!r}.")
+    require_memory(16 * len(cells) * len(values), f"Encoding {name!r}", "Add " + EXCLUDE_ONE + f"{name!r}.")
     columns = {
         f"{name}={value}": (cells == value).to_numpy(np.float64)
         for value in values[: 1 if len(values) == 2 else None]
@@ -151,7 +159,7 @@ def _why_not_numeric(column: pd.Series, decimal: str) -> str:
     if (parts := split_units(column)) and sum(map(looks_numeric, parts[0].unique())) > len(parts[1]):
         warn(
             f"The column {column.name!r} holds numbers with a unit ({listing(parts[1], 6)}), and is "
-            "not a feature. To use it, give it one unit and name it in --features."
+            "not a feature. To use it, give it one unit and name it in " + FEATURES + "."
         )
         return "numbers with a unit"
     return "text" if (as_text(column) != "").any() else "empty"
@@ -176,7 +184,7 @@ def _warn_if_id_like(name: str, numbers: np.ndarray) -> None:
     if len(numbers) >= _ROWS_TO_JUDGE and _is_whole(numbers) and len(np.unique(numbers)) == len(numbers):
         warn(
             f"The feature {name!r} has a different whole number in every row. "
-            f"If it is an ID, pass --exclude {name!r}."
+            "If it is an ID, pass " + EXCLUDE_ONE + f"{name!r}."
         )
 
 
@@ -215,5 +223,7 @@ def _refuse_non_finite(table: Table, features: Matrix, gaps: bool) -> None:
     problem = f"{cell[:40]!r} is not a plain, finite number" if cell else "the cell is empty"
     others = f" ({len(rows):,} bad cells in all)" if len(rows) > 1 else ""
     raise ValueError(
-        f"{table.place(row, name)}: {problem}{others}. Mend it, remove the row, or pass --exclude {name!r}."
+        f"{table.place(row, name)}: {problem}{others}. Mend it, remove the row, or pass "
+        + EXCLUDE_ONE
+        + f"{name!r}."
     )

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from torchctsne._memory import require_memory
+from torchctsne._messages import FEATURES
 from torchctsne.io._features import has_id_name
 from torchctsne.io._numbers import as_text, gaps_in, read_numbers
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name, listing
@@ -32,7 +33,7 @@ def with_vectors(table: Table, wanted: str | None = None, among: list[str] | Non
         if not width or (not is_gap[row] and (vector is None or len(vector) != width)):
             problem = f"a vector of {width} numbers, as the first is" if width else "a vector of numbers"
             raise ValueError(
-                f"{table.place(row, name)} is not {problem}. Mend it, or choose with --features."
+                f"{table.place(row, name)} is not {problem}. Mend it, or choose with " + FEATURES + "."
             )
     values = np.stack([np.full(width, np.nan) if vector is None else vector for vector in vectors])
     columns = {other: column for other, column in table.columns.items() if other != name}

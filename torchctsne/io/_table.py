@@ -58,11 +58,11 @@ def find_name(wanted: str, names: Collection[str], option: str, what: str = "col
     if len(matches) == 1:
         return matches[0]
     if matches:
-        raise ValueError(f"{option} {wanted!r} could be any of {listing(matches)}. Spell it exactly.")
+        raise ValueError(option + f" {wanted!r} could be any of {listing(matches)}. Spell it exactly.")
     close = difflib.get_close_matches(wanted, names, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(
-        f"{option} {wanted!r}: there is no such {what}.{guess} Choose from: {listing(names, 60)}."
+        option + f" {wanted!r}: there is no such {what}.{guess} Choose from: {listing(names, 60)}."
     )
 
 

@@ -19,8 +19,8 @@ class PairSampler(nn.Module):
     """Estimates sums over all pairs, and over those that share a group, from a separate sample of each.
 
     This is cyclic pairing: the points are put in a random cycle, and each is paired with the next few. For
-    pairs within groups, every group has a cycle of its own. So the pairs of positions are a fixed graph, a new
-    sample costs one shuffle, and every point is in equally many pairs, however rare its label.
+    pairs within groups, every group has a cycle of its own. So the pairs of positions are a fixed graph, a
+    new sample costs one shuffle, and every point is in equally many pairs, however rare its label.
 
     The graphs' names, `one_table` and `label_tables`, are keys of saved states.
     """

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.stats import rankdata
 
-from torchctsne._labels import as_numbers, encode_labels, group_sizes
-from torchctsne.metrics._points import as_map, check_k, map_neighbours, sample
+from torchctsne._inputs import as_map
+from torchctsne._labels import as_covariates, encode_labels, group_sizes
+from torchctsne.metrics._points import centred, check_k, map_neighbours, sample
 
 
 def label_purity(Y: Any, labels: Any, k: int = 30, *, max_samples: int | None = 20_000) -> float:
@@ -34,7 +35,7 @@ def label_purity(Y: Any, labels: Any, k: int = 30, *, max_samples: int | None = 
     float
         From 0 to 1, where 1 means that no neighbourhood holds two labels.
     """
-    points = as_map(Y)
+    points = centred(as_map(Y))
     codes, _ = encode_labels(labels, len(points))
     rows = sample(np.arange(len(points)), max_samples)
     return float(np.mean(codes[map_neighbours(points, rows, k)] == codes[rows, None]))
@@ -69,7 +70,7 @@ def label_mixing(
         0 if the labels are separated and 1 if they are mixed. Above 1, points avoid their own label, or
         classes that should stay apart have merged.
     """
-    points = as_map(Y)
+    points = centred(as_map(Y))
     n = len(points)
     codes, _ = encode_labels(labels, n)
     classes = np.zeros(n, dtype=np.int64) if within is None else encode_labels(within, n)[0]
@@ -109,7 +110,7 @@ def covariate_mixing(
     float
         Near 0 if the map is ordered by the covariate, and 1 if neighbours differ in it as much as any rows.
     """
-    points, columns = as_map(Y), as_numbers(values)
+    points, columns = centred(as_map(Y)), as_covariates(values)
     if (n_values := len(next(iter(columns.values())))) != len(points):
         raise ValueError(f"There are {n_values} values for {len(points)} rows. Give one per row.")
     classes = None if within is None else encode_labels(within, len(points))[0]
@@ -149,7 +150,7 @@ def laplacian_score(Y: Any, labels: Any, k: int | Iterable[int] = 30) -> float |
     float, or ndarray with one score for each ``k``
         Close to 0 if the labels are separated. Shuffled labels score about 1 − Σₗ (nₗ/n)².
     """
-    points = as_map(Y)
+    points = centred(as_map(Y))
     n = len(points)
     codes, _ = encode_labels(labels, n)
     sizes = list(k) if isinstance(k, Iterable) else [k]

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from torchctsne._compiled import using_threads
-from torchctsne._inputs import as_matrix, require_count
+from torchctsne._inputs import as_map, as_matrix, require_count
 from torchctsne._labels import encode_labels, group_sizes
-from torchctsne.metrics._points import as_map, map_neighbours, sample
+from torchctsne.metrics._points import centred, map_neighbours, sample
 from torchctsne.neighbours import check_metric, nearest_within
 
 
@@ -35,7 +35,7 @@ def label_match(Y: Any, labels: Any, classes: Any, k: int = 10, *, max_samples: 
     float
         From 0 to 1, where 1 means that every point meets its own class in the other labels.
     """
-    points = as_map(Y)
+    points = centred(as_map(Y))
     require_count("k", k)
     codes, kinds = (encode_labels(column, len(points))[0] for column in (labels, classes))
     rows = sample(np.flatnonzero(group_sizes(kinds) - group_sizes(kinds, codes) >= k), max_samples)
@@ -77,7 +77,7 @@ def neighbours_kept(
     float
         From 0 to 1.
     """
-    data, points = as_matrix(X), torch.from_numpy(as_map(Y))
+    data, points = as_matrix(X), torch.from_numpy(centred(as_map(Y)))
     if data.shape[0] != len(points):
         raise ValueError(f"X has {data.shape[0]} rows but Y has {len(points)}. Give the map of these rows.")
     check_metric(data, metric)

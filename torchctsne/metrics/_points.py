@@ -8,16 +8,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchctsne._compiled import using_threads
-from torchctsne._inputs import as_matrix, on_host
 from torchctsne.neighbours import nearest_neighbours
 
 _EXACT_PAIRS = 10**11  # of a query and a point; a scan of more would take over ten seconds
-
-
-def as_map(Y: Any) -> NDArray[np.float64]:
-    """A dense, centred copy of the points."""
-    points = on_host(as_matrix(Y, "Y"))
-    return centred(points if isinstance(points, np.ndarray) else points.toarray())
 
 
 def centred(points: NDArray) -> NDArray[np.float64]:

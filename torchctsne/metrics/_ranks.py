@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.metrics import pairwise_distances
 
-from torchctsne._inputs import as_matrix, on_host
-from torchctsne.metrics._points import as_map, centred, check_k, fixed_rng, sample, typical_length
+from torchctsne._inputs import as_map, as_matrix, on_host
+from torchctsne.metrics._points import centred, check_k, fixed_rng, sample, typical_length
 
 _DISTANCES_PER_BLOCK = 2**24
 
@@ -85,7 +85,7 @@ class _Space(NamedTuple):
 
 
 def _spaces(X: Any, Y: Any, metric: str) -> tuple[_Space, _Space]:
-    data, map_ = on_host(as_matrix(X)), as_map(Y)
+    data, map_ = on_host(as_matrix(X)), centred(as_map(Y))
     if data.shape[0] != len(map_):
         raise ValueError(f"X has {data.shape[0]} rows but Y has {len(map_)}. Give the map of these rows.")
     may_shift = metric == "euclidean" and not sparse.issparse(data)

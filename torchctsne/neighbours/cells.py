@@ -4,11 +4,11 @@ from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._compiled import for_blocks, in_parallel
 from .._labels import members_of, order_by
 from .._ranks import Ranks
+from .kmeans import k_means
 from .measures import Measure
 from .scan import Scanner, pack_in_order
 
@@ -97,14 +97,14 @@ def _runs(values: np.ndarray) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *(1 + np.flatnonzero(np.diff(values))), len(values)])]
 
 
-def k_means(
+def train_centres(
     scanner: Scanner, points: np.ndarray, n_cells: int, rng: np.random.Generator, ranks: Ranks
 ) -> Centres:
-    sample = points[rng.permutation(len(points))[: max(_TRAINING_ROWS_PER_CELL * n_cells, len(points) // 16)]]
-    centres = Centres(scanner, sample[:n_cells])
-    for _ in range(_LLOYD_ROUNDS):
-        found = ranks.map_rows(centres.cells_of, sample)
-        _, cells, sizes = np.unique(found, return_inverse=True, return_counts=True)
-        means = sp.csr_array(((1 / sizes[cells]).astype(np.float32), (cells, np.arange(len(sample)))))
-        centres = Centres(scanner, means @ sample)
-    return centres
+    """By k-means on a sample."""
+
+    def nearest(rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        return ranks.map_rows(Centres(scanner, centres).cells_of, rows)
+
+    n_rows = max(_TRAINING_ROWS_PER_CELL * n_cells, len(points) // 16)
+    sample = points[rng.permutation(len(points))[:n_rows]]
+    return Centres(scanner, k_means(sample, sample[:n_cells], _LLOYD_ROUNDS, nearest)[1])

@@ -8,7 +8,7 @@ import numpy as np
 from .._compiled import for_blocks
 from .._labels import order_by
 from .._ranks import ALONE, Ranks
-from .cells import Centres, k_means
+from .cells import Centres, train_centres
 from .measures import Measure, measure_again
 from .quantised import quantise
 from .queries import QueryTags
@@ -86,12 +86,16 @@ class InvertedFile:
             lambda at: self._search_exactly(points[at], QueryTags.among(groups, at))[0], sample
         )
         n_cells = round(min(len(points) / _ROWS_PER_CELL, _CELLS_PER_ROOT * math.sqrt(len(points))))
-        self.plan = self._calibrate(self._cut(k_means(scanner, points, n_cells, rng, ranks)), sample, truth)
+        self.plan = self._calibrate(
+            self._cut(train_centres(scanner, points, n_cells, rng, ranks)), sample, truth
+        )
         if self.plan.cost > _COSTLY:
             # In many dimensions, neighbours are mostly the points near the middle of their cells. Then it
             # pays to cut a few large cells into thin shells, and to rank those by their expected distance.
             shell = _SHELL * math.ceil(len(points) / _SHELL / _MOST_SHELLS)
-            centres = k_means(scanner, points, math.ceil(len(points) / shell / _SHELLS_PER_CELL), rng, ranks)
+            centres = train_centres(
+                scanner, points, math.ceil(len(points) / shell / _SHELLS_PER_CELL), rng, ranks
+            )
             shells = self._calibrate(self._cut(centres, shell), sample, truth)
             self.plan = min(self.plan, shells, key=lambda plan: plan.cost)
             may_round = scanner.measure == Measure.SQUARED and not for_new_rows

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 from .._compiled import for_blocks, inlined
+from .._compiled.jit import declare
 from .._compiled.lanes import WIDTH, Value, from_rows, load, repeat, rows_of
 
 _ZERO = 64
@@ -91,7 +91,7 @@ def _products(_: Any, points: Value, query: Value) -> Value:
             operands = [builder.bitcast(row, _BYTES) for row in rows]
             if "+avx2" in context.codegen().magic_tuple()[2]:  # one instruction, which LLVM does not find
                 signature = ir.FunctionType(_HALVES, [_BYTES, _BYTES])
-                function = get_or_insert_function(builder.module, signature, "llvm.x86.avx2.pmadd.ub.sw")
+                function = declare(builder.module, signature, "llvm.x86.avx2.pmadd.ub.sw")
                 return builder.call(function, operands)
             wide = ir.VectorType(_HALVES.element, _BYTES.count)
             return _add_pairs(builder, builder.mul(*(builder.zext(operand, wide) for operand in operands)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Matrix, as_matrix, densified, on_host
-from .._labels import as_numbers, codes_among, one_hot
+from .._labels import as_covariates, codes_among, one_hot
 from ..neighbours import Neighbours, unit_rows
 from ..priors.base import Prior
 from ..priors.continuous import hat_memberships
@@ -58,7 +58,7 @@ def _moves_for(effects: list[Effect], y: Any, n_rows: int) -> np.ndarray:
     if isinstance(y, Prior):
         factors = y.known_factors
     elif kinds == [NUMBERS]:
-        columns = as_numbers(y)
+        columns = as_covariates(y)
         factors = [Factor.of_numbers(y, columns, sp.csr_array((len(next(iter(columns.values()))), 0)), [])]
     elif kinds == [MEMBERSHIPS]:
         factors = [Factor(MEMBERSHIPS, MEMBERSHIPS, sp.csr_array(on_host(as_matrix(y, "y"))), {}, [])]

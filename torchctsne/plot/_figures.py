@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
+from torchctsne._labels import as_numbers, holds_labels
 from torchctsne.plot import _style
-from torchctsne.plot._inputs import as_column, as_map, as_maps
+from torchctsne.plot._inputs import as_column, as_flat_map, as_maps
 
 _LEGEND_ROWS = 13
 _LONGEST_LABEL = 40
@@ -55,7 +56,7 @@ def embedding(
     -------
     matplotlib.axes.Axes
     """
-    points = as_map(Y)
+    points = as_flat_map(Y)
     column = None if color is None else as_column(color, len(points))
     ax = ax or _new_axes(1)[0]
     diameter = _style.point_diameter(len(points)) if size is None else size
@@ -64,14 +65,17 @@ def embedding(
         _scatter(ax, points, diameter, to_rgba_array([_style.PALETTE[0]]).repeat(len(points), axis=0))
     else:
         name = "" if column.name is None else _plain(column.name)
-        if _style.is_categorical(column) if categorical is None else categorical:
+        if holds_labels(column) if categorical is None else categorical:
             labels = _style.Categories.of(column)
             _scatter(ax, points, diameter, to_rgba_array(labels.colors)[labels.codes])
             if legend:
                 _label_legend(ax, labels, name)
         else:
             scale = colormaps[_style.COLORMAP].with_extremes(bad=_style.MISSING)
-            dots = _scatter(ax, points, diameter, _style.as_numbers(column), cmap=scale, plotnonfinite=True)
+            numbers = as_numbers(column)
+            if column.dtype.kind not in "fiub" and np.isnan(numbers[column.notna()]).any():
+                raise ValueError("A colour scale needs numbers, and these are not. Pass categorical=True.")
+            dots = _scatter(ax, points, diameter, numbers, cmap=scale, plotnonfinite=True)
             if legend:
                 bar = ax.figure.colorbar(dots, cax=ax.inset_axes((1.03, 0.15, 0.035, 0.7)))
                 bar.set_label(name, parse_math=False)

@@ -7,27 +7,24 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._frames import without_polars
+from torchctsne._inputs import as_map
 
 
 def without_torch(values: Any) -> Any:
-    """A tensor as an array, anything else as it is. Duck typing spares a plot the import of torch."""
+    """A tensor as an array, anything else as it is."""
     if not hasattr(values, "detach"):
         return values
     values = values.detach().cpu()
     return (values.double() if values.is_floating_point() else values).numpy()
 
 
-def as_map(Y: Any, name: str = "The map") -> np.ndarray:
-    points = np.asarray(without_torch(Y), dtype=np.float64)
-    if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+def as_flat_map(Y: Any, name: str = "The map") -> np.ndarray:
+    if len(shape := tuple(np.shape(Y))) != 2 or shape[1] != 2 or not shape[0]:
         raise ValueError(
-            f"{name} has shape {points.shape}, but a plot needs (n, 2). "
+            f"{name} has shape {shape}, but a plot needs (n, 2). "
             "Fit with n_components=2, or pass two of its columns."
         )
-    broken = np.flatnonzero(~np.isfinite(points).all(axis=1))
-    if broken.size:
-        raise ValueError(f"{name} holds NaN or infinity in row {broken[0]}. Leave such rows out.")
-    return points
+    return as_map(Y, name)
 
 
 def as_maps(maps: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -35,7 +32,7 @@ def as_maps(maps: Mapping[str, Any]) -> dict[str, np.ndarray]:
         raise TypeError("Give the maps by title, as in {'t-SNE': Y_plain, 'ct-SNE': Y}.")
     if not maps:
         raise ValueError("There are no maps to draw. Give at least one, as in {'ct-SNE': Y}.")
-    checked = {str(title): as_map(Y, f"The map {title!r}") for title, Y in maps.items()}
+    checked = {str(title): as_flat_map(Y, f"The map {title!r}") for title, Y in maps.items()}
     lengths = {title: len(points) for title, points in checked.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The maps must show the same rows, but their lengths differ: {lengths}.")

@@ -45,24 +45,6 @@ class Categories:
         return [*(PALETTE[i % len(PALETTE)] for i in range(len(self.names))), MISSING]
 
 
-def is_categorical(column: pd.Series) -> bool:
-    """Whether to show a column as labels: it is not numeric, or holds only a few whole numbers."""
-    if not pd.api.types.is_numeric_dtype(column):
-        return True
-    values = as_numbers(column)
-    values = values[~np.isnan(values)]
-    return bool((values % 1 == 0).all()) and len(pd.unique(values)) <= len(PALETTE)
-
-
-def as_numbers(column: pd.Series) -> np.ndarray:
-    """The column in floating point, with NaN for whatever no colour scale can show."""
-    try:
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"A colour scale needs numbers ({error}). Pass categorical=True.") from None
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def drawing_order(n_points: int) -> np.ndarray:
     """A fixed shuffle. Rows often come sorted by label, and the last label drawn would hide the others."""
     return np.random.default_rng(0).permutation(n_points)

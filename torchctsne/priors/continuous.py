@@ -7,7 +7,8 @@ import scipy.sparse as sp
 import torch
 
 from .._inputs import require_count, warn
-from .._labels import as_numbers
+from .._labels import as_covariates
+from .._messages import SUM_OF_NUMBERS
 from .base import Prior
 from .factors import Factor
 
@@ -35,7 +36,7 @@ class ContinuousPrior(Prior):
     """
 
     def __init__(self, values: Any, beta: float | None = None, *, n_knots: int | None = None) -> None:
-        columns = as_numbers(values)
+        columns = as_covariates(values)
         n_rows = len(next(iter(columns.values())))
         varying = {name: column for name, column in columns.items() if column.min() < column.max()}
         if varying and (constant := sorted(columns.keys() - varying.keys())):
@@ -43,7 +44,8 @@ class ContinuousPrior(Prior):
         if len(varying) > _MOST_COLUMNS:
             raise ValueError(
                 f"{len(varying)} columns of numbers combine in too many ways; the limit is {_MOST_COLUMNS}. "
-                "Add a ContinuousPrior for each column instead."
+                + SUM_OF_NUMBERS
+                + "."
             )
         if n_knots is None:
             n_knots = int(np.clip((n_rows / _ROWS_PER_GROUP) ** (1 / max(len(varying), 1)), 2, _KNOTS))

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._holder import Holder
 from .._inputs import require_number, warn
 from .._labels import Labels
+from .._messages import AS_NUMBERS, SUM_OF_LABELS
 from .base import DEFAULT_BETA, Prior
 from .factors import Factor
 from .memberships import Memberships
@@ -94,21 +95,21 @@ class LabelPrior(Prior):
 def _warn_if_thin(codes: np.ndarray, n_columns: int) -> None:
     sizes = np.bincount(codes)
     better = (
-        "To discount the columns separately, add a prior for each: LabelPrior(a) + LabelPrior(b)."
+        "To discount the columns separately, " + SUM_OF_LABELS + "."
         if n_columns > 1
-        else "If they are measurements, use ContinuousPrior."
+        else "If they are measurements, " + AS_NUMBERS + "."
     )
     if len(sizes) in (1, len(codes)):
         fault = "All points have the same label" if len(sizes) == 1 else "All labels are distinct"
         warn(
             f"{fault}, so there is nothing to factor out and the plain method is used."
-            + f" {better}" * (len(sizes) > 1)
+            + (" " + better if len(sizes) > 1 else "")
         )
     elif len(codes) >= 100 and np.median(sizes[codes]) < (_FEW_ROWS if n_columns == 1 else 3 * _FEW_ROWS):
         kind = "labels" if n_columns == 1 else "combinations of labels"
         warn(
             f"The {len(codes):,} rows have {len(sizes):,} {kind}, most of them nearly distinct, which leaves "
-            f"little to compare. {better}"
+            "little to compare. " + better
         )
 
 

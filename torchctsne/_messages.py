@@ -1,0 +1,47 @@
+"""Messages that say which setting would help, and leave it to each front end to name that setting."""
+
+from collections.abc import Mapping
+
+
+class Message(str):
+    """Text in parts, some of which are `Term`s. It is joined with `+`, and is plain text in an f-string."""
+
+    parts: tuple[str, ...]
+
+    def __new__(cls, *parts: str) -> "Message":
+        message = super().__new__(cls, "".join(parts))
+        message.parts = parts
+        return message
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+
+class Term(Message):
+    """A remedy or a setting, as the code that raises knows it."""
+
+
+def worded(problem: str | BaseException, terms: Mapping[Term, str]) -> str:
+    """A message, an error or a warning in a front end's terms. The user's own names are never touched."""
+    if isinstance(problem, BaseException):
+        has_message = len(problem.args) == 1 and isinstance(problem.args[0], Message)
+        return worded(problem.args[0], terms) if has_message else str(problem) or type(problem).__name__
+    if isinstance(problem, Term):
+        return terms.get(problem, str(problem))
+    if isinstance(problem, Message):
+        return "".join(worded(part, terms) for part in problem.parts)
+    return problem
+
+
+# Of a fit, as Python has them.
+ALIGN, BETA, KEEP = Term("align=True"), Term("beta"), Term("Pass keep= with")
+AS_NUMBERS = Term("use ContinuousPrior")
+SUM_OF_LABELS = Term("add a prior for each: LabelPrior(a) + LabelPrior(b)")
+SUM_OF_NUMBERS = Term("Add a ContinuousPrior for each column instead")
+
+# Of reading a table, as the command has them.
+FEATURES, EXCLUDE, EXCLUDE_ONE = Term("--features"), Term("--exclude"), Term("--exclude ")
+DIALECT = Term("the file's separator, --decimal and ")

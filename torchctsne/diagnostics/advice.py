@@ -1,0 +1,41 @@
+"""The warning that goes with a verdict."""
+
+from .._messages import ALIGN, BETA, Message
+from ..alignment.report import ASSUMED, CONFOUNDED, KEEP_ADVICE, doubt_about
+from .verdict import APART, DETAIL_LOST, MERGED, UNPAIRED, VISIBLE, Ruling
+
+_OF_THE_DATA = (ASSUMED, CONFOUNDED, UNPAIRED)
+_OF_THE_MAP = (VISIBLE, APART, MERGED, DETAIL_LOST)
+_LISTED = 5  # labels
+
+
+def advice(rulings: list[Ruling], can_align: bool, is_finished: bool) -> str:
+    """One message for all that went wrong, or none. What a short fit shows is no fault of the prior."""
+    parts: list[str] = []
+    for outcome in _OF_THE_DATA + _OF_THE_MAP * is_finished:
+        if failed := [ruling for ruling in rulings if ruling.outcome == outcome]:
+            parts += [" ", _advice_on(outcome, failed, can_align)]
+    return Message(*parts[1:])
+
+
+def _advice_on(outcome: str, failed: list[Ruling], can_align: bool) -> str:
+    columns = ", ".join(f"{name!r} (mixing {a:.2f} before, {b:.2f} now)" for name, a, b, *_ in failed)
+    if outcome in (ASSUMED, CONFOUNDED):
+        return doubt_about(outcome, columns)
+
+    try_align = " Try " + ALIGN + "." if can_align else ""
+    otherwise = " The labels may hold different clusters. If not, lower " + BETA + " or take more neighbours."
+    raise_beta = " Raise " + BETA + (", and try " + ALIGN if can_align else "") + "."
+    apart = [label for ruling in failed for label in ruling.apart]
+    listed = ", ".join(apart[:_LISTED]) + ", ..." * (len(apart) > _LISTED)
+    return {
+        UNPAIRED: f"Next to no neighbours join the labels of {columns}, so matching clusters cannot be "
+        "paired. They stay apart or are overlaid at random." + (try_align or otherwise),
+        VISIBLE: f"The map still shows {columns}." + (try_align or otherwise),
+        APART: f"Of {columns}, some labels stayed apart from all others: {listed}. Their rows may be of "
+        "other kinds, or faulty." + try_align,
+        MERGED: f"Discounting {columns} has probably merged clusters that were apart. "
+        + KEEP_ADVICE
+        + raise_beta,
+        DETAIL_LOST: f"Discounting {columns} has cost much of the detail within each label." + raise_beta,
+    }[outcome]
