@@ -16,7 +16,6 @@ from sklearn.base import clone
 
 import torchctsne as ct
 from torchctsne._ranks import Ranks, _without_preemption
-from torchctsne.estimators import schedule
 from torchctsne.optim import levels
 
 X, BLOB = blobs(701)
@@ -67,7 +66,7 @@ def under_ddp(rank):
 
 
 def fit_on_levels(group=None):
-    with patch.object(levels, "LARGE", 60), patch.object(schedule, "LARGE", 60):
+    with patch.object(levels, "LARGE", 60):
         model = ct.ConditionalTSNE(process_group=group, random_state=0).fit(X, BATCH)
     return model.embedding_, model.kl_divergence_
 

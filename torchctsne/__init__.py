@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from .estimators.umap import ConditionalUMAP
     from .explorer import Exploration, explore
     from .kernels import Gaussian, StudentT
+    from .losses.batches import EdgeSampler
     from .losses.ctsne import CTSNELoss
     from .losses.largevis import LargeVisLoss
+    from .losses.pairs import pair_sum
     from .losses.sne import SNELoss
     from .losses.umap import UMAPLoss
     from .priors.base import MembershipPrior, Prior
@@ -34,6 +36,7 @@ __all__ = [
     "ConditionalTSNE",
     "ConditionalUMAP",
     "ContinuousPrior",
+    "EdgeSampler",
     "Exploration",
     "Gaussian",
     "LabelPrior",
@@ -48,6 +51,7 @@ __all__ = [
     "fuzzy_affinities",
     "initial_embedding",
     "load",
+    "pair_sum",
     "perplexity_affinities",
 ]
 
@@ -60,6 +64,7 @@ _HOMES = {
     "ConditionalTSNE": "estimators.tsne",
     "ConditionalUMAP": "estimators.umap",
     "ContinuousPrior": "priors.continuous",
+    "EdgeSampler": "losses.batches",
     "Exploration": "explorer",
     "Gaussian": "kernels",
     "LabelPrior": "priors.labels",
@@ -74,6 +79,7 @@ _HOMES = {
     "fuzzy_affinities": "affinity.fuzzy",
     "initial_embedding": "affinity.initial",
     "load": "estimators.loading",
+    "pair_sum": "losses.pairs",
     "perplexity_affinities": "affinity.perplexity",
 }
 _MODULES = ("backends", "datasets", "metrics", "optim", "plot", "scanpy")

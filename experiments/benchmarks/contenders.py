@@ -37,7 +37,7 @@ def ours(estimator: str, conditioned: bool = False, **options: Any) -> Contender
         from torchctsne.estimators import base
 
         model = getattr(torchctsne, estimator)(n_jobs=threads, random_state=0, verbose=False, **options)
-        marking(base, "best_run", mark)
+        marking(base, "descend", mark)
         return model.fit_transform(X, labels if conditioned else None)
 
     return Contender(fit, "torchctsne")

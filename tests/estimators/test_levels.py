@@ -6,7 +6,6 @@ import torch
 from reference import conditional_kl
 
 import torchctsne as ct
-from torchctsne.estimators import schedule
 from torchctsne.metrics import label_mixing, label_purity, neighbours_kept
 from torchctsne.optim import levels
 
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Next to no neighbours")
 
 @pytest.fixture
 def from_rows(monkeypatch):
-    return lambda n_rows: [monkeypatch.setattr(module, "LARGE", n_rows) for module in (levels, schedule)]
+    return lambda n_rows: monkeypatch.setattr(levels, "LARGE", n_rows)
 
 
 @pytest.mark.parametrize("labels", [None, KNOWN], ids=["plain", "labels"])

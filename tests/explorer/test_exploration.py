@@ -28,9 +28,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.fixture
 def graphs(monkeypatch):
     """The number of columns of each graph that is built."""
-    built, build = [], ConditionalEmbedding._graph
+    built, build = [], ConditionalEmbedding.make_affinities
     monkeypatch.setattr(
-        ConditionalEmbedding, "_graph", lambda *given: built.append(given[1].shape[1]) or build(*given)
+        ConditionalEmbedding,
+        "make_affinities",
+        lambda *given: built.append(given[1].shape[1]) or build(*given),
     )
     return built
 

@@ -40,6 +40,8 @@ class Affinities:
         Whether P equals its transpose.
     """
 
+    is_thinned = False
+
     def __init__(self, matrix: MatrixLike) -> None:
         if isinstance(matrix, Tensor) and matrix.requires_grad:
             raise ValueError("P requires a gradient, but losses treat it as a constant. Pass P.detach().")
@@ -79,9 +81,9 @@ class Affinities:
         ranks.require_same("affinities. Pass the whole of P on every rank", self._weights)
         own = np.zeros(self.shape[0], self._weights.dtype)
         own[ranks.share(len(own))] = 1
-        return self.wrapping(
-            sp.diags_array(own, format="csr") @ self._weights, self._symmetric, self.device, ranks
-        )
+        shared = copy.copy(self)
+        shared._weights, shared.ranks = sp.diags_array(own, format="csr") @ self._weights, ranks
+        return shared
 
     def symmetrised(self) -> sp.csr_array:
         """This rank's rows of (P + Pᵀ)/2."""
@@ -122,13 +124,16 @@ class Affinities:
         stronger, so every sum over the edges keeps its expected value. At perplexity 30 a third remain. The
         sample is the same at each call, and symmetric if P is.
         """
-        return self.wrapping(thinned(self._weights, self.ranks), self._symmetric, self.device, self.ranks)
+        sample = self.wrapping(thinned(self._weights, self.ranks), self._symmetric, self.device, self.ranks)
+        sample.is_thinned = True
+        return sample
 
     def coarser(self, size: int) -> "tuple[Affinities, Grouping] | None":
         """The graph between groups of about this size, unless it would be empty or little smaller."""
-        found = grouping(self._weights, self.ranks, size)
+        weights = self.symmetrised()
+        found = grouping(weights, self.ranks, size)
         # Transposing sorts the rows, and brings the ranks' parts of each together.
-        between = transposed(merged(self._weights, found.groups), self.ranks)
+        between = transposed(merged(weights, found.groups), self.ranks)
         n_groups, (n_edges,) = len(found.representatives), self.ranks.sum_numbers(between.nnz)
         if 2 * n_groups > self.shape[0] or n_edges < n_groups:
             return None

@@ -1,6 +1,6 @@
 """Alignment as a fitted model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -54,6 +54,8 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     >>> aligner.transform(X[800:], batch[800:]).shape
     (200, 10)
     """
+
+    _outcomes: Sequence[Outcome] = ()  # for each part of the prior; a saved model does not hold them
 
     def __init__(self, reference: Hashable = None, *, metric: str = "euclidean") -> None:
         self.reference = reference
@@ -122,6 +124,7 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with using_threads():
             fit = fit_alignment(self._rows(X), factors, classes, references)
         self._alignment, self.report_, self.n_features_in_ = fit.alignment, fit.report, X.shape[1]
+        self._outcomes = fit.outcomes
         return torch.from_numpy(fit.moved).to(device_of(X)), fit.classes, fit.outcomes
 
     def move_points(self, X: Matrix, y: Labels | Prior, align: bool) -> Tensor:
@@ -132,6 +135,10 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         require_room_to_align(X)
         rows = densified(X).cpu()
         return (unit_rows(rows)[:, :-1] if self.metric == "cosine" else rows).numpy()  # type: ignore[union-attr]
+
+    @property
+    def outcomes(self) -> Sequence[Outcome]:
+        return self._outcomes
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -86,7 +86,7 @@ def _encode(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, pd.DataFrame):
         return {"table": {name: _encode(part, arrays) for name, part in value.to_dict("split").items()}}
     if type(value) is Aligner:
-        state = vars(value) | {"reference": plain_label(value.reference)}
+        state = vars(value) | {"reference": plain_label(value.reference), "_outcomes": ()}
         return {"aligner": {name: _encode(field, arrays) for name, field in state.items()}}
     if type(value) in _parts().values():
         return {

@@ -2,7 +2,6 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -33,32 +32,30 @@ from ..alignment.conditioning import Conditioning
 from ..alignment.keep import encode_keep
 from ..diagnostics.advice import advice
 from ..diagnostics.verdict import as_table, judge
-from ..optim.monitor import Monitor
+from ..optim import descend, levels
+from ..optim.monitor import as_callbacks
+from ..optim.schedules import schedule_for
 from ..placement.reference import Reference
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
 from .archive import save_model
 from .conditioning import as_prior, condition, with_weights
-from .descent import Descent, at_scale, best_run, first_map
 from .repeats import shuffle_repeats
-from .settings import Settings, check_data, check_settings, given_start, resolve_device
+from .settings import Settings, check_data, check_settings, given_graph, resolve_device
+from .start import first_map
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 
 
-class RowGraph(NamedTuple):
-    """What a fit works out before its descent, and another may use again."""
-
-    conditioning: Conditioning
-    P: Affinities
-
-
-GraphSource = Callable[[Matrix, Prior | None, np.ndarray | None], RowGraph]
+class Run(NamedTuple):
+    objective: float
+    embedding: Tensor
+    n_steps: int
 
 
 class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
-    """A neighbour embedding that discounts a prior. A subclass names its affinities and its descent."""
+    """A neighbour embedding that discounts a prior. A subclass names its affinities and its loss."""
 
     @abstractmethod
     def _check(self, like: Tensor) -> None:
@@ -68,9 +65,28 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
     def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities: ...
 
     @abstractmethod
-    def _descent(self, P: Affinities, prior: Prior | None) -> Descent: ...
+    def _loss(self, P: Affinities, prior: Prior | None) -> Any: ...
 
-    def fit(self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None) -> Self:
+    @abstractmethod
+    def _objective(self, loss: Any, P: Affinities, y: Tensor) -> float:
+        """The value by which restarts are compared."""
+
+    @abstractmethod
+    def _attributes(self, loss: Any, y: Tensor, objective: float) -> dict[str, Any]:
+        """The fitted attributes that are the method's own."""
+
+    def _schedule(self) -> dict[str, Any]:
+        """The settings of `descend`."""
+        names = ("max_iter", "early_exaggeration", "learning_rate")
+        return {"optimizer": "gains"} | {name: getattr(self, name) for name in names}
+
+    def _may_thin(self, n_rows: int) -> bool:
+        """Whether `descend` would go over to the thinned graph. No loss on all of P need be built then."""
+        return n_rows >= levels.LARGE and schedule_for(None, **self._schedule()).has_time_for_levels
+
+    def fit(
+        self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None, affinities: Any = None
+    ) -> Self:
         """Map the rows of X, discounting `y`.
 
         Parameters
@@ -83,38 +99,97 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         keep : sequence or table, optional
             What must survive: a class, a condition or numbers, with None or NaN where it is not known. `y` is
             then removed only within its classes, both by `align` and in the map.
+        affinities : Affinities or matrix, optional
+            A graph over the rows, in place of the search for neighbours. With `align` it must be that of the
+            aligned rows, and an `Aligner` that is fitted already is then used as it is.
         """
-        return self._fit_with(self._graph, X, y, keep)
-
-    def _fit_with(self, graph_of: GraphSource, X: MatrixLike, y: Labels | Prior, keep: Any = None) -> Self:
         check_settings(self)
         ranks, interrupts = Ranks.of(self.process_group), list[BaseException]()
-        with noting_interrupts(interrupts, raising=True), using_threads(self.n_jobs):
-            points = as_points(X)
-            like = torch.empty((), device=resolve_device(self.device, points))
-            self._check(like.expand(points.shape[0], self.n_components))
-            prior, classes = as_prior(self, y, points.shape[0]), encode_keep(keep, X, points.shape[0])
-            check_data(self, X, points, prior, classes, ranks)
-            monitor = Monitor(self.callbacks, self.verbose, ranks, interrupts)
-            with torch.inference_mode(False), torch.enable_grad():
-                embedding, prior, conditioning, fitted = self._fit(graph_of, points, prior, classes, monitor)
-                embedding = in_form_of(points, embedding)
-                fitted["verdict_"] = self._judge(points, embedding, prior, conditioning, fitted["n_iter_"])
-            fitted["_reference"] = Reference.of(
-                points, self.metric, embedding, prior, conditioning.aligner, conditioning.aligned
-            )
+        with (
+            noting_interrupts(interrupts, raising=True),
+            using_threads(self.n_jobs),
+            torch.inference_mode(False),
+        ):
+            points, prior, classes = self._checked(X, y, keep, ranks)
+            fitted = self._fit(points, prior, classes, given_graph(affinities, points.shape[0]), ranks)
         if interrupts:
             raise interrupts[0]
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
-        if conditioning.aligner is not None:
-            validate_data(conditioning.aligner, X, skip_check_array=True)
-        self.__dict__.update(fitted, embedding_=embedding if isinstance(X, Tensor) else embedding.numpy())
+        if not isinstance(X, Tensor):
+            fitted["embedding_"] = fitted["embedding_"].numpy()
+        self.__dict__.update(fitted)
+        if self.aligner_ is not None:
+            validate_data(self.aligner_, X, skip_check_array=True)
         return self
 
-    def fit_transform(self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None) -> Any:
+    def _fit(
+        self, X: Matrix, prior: Prior | None, classes: np.ndarray | None, P: Affinities | None, ranks: Ranks
+    ) -> dict[str, Any]:
+        """Align the rows, build their graph and the loss, descend and judge. Return the fitted attributes."""
+        device = resolve_device(self.device, X)
+        known = prior if prior is not None and prior.is_informative else None
+
+        conditioning = condition(self, X, known, classes, has_graph=P is not None)
+        Z = to_device(conditioning.rows_of(X), device)
+        P = (P or self._affinities(Z, known)).to(device, torch.float32)
+        prior = prior and with_weights(self, prior, conditioning.outcomes)
+        loss = self._loss(
+            P.thinned() if self._may_thin(P.shape[0]) else P, conditioning.within_classes(prior)
+        )
+        best = self._best_run(loss, P, Z, is_conditioned=known is not None, ranks=ranks)
+
+        Y = in_form_of(X, best.embedding)
+        return self._attributes(loss, best.embedding, best.objective) | {
+            "embedding_": Y,
+            "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
+            "beta_": 1.0 if prior is None else prior.beta,
+            "cross_label_share_": None if prior is None else 1 - loss.share_within,
+            "n_iter_": best.n_steps,
+            "verdict_": self._judge(X, Y, prior, conditioning, best.n_steps),
+            "_reference": Reference.of(X, self.metric, Y, prior, conditioning.aligner, conditioning.aligned),
+        }
+
+    def _best_run(self, loss: Any, P: Affinities, Z: Matrix, is_conditioned: bool, ranks: Ranks) -> Run:
+        """Descend from the first map, and then from random ones."""
+        rng, runs, steps = ranks.from_first(as_generator(self.random_state)), list[Run](), [self.max_iter]
+        callbacks = as_callbacks(self.callbacks)
+        if ranks.sum_numbers(len(callbacks))[0]:  # only a callback can cut a run short
+            callbacks.append(lambda step, *_: steps.append(step))
+        scale = schedule_for(loss, **self._schedule()).scale
+        start = first_map(self, Z, P, scale, rng, ranks)
+        for _ in range(self.n_init):
+            y = start.to(P.device)
+            y = descend(
+                loss, y, **self._schedule(), callbacks=callbacks, verbose=self.verbose, random_state=rng
+            )
+            y = shuffle_repeats(y, Z) if is_conditioned else y
+            with torch.no_grad():
+                runs.append(Run(self._objective(loss, P, y), y, steps[-1]))
+            if steps[-1] < self.max_iter:
+                break
+            start = torch.from_numpy(scale * rng.standard_normal(start.shape)).float()
+        return min(runs, key=lambda run: run.objective)
+
+    def fit_transform(
+        self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None, affinities: Any = None
+    ) -> Any:
         """Fit, and return the map: a tensor if X is one, else an array."""
-        embedding = self.fit(X, y, keep=keep).embedding_
+        given = {"keep": keep, "affinities": affinities}
+        embedding = self.fit(
+            X, y, **{name: given[name] for name in given if given[name] is not None}
+        ).embedding_
         return embedding.clone() if isinstance(embedding, Tensor) else embedding.copy()
+
+    def make_affinities(self, X: MatrixLike, y: Labels | Prior = None) -> Affinities:
+        """Return the graph that these settings give the rows as they are, for `fit(..., affinities=P)`.
+
+        It aligns nothing. `y` matters only with `same_label_weight`.
+        """
+        check_settings(self)
+        with using_threads(self.n_jobs):
+            points, prior, _ = self._checked(X, y, None, Ranks.of(self.process_group))
+            rows = to_device(points, resolve_device(self.device, points))
+            return self._affinities(rows, prior if prior is not None and prior.is_informative else None)
 
     def transform(self, X: MatrixLike, y: Labels | Prior = None, *, align: bool = False) -> Any:
         """Place new rows in the fitted map, which stays as it is.
@@ -166,40 +241,17 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         return self._reference.aligner
 
-    def _graph(self, X: Matrix, prior: Prior | None, classes: np.ndarray | None) -> RowGraph:
-        conditioning, device = condition(self, X, prior, classes), resolve_device(self.device, X)
-        rows = to_device(conditioning.rows_of(X), device)
-        return RowGraph(conditioning, self._affinities(rows, prior).to(device, torch.float32))
-
-    def _fit(
-        self,
-        graph_of: GraphSource,
-        X: Matrix,
-        prior: Prior | None,
-        classes: np.ndarray | None,
-        monitor: Monitor,
-    ) -> tuple[Tensor, Prior | None, Conditioning, dict[str, Any]]:
-        """Return the map, the prior with its weights, what was done about it, and the fitted attributes."""
-        ranks, device, given = monitor.ranks, resolve_device(self.device, X), given_start(self, X.shape[0])
-        rng = ranks.from_first(as_generator(self.random_state))
-        known = prior if prior is not None and prior.is_informative else None
-        conditioning, P = graph_of(X, known, classes)
-        X = to_device(conditioning.rows_of(X), device)
-        prior = prior and with_weights(self, prior, conditioning.outcomes)
-        descent = self._descent(P, conditioning.within_classes(prior))
-        start = first_map(self, X, P, descent.scale, rng, ranks) if given is None else given
-        start = start if given is None else at_scale(start, descent.scale)
-        del P  # the loss has a copy
-
-        best = best_run(self, descent, ranks.from_first(start.cpu().float()).to(device), rng, monitor)
-        y = shuffle_repeats(best.embedding, X) if known else best.embedding
-        fitted = descent.attributes(y, best.objective) | {
-            "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
-            "beta_": 1.0 if prior is None else prior.beta,
-            "cross_label_share_": None if prior is None else 1 - descent.loss.share_within,
-            "n_iter_": best.n_steps,
-        }
-        return y, prior, conditioning, fitted
+    def _checked(
+        self, X: MatrixLike, y: Labels | Prior, keep: Any, ranks: Ranks
+    ) -> tuple[Matrix, Prior | None, np.ndarray | None]:
+        """The rows, the prior and the kept classes. All refusals come here, before any long computation."""
+        points = as_points(X)
+        like = torch.empty((), device=resolve_device(self.device, points))
+        schedule_for(None, **self._schedule())
+        self._check(like.expand(points.shape[0], self.n_components))
+        prior, classes = as_prior(self, y, points.shape[0]), encode_keep(keep, X, points.shape[0])
+        check_data(self, X, points, prior, classes, ranks)
+        return points, prior, classes
 
     def _judge(
         self, X: Matrix, y: Tensor, prior: Prior | None, conditioning: Conditioning, n_steps: int
@@ -222,16 +274,13 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
 
     def _small_map(self, X: Matrix, prior: Prior | None) -> np.ndarray:
         """A map of a few rows as they are, for comparison."""
-        model, rng = clone(self), np.random.default_rng(0)
+        model = clone(self)
         vars(model).update(init="pca", n_init=1, process_group=None, same_label_weight=1.0)
+        vars(model).update(callbacks=None, verbose=False, random_state=0)
         X = to_device(X, device := resolve_device(self.device, X))
         with collecting_warnings():
             P = model._affinities(X, None).to(device, torch.float32)
-            descent = model._descent(P, prior)
-            start = first_map(model, X, P, descent.scale, rng, ALONE).float().to(device)
-            return (
-                best_run(model, descent, start, rng, Monitor(None, False, ALONE, [])).embedding.cpu().numpy()
-            )
+            return model._best_run(model._loss(P, prior), P, X, False, ALONE).embedding.cpu().numpy()
 
     @property
     def _n_features_out(self) -> int:

@@ -1,5 +1,7 @@
 """From an estimator's `y`, `keep` and settings to the rows that it maps, and to the prior of its loss."""
 
+import copy
+
 import numpy as np
 from sklearn.base import clone
 
@@ -40,10 +42,14 @@ def as_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior | None
     return y
 
 
-def condition(settings: Settings, X: Matrix, prior: Prior | None, classes: np.ndarray | None) -> Conditioning:
+def condition(
+    settings: Settings, X: Matrix, prior: Prior | None, classes: np.ndarray | None, has_graph: bool
+) -> Conditioning:
     """Align the rows if the settings say so, and extend the kept classes to all of them."""
     if prior is None:
         return Conditioning()
+    if has_graph and isinstance(settings.align, Aligner) and hasattr(settings.align, "report_"):
+        return _as_fitted(copy.copy(settings.align), X, prior, classes)
     if settings.align:
         aligner = _aligner_of(settings)
         aligned, classes, outcomes = aligner.fit_points(X, prior.known_factors, classes)
@@ -78,6 +84,19 @@ def with_weights(settings: Settings, prior: Prior, outcomes: tuple[Outcome, ...]
     ):
         prior.alpha = float(settings.alpha)
     return prior
+
+
+def _as_fitted(aligner: Aligner, X: Matrix, prior: Prior, classes: np.ndarray | None) -> Conditioning:
+    """A given graph is of the rows that this aligner has moved, so it must not be fitted again."""
+    if aligner.n_features_in_ != X.shape[1]:
+        raise ValueError(
+            f"The Aligner was fitted to {aligner.n_features_in_} columns, and X has {X.shape[1]}."
+        )
+    aligned = aligner.move_points(X, prior, align=False)
+    if classes is not None:
+        classes = spread_classes(classes, aligned, "euclidean", label_codes(prior, X.shape[0]))
+    outcomes = aligner.outcomes or [Outcome(None, True, None)] * len(prior.known_factors)
+    return Conditioning(aligner, aligned, classes, tuple(outcomes))
 
 
 def _aligner_of(settings: Settings) -> Aligner:

@@ -12,7 +12,7 @@ from ..alignment import Aligner
 from ..losses.largevis import LargeVisLoss
 from ..optim.monitor import Callback
 from ..priors.base import Prior
-from .contrastive import AdamDescent, ContrastiveEmbedding
+from .contrastive import ContrastiveEmbedding
 
 
 class ConditionalLargeVis(ContrastiveEmbedding):
@@ -128,5 +128,5 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
         return perplexity_affinities(X, self.perplexity, metric=self.metric, dtype=torch.float32)
 
-    def _descent(self, P: Affinities, prior: Prior | None) -> AdamDescent:
-        return AdamDescent(self, LargeVisLoss(P, prior, gamma=self.gamma, n_negatives=self.n_negatives))
+    def _loss(self, P: Affinities, prior: Prior | None) -> LargeVisLoss:
+        return LargeVisLoss(P, prior, gamma=self.gamma, n_negatives=self.n_negatives)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._labels import Labels
 from ..alignment.additive import explained, fit_effects
+from ..optim.schedules import SMALLEST
 from ..priors.base import Prior
 from ..priors.factors import factors_of
 from .largevis import ConditionalLargeVis
-from .schedule import GainsDescent
 from .tsne import ConditionalTSNE
 from .umap import ConditionalUMAP
 
@@ -38,7 +38,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "tsne": Method(ConditionalTSNE, "t-SNE", "ct-SNE", GainsDescent.scale),
+    "tsne": Method(ConditionalTSNE, "t-SNE", "ct-SNE", SMALLEST),
     "largevis": Method(ConditionalLargeVis, "LargeVis", "conditional LargeVis", 1.0),
     "umap": Method(ConditionalUMAP, "UMAP", "conditional UMAP", 1.0),
 }

@@ -23,10 +23,11 @@ from .._inputs import (
 )
 from .._messages import ALIGN
 from .._ranks import ProcessGroup, Ranks
+from ..affinity.graph import Affinities, as_affinities
 from ..affinity.initial import METHODS
 from ..alignment.aligner import Aligner, require_room_to_align
 from ..neighbours import check_metric
-from ..optim.monitor import Callback
+from ..optim.monitor import Callback, as_callbacks, require_verbose
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
@@ -55,6 +56,8 @@ class Settings:
 def check_settings(settings: Settings) -> None:
     for name in ("n_components", "max_iter", "n_init"):
         require_count(name, getattr(settings, name))
+    as_callbacks(settings.callbacks)
+    require_verbose(settings.verbose)
     if settings.beta != "auto":
         require_number("beta, if not 'auto',", settings.beta, high=1)
     if isinstance(settings.init, str):
@@ -81,6 +84,7 @@ def check_data(
 ) -> None:
     validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
     check_metric(X, settings.metric)
+    given_start(settings, X.shape[0])
     warn_if_reordered(given, prior)
     if settings.align and prior is not None:
         require_room_to_align(X)
@@ -101,6 +105,13 @@ def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:  # torch raises all of these
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"The device {device!r} is not available ({reason}). Use device='cpu'.") from error
+
+
+def given_graph(affinities: Affinities | MatrixLike | None, n_rows: int) -> Affinities | None:
+    P = None if affinities is None else as_affinities(affinities)
+    if P is not None and P.shape[0] != n_rows:
+        raise ValueError(f"affinities has {P.shape[0]} rows and X has {n_rows}. Build it from the same rows.")
+    return P
 
 
 def given_start(settings: Settings, n_points: int) -> Tensor | None:

@@ -7,19 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import Matrix, Seed, require_count, require_number
+from .._inputs import Matrix, Seed, require_number, warn
 from .._ranks import ProcessGroup
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..alignment import Aligner
+from ..backends._base import BuiltIn
 from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel
+from ..losses.ctsne import CTSNELoss
 from ..optim.monitor import Callback
+from ..optim.schedules import SMALLEST
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 from .base import ConditionalEmbedding
-from .descent import Descent
-from .schedule import GainsDescent
 
 
 class ConditionalTSNE(ConditionalEmbedding):
@@ -66,7 +67,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional
         Called as `callback(step, loss, embedding)` after each step, with a copy of the map as a tensor.
-        Returning True stops the fit. While groups move as one, the loss is that of the groups.
+        Returning True stops the fit. See `optim.descend`.
     device : str or torch.device, optional
         By default that of X.
     n_jobs : int, optional
@@ -152,14 +153,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         self.verbose = verbose
 
     def _check(self, like: Tensor) -> None:
-        require_number("early_exaggeration", self.early_exaggeration)
-        require_number("exaggeration", self.exaggeration)
         require_number("same_label_weight", self.same_label_weight, high=1)
-        if self.early_iter != "auto":
-            require_count("early_iter, if not 'auto',", self.early_iter, minimum=0)
-            require_count("max_iter, which includes early_iter,", self.max_iter, minimum=int(self.early_iter))
-        if self.learning_rate != "auto":
-            require_number("learning_rate, if not 'auto',", self.learning_rate)
         kernel = as_kernel(self.kernel)
         (as_backend(self.backend) or fastest_backend(like, kernel)).check(like, kernel)
 
@@ -179,5 +173,19 @@ class ConditionalTSNE(ConditionalEmbedding):
             process_group=self.process_group,
         )
 
-    def _descent(self, P: Affinities, prior: Prior | None) -> Descent:
-        return GainsDescent(self, P, prior)
+    def _loss(self, P: Affinities, prior: Prior | None) -> CTSNELoss:
+        return CTSNELoss(P, prior, kernel=self.kernel, backend=self.backend, process_group=self.process_group)
+
+    def _schedule(self) -> dict[str, Any]:
+        return super()._schedule() | {"early_iter": self.early_iter, "exaggeration": self.exaggeration}
+
+    def _may_thin(self, n_rows: int) -> bool:
+        return super()._may_thin(n_rows) and isinstance(as_backend(self.backend), BuiltIn | None)
+
+    def _objective(self, loss: CTSNELoss, P: Affinities, y: Tensor) -> float:
+        return loss.value_on(P.shared_by(loss.ranks), y) if self._may_thin(len(y)) else loss(y).item()
+
+    def _attributes(self, loss: CTSNELoss, y: Tensor, objective: float) -> dict[str, Any]:
+        if self.exaggeration > 1 and y.std(dim=0).max() < 10 * SMALLEST:
+            warn(f"With exaggeration={self.exaggeration:g} the map has shrunk to a speck. Lower it.")
+        return {"kl_divergence_": objective, "backend_": loss.backend_for(y)}

@@ -13,7 +13,7 @@ from ..alignment import Aligner
 from ..losses.umap import UMAPLoss, fit_kernel
 from ..optim.monitor import Callback
 from ..priors.base import Prior
-from .contrastive import AdamDescent, ContrastiveEmbedding
+from .contrastive import ContrastiveEmbedding
 
 _EPS = 1e-3  # in squared spreads
 
@@ -150,8 +150,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
     def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
         return fuzzy_affinities(X, self.n_neighbors, metric=self.metric, dtype=torch.float32)
 
-    def _descent(self, P: Affinities, prior: Prior | None) -> AdamDescent:
-        loss = UMAPLoss(
+    def _loss(self, P: Affinities, prior: Prior | None) -> UMAPLoss:
+        return UMAPLoss(
             P,
             prior,
             min_dist=self.min_dist,
@@ -160,7 +160,3 @@ class ConditionalUMAP(ContrastiveEmbedding):
             n_negatives=self.n_negatives,
             eps=_EPS * self.spread**2,
         )
-        # Edges across labels are few, and nothing else pairs up the labels' clusters before the layout sets.
-        # LargeVis needs no such help, as its prior strengthens these edges.
-        most_boost = 1.0 if prior is None else 1 + max(prior.overlap_gain, (1 - prior.beta)) / prior.beta
-        return AdamDescent(self, loss, float(self.spread), most_boost)

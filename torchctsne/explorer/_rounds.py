@@ -4,14 +4,14 @@ import inspect
 import time
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchctsne._inputs import Matrix, collecting_warnings, require_number
-from torchctsne.estimators.base import RowGraph
-from torchctsne.estimators.conditioning import condition
+from torchctsne._inputs import collecting_warnings, require_number
+from torchctsne.affinity.graph import Affinities
+from torchctsne.alignment import Aligner
 from torchctsne.estimators.methods import METHODS, method_named
 from torchctsne.explorer._data import Data
 from torchctsne.optim.monitor import Callback
@@ -66,6 +66,12 @@ class Round:
     seconds: float
 
 
+class Graph(NamedTuple):
+    P: Affinities
+    aligner: Aligner | None  # that moved the rows first
+    warnings: list[str]
+
+
 class Fitter:
     """Fits recipes to one set of data, and uses a graph again wherever it still holds."""
 
@@ -74,7 +80,7 @@ class Fitter:
             raise TypeError(f"{min(unknown)!r} is not a setting that the explorer can pass to {method!r}.")
         self.data, self.options = data, options
         self._rows: tuple[frozenset[str], Any] | None = None
-        self._graphs: dict[Hashable, tuple[RowGraph, list[str]]] = {}
+        self._graphs: dict[Hashable, Graph] = {}
 
     def fit(self, recipe: Recipe, parent: int | None, start: np.ndarray | None, watch: Callback) -> Round:
         began, method = time.perf_counter(), METHODS[recipe.method]
@@ -88,32 +94,35 @@ class Fitter:
         if self._rows is None or self._rows[0] != dropped:
             self._rows = dropped, self.data.rows_without(dropped)
 
-        def graph_of(X: Matrix, prior: Prior | None, classes: np.ndarray | None) -> RowGraph:
-            # β′ and the loss leave the graph as it is, but for UMAP's, and so do labels that move no rows.
-            shapes_it = prior is not None and (model.align or model.same_label_weight != 1)
-            of_prior = (
-                recipe.prior,
-                recipe.covariate,
-                recipe.separately,
-                model.align,
-                model.same_label_weight,
-            )
-            key = (dropped, recipe.method == "umap", shapes_it and of_prior)
-            if key not in self._graphs:
-                with collecting_warnings() as of_graph:
-                    self._graphs[key] = model._graph(X, prior, classes), of_graph
-            graph, of_graph = self._graphs[key] = self._graphs.pop(key)  # the most recent comes last
-            self._graphs = dict(list(self._graphs.items())[-_GRAPHS_KEPT:])
-            messages.extend(of_graph)
-            return graph if shapes_it else graph._replace(conditioning=condition(model, X, prior, classes))
-
         with collecting_warnings() as messages:
             prior = self._prior(recipe)
+            graph = self._graph(model, recipe, prior, dropped)
+            messages.extend(graph.warnings)
             model.init = model.init if start is None else method.start_from(start, prior)
-            model._fit_with(graph_of, self._rows[1], prior)
+            model.set_params(align=graph.aligner or False).fit(self._rows[1], prior, affinities=graph.P)
         Y = np.asarray(model.embedding_, np.float32)
         seconds = time.perf_counter() - began
         return Round(recipe, parent, Y, prior, model.verdict_, list(dict.fromkeys(messages)), seconds)
+
+    def _graph(self, model: Any, recipe: Recipe, prior: Prior | None, dropped: frozenset[str]) -> Graph:
+        """β′ and the loss leave the graph as it is, but for UMAP's, and so do labels that move no rows."""
+        is_known = prior is not None and prior.is_informative
+        aligns = is_known and recipe.align
+        of_prior = (recipe.prior, recipe.covariate, recipe.separately, aligns)
+        is_shaped = aligns or (is_known and model.same_label_weight != 1)
+        key = (dropped, recipe.method == "umap", is_shaped and of_prior)
+        if key not in self._graphs:
+            assert self._rows is not None
+            rows, aligner = self._rows[1], None
+            if aligns:
+                aligner = Aligner(metric="cosine" if model.metric == "cosine" else "euclidean")
+                with collecting_warnings():  # the verdict repeats them
+                    rows = aligner.fit_transform(rows, prior)
+            with collecting_warnings() as messages:
+                self._graphs[key] = Graph(model.make_affinities(rows, prior), aligner, messages)
+        graph = self._graphs[key] = self._graphs.pop(key)  # the most recent comes last
+        self._graphs = dict(list(self._graphs.items())[-_GRAPHS_KEPT:])
+        return graph
 
     def n_steps(self, recipe: Recipe) -> int:
         return self.options.get("max_iter", METHODS[recipe.method].estimator().max_iter)

@@ -2,8 +2,9 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,21 +19,35 @@ class ConditionedLoss(Holder):
     """A loss with its own copy of the prior, so that moving or loading it touches no other loss."""
 
     prior: Prior | None
+    P: Affinities | None = None  # for `descend` to coarsen; None once a loaded state has replaced it
 
     def __init__(self, P: Affinities, prior: Prior | None) -> None:
         super().__init__()
-        if prior is not None and not isinstance(prior, Prior):
-            raise TypeError(f"prior must be a Prior, not a {type(prior).__name__}. Use LabelPrior(labels).")
-        if prior is not None and type(prior).forward is not Prior.forward:
-            raise TypeError(
-                f"{type(prior).__name__} defines `forward`, but a loss sums over a prior's memberships and "
-                "would ignore it. Pass the memberships to Prior.__init__ instead."
-            )
+        require_prior(prior)
         if prior is not None and prior.n_rows != P.shape[0]:
             raise ValueError(
                 f"The prior has {prior.n_rows} labels, but P has {P.shape[0]} rows. Give one per row."
             )
         self.prior = None if prior is None else copy.deepcopy(prior).to(P.device)
+        self.P = P
+
+    def coarsened(self, P: Affinities, rows: np.ndarray) -> Self:
+        """Return this loss for another graph, whose points stand for these rows. `optim.descend` calls it."""
+        return type(self)(P, self.prior and self.prior.subset(rows), **self._settings())
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that build a loss like this one."""
+        return {}
+
+    def __init_subclass__(cls) -> None:
+        """A user's subclass may take other arguments or hold more for each row, so it must coarsen itself."""
+        is_ours = cls.__module__.startswith("torchctsne.")
+        if not is_ours and cls.coarsened is ConditionedLoss.coarsened:
+            cls.coarsened = None  # type: ignore[assignment]
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
+        self.P = None
+        super()._load_from_state_dict(*arguments)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "prior" and hasattr(self, "prior"):
@@ -45,6 +60,16 @@ class ConditionedLoss(Holder):
     def _active_prior(self) -> Prior | None:
         """The prior, unless it weighs all pairs alike."""
         return None if self.prior is None or not self.prior.overlap_gain else self.prior
+
+
+def require_prior(prior: Prior | None) -> None:
+    if prior is not None and not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior, not a {type(prior).__name__}. Use LabelPrior(labels).")
+    if prior is not None and type(prior).forward is not Prior.forward:
+        raise TypeError(
+            f"{type(prior).__name__} defines `forward`, but a loss sums over a prior's memberships and "
+            "would ignore it. Pass the memberships to Prior.__init__ instead."
+        )
 
 
 def checked_map(y: Tensor, n_points: int, device: torch.device, exaggeration: float, of: str = "P") -> Tensor:

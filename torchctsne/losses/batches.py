@@ -11,8 +11,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from .._inputs import Seed, require_count
-from ..affinity.graph import Affinities
+from .._inputs import MatrixLike, Seed, require_count
+from .._ranks import ALONE
+from ..affinity.graph import Affinities, as_affinities
 from ..priors.base import Prior
 from ..priors.memberships import total_overlap
 from .base import ConditionedLoss, checked_map
@@ -33,7 +34,15 @@ class Batch(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Some pairs of a batch. The sum of `factor` times any cost is an estimate of a sum of the full loss."""
+    """Some pairs of a batch. The sum of `factor` times any cost estimates a sum over the whole map."""
+
+    squared_distance: Tensor
+    weight: Tensor  # the prior's w_ij
+    factor: Tensor
+
+
+class _Sample(NamedTuple):
+    """The same with the overlap s_ij, and in any shapes that broadcast."""
 
     squared_distance: Tensor
     overlap: Tensor
@@ -158,13 +167,31 @@ class BatchedLoss(ConditionedLoss):
             return Batches(self._batch_source(), size, as_seed(random_state))
         return Batches(self._batch_source(), size, next_seed(self._draws) if is_seeded(self._draws) else None)
 
+    def pairs(self, y: Tensor, batch: Batch) -> tuple[Pairs, Pairs]:
+        """Return a batch's edges and its other pairs, given the map `y` of `batch.rows`.
+
+        Each has the vectors `squared_distance`, the prior's `weight`, and `factor`. For any cost c of the
+        first two, Σ factor · c is an unbiased estimate: over the edges of Σ p_ij c_ij, and over the pairs of
+        Σ c_ij over all i ≠ j.
+        """
+
+        def flat(samples: list[_Sample]) -> Pairs:
+            columns = zip(*(torch.broadcast_tensors(*sample) for sample in samples), strict=True)
+            squares, s, factor = (torch.cat([part.flatten() for part in column]) for column in columns)
+            return Pairs(
+                squares, torch.ones_like(s) if self.prior is None else self.prior.mean_weight(s), factor
+            )
+
+        edges, others = self._pairs_of(y, batch, 1.0)
+        return flat([edges]), flat(others)
+
     def _batch_source(self) -> BatchSource:
         if self._source is None:
             parts = [child for child in self.children() if isinstance(child, Edges)]
             self._source = BatchSource(parts, self._active_prior)
         return self._source
 
-    def _pairs_of(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Pairs, list[Pairs]]:
+    def _pairs_of(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[_Sample, list[_Sample]]:
         """The batch's edges, which stand for the sum over P, and its pairs, which stand for that over all.
 
         A pair counts by the inverse of how often a batch is expected to hold it (Horvitz-Thompson).
@@ -180,16 +207,16 @@ class BatchedLoss(ConditionedLoss):
         def overlap(i: Tensor, j: Tensor) -> Tensor:
             return y.new_zeros(()) if prior is None else prior.membership_entries.overlap(i, j, y.dtype)
 
-        def weighed(squares: Tensor, s: Tensor, both_chances: Tensor, counts: Tensor) -> Pairs:
+        def weighed(squares: Tensor, s: Tensor, both_chances: Tensor, counts: Tensor) -> _Sample:
             expected = both_chances * (n_ends * (n_ends - 2) / source.n_rows**2)
             if n_same_group:
                 expected = expected + s * (n_same_group / source.total_overlap)
             # A row that meets itself gets a harmless distance: a user's kernel need not be smooth at 0.
-            return Pairs(squares.masked_fill(~counts, 1), s, counts / expected)
+            return _Sample(squares.masked_fill(~counts, 1), s, counts / expected)
 
         squares = (y[::2] - y[1::2]).square().sum(dim=1)
         s = overlap(rows[::2], rows[1::2]).expand_as(squares)
-        edges = Pairs(squares[: batch.n_edges], s[: batch.n_edges], y.new_full((), 1 / batch.n_edges))
+        edges = _Sample(squares[: batch.n_edges], s[: batch.n_edges], y.new_full((), 1 / batch.n_edges))
         rest = slice(batch.n_edges, None)
         ends, own, edge_of = rows[:n_ends], chances[:n_ends], torch.arange(n_ends, device=device) // 2
         are_apart = (ends[:, None] != ends) & (edge_of[:, None] != edge_of)
@@ -208,6 +235,39 @@ class BatchedLoss(ConditionedLoss):
     def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
         self._source = None
         super()._load_from_state_dict(*arguments)
+
+
+class EdgeSampler(BatchedLoss):
+    """Mini-batches for a loss of your own: edges drawn in proportion to p_ij, and the pairs among their ends.
+
+    It has the `batches` and the `pairs` of a built-in loss, and no value. Subclass it, or hold one.
+
+    Parameters
+    ----------
+    P : Affinities, array, tensor or sparse matrix
+        Who should be near. It is scaled to sum to 1.
+    prior : Prior, optional
+        It gives the pairs' weights. Where pairs that share a group are rare, more of them are drawn.
+    random_state : int, generator or None
+        Seeds the batches. By default they follow `torch.manual_seed`.
+
+    Examples
+    --------
+    >>> X, known, _ = ct.datasets.make_synthetic(500, random_state=0)
+    >>> sampler = ct.EdgeSampler(ct.perplexity_affinities(X), ct.LabelPrior(known))
+    >>> batch = next(iter(sampler.batches(64)))
+    >>> edges, pairs = sampler.pairs(ct.initial_embedding(X)[batch.rows], batch)
+    >>> edges.factor.sum().item()  # an estimate of Σ p_ij
+    1.0
+    """
+
+    def __init__(
+        self, P: Affinities | MatrixLike, prior: Prior | None = None, *, random_state: Seed = None
+    ) -> None:
+        P = as_affinities(P).shared_by(ALONE)
+        super().__init__(P, prior, random_state)
+        matrix = P.symmetrised()
+        self._edges = Edges(matrix, P.device, 1 / float(matrix.sum(dtype=float)))
 
 
 def _squared_distances(y: Tensor) -> Tensor:

@@ -28,6 +28,8 @@ from .seeds import as_seed
 class ContrastiveLoss(BatchedLoss, ABC):
     """Σ p_ij edge(w_ij) + γ · mean_{i≠j} non_edge(w_ij). A subclass names the two costs."""
 
+    length_scale = 1.0  # in the map, over which the kernel falls off
+
     def __init__(
         self,
         P: Affinities | MatrixLike,
@@ -92,6 +94,15 @@ class ContrastiveLoss(BatchedLoss, ABC):
             y = checked_map(y, n_points, self._within.weights.device, exaggeration * across_labels)
             attraction, repulsion = self._attraction(y, across_labels), self._repulsion(y, random_state)
         return exaggeration * attraction + self.gamma / (n_points * (n_points - 1)) * repulsion
+
+    @property
+    def most_across_labels(self) -> float:
+        # The most that `descend` multiplies the edges across labels by, in its early steps.
+        return 1.0
+
+    def _settings(self) -> dict[str, Any]:
+        backend = self._backend or "auto"
+        return {"gamma": self.gamma, "n_negatives": self._n_negatives, "eps": self.eps, "backend": backend}
 
     def _weight(self, overlap: Any) -> Any:
         return 1.0 if self.prior is None else self.prior.mean_weight(overlap)

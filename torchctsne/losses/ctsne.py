@@ -1,7 +1,7 @@
 """The objective of conditional t-SNE."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +11,14 @@ from .._operators import a_scalar, checked, operator
 from .._ranks import ProcessGroup, Ranks, SharedMap
 from ..affinity.graph import Affinities, as_affinities
 from ..backends import Backend
-from ..backends._choice import BackendLike, as_backend, class_sums, fastest_backend, pair_sums
+from ..backends._base import BuiltIn
+from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel, log_kernel
 from ..priors.base import Prior
 from .base import checked_map
 from .batches import Batch, BatchedLoss, BatchSource
 from .edges import Edges
+from .pairs import weighted_sums
 from .summary import attraction_of, mean_log_weight, summarise
 
 _MEMORY = 20  # batches, over which the running mean reaches
@@ -65,7 +67,7 @@ class CTSNELoss(BatchedLoss):
         P = as_affinities(P).shared_by(ranks)
         super().__init__(P, prior)
         self.kernel = as_kernel(kernel)
-        self._backend, self._ranks = as_backend(backend), ranks
+        self._backend, self.ranks = as_backend(backend), ranks
         if ranks.count > 1 and isinstance(kernel, nn.Module) and list(kernel.parameters()):
             raise ValueError(
                 "Each rank would find only part of the kernel's own gradient. Use a fixed kernel."
@@ -76,6 +78,10 @@ class CTSNELoss(BatchedLoss):
         )
         total, self._entropy, self.share_within, self._of_prior = summarise(P, prior)
         self._edges = Edges(P.symmetrised(), P.device, 1 / total)
+        if not isinstance(
+            self._backend, BuiltIn | None
+        ):  # a user's back end may count on getting every point
+            self.P = None
         self._shared = SharedMap(ranks)
         self._count_with(_running=torch.zeros(2, dtype=torch.float64, device="cpu"))
 
@@ -111,21 +117,11 @@ class CTSNELoss(BatchedLoss):
     def _sums(self, y: Tensor, exaggeration: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
         """The attraction, Z = Σ k_ij, and Σ w_ij k_ij, which is Z · O."""
         y = self._shared(checked_map(y, self._edges.n_points, self._edges.weights.device, exaggeration))
-        backend, prior = self.backend_for(y), self._active_prior
-        attraction, all_pairs, same_label = self._ranks.sum_each(
-            self._edges.attraction(y, self.kernel, first_order=not backend.twice_differentiable),
-            *pair_sums(backend, y, prior, self.kernel, self._ranks),
-        )
-        all_pairs = checked(_require_mass, all_pairs)
-        if prior is None:
-            return attraction, all_pairs, all_pairs
-        weighted = prior.beta * all_pairs + prior.overlap_gain * same_label
-        if (classes := prior.kept_classes) is not None:
-            both, same_class = self._ranks.sum_each(
-                *class_sums(backend, y, classes, self.kernel, self._ranks)
-            )
-            weighted = weighted + (1 - prior.beta) * (both - same_class)
-        return attraction, all_pairs, weighted
+        backend = self.backend_for(y)
+        attraction = self._edges.attraction(y, self.kernel, first_order=not backend.twice_differentiable)
+        sums = weighted_sums(backend, y, self._active_prior, self.kernel, self.ranks)
+        attraction, all_pairs, weighted = self.ranks.sum_each(attraction, *sums)
+        return attraction, all_pairs, checked(_require_mass, weighted)
 
     def _estimates(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[Tensor, Tensor]:
         """The attraction, and log Z + log O, which is log Σ w_ij k_ij.
@@ -143,22 +139,25 @@ class CTSNELoss(BatchedLoss):
         return attraction, mean.log() + (total - total.detach()) / mean
 
     def _batch_source(self) -> BatchSource:
-        if self._ranks.count > 1:
+        if self.ranks.count > 1:
             raise ValueError(
                 "Batches need the whole of P. Leave process_group out, and give each rank the same loss."
             )
         return super()._batch_source()
+
+    def _settings(self) -> dict[str, Any]:
+        return {"kernel": self.kernel, "backend": self._backend or "auto", "process_group": self.ranks.group}
 
     def _constant(self) -> float:
         """−Σ p_ij log w_ij."""
         return -mean_log_weight(self.prior, self._of_prior)
 
     def get_extra_state(self) -> Tensor:
-        numbers = [self._entropy, self._of_prior, self._ranks.rank, self._ranks.count]
+        numbers = [self._entropy, self._of_prior, self.ranks.rank, self.ranks.count]
         return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        if state[2:].tolist() != [self._ranks.rank, self._ranks.count]:
+        if state[2:].tolist() != [self.ranks.rank, self.ranks.count]:
             raise ValueError("This state holds another rank's rows of P. Save and load one state per rank.")
         self._entropy, self._of_prior = state[:2].tolist()
 

@@ -1,6 +1,7 @@
 """The objective of the original SNE, which normalises row by row."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -89,6 +90,9 @@ class SNELoss(ConditionedLoss):
         if self.prior is not None:
             log_k = log_k + self.prior.mean_weight(pairs.overlap(self.prior.membership_entries)).log()
         return pairs.logsumexp_rows(log_k)[:, 0]
+
+    def _settings(self) -> dict[str, Any]:
+        return {"kernel": self.kernel, "backend": self._backend or "auto"}
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self._entropy, self._of_prior], dtype=torch.float64, device="cpu")

@@ -1,5 +1,7 @@
 """The objective of UMAP, with its repulsion reweighted by the labels."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import curve_fit
 
@@ -63,6 +65,19 @@ class UMAPLoss(ContrastiveLoss):
     ) -> None:
         self.a, self.b = fit_kernel(min_dist, spread)
         super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
+        self.length_scale = float(spread)
+        self._min_dist = float(min_dist)
+
+    @property
+    def most_across_labels(self) -> float:
+        # Edges across labels are few, and nothing else pairs up the labels' clusters before the layout sets.
+        # LargeVis needs no such help, as its prior strengthens these edges.
+        if self.prior is None:
+            return 1.0
+        return 1 + max(self.prior.overlap_gain, 1 - self.prior.beta) / self.prior.beta
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"min_dist": self._min_dist, "spread": self.length_scale}
 
     def _edge_cost(self, w: Weight) -> LogCost:
         """−log k = log(1 + a d^2b)."""

@@ -1,5 +1,6 @@
-"""The descent, and t-SNE's own optimiser."""
+"""The descent of the estimators, for any loss, and t-SNE's own optimiser."""
 
+from .descent import descend
 from .gains import GainsSGD
 
-__all__ = ["GainsSGD"]
+__all__ = ["GainsSGD", "descend"]

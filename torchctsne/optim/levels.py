@@ -1,6 +1,6 @@
 """The coarse versions of a large problem, on which a descent can take its first steps."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,10 +8,6 @@ from torch import Tensor
 
 from ..affinity.coarse import Grouping
 from ..affinity.graph import Affinities
-from ..losses.ctsne import CTSNELoss
-from ..priors.base import Prior
-
-LossMaker = Callable[[Affinities, Prior | None], CTSNELoss]
 
 LARGE = 20_000  # points; a smaller map takes a second or two anyway
 
@@ -22,20 +18,27 @@ _JITTER = 0.1  # in the map, where the kernel falls off over a length of 1
 class Levels:
     """From the coarsest level to the rows themselves. A point of one level is a group of points of the next.
 
-    A group stands in the prior as its representative does. Unless `is_gradual`, there is one level, as given.
+    A group stands in the prior as its representative does. A loss that cannot be coarsened is the only level.
     """
 
-    def __init__(self, P: Affinities, prior: Prior | None, loss_of: LossMaker, is_gradual: bool) -> None:
-        P = P.thinned() if is_gradual else P
-        self.losses = [loss_of(P, prior)]
-        self._finer: list[
-            tuple[Grouping, Affinities]
-        ] = []  # each level but the coarsest: its groups and graph
-        while is_gradual and P.shape[0] >= LARGE and (coarser := P.coarser(_GROUP_SIZE)):
+    def __init__(self, loss: Any, y: Tensor, is_wanted: bool) -> None:
+        self.losses = [loss]
+        self._finer: list[tuple[Grouping, Affinities]] = []  # the groups and graph of all but the coarsest
+        P = getattr(loss, "P", None) if callable(getattr(loss, "coarsened", None)) else None
+        if not is_wanted or P is None or len(y) < LARGE:
+            return
+        if not isinstance(P, Affinities):
+            raise TypeError(f"To be coarsened, a loss needs Affinities as its P, not a {type(P).__name__}.")
+        if P.shape[0] != len(y):
+            raise ValueError(f"The first map has {len(y)} rows and P has {P.shape[0]}. Give one for each.")
+        if not P.is_thinned:
+            P = P.to(y.device).thinned()
+            self.losses = [loss.coarsened(P, np.arange(len(y)))]
+        while P.shape[0] >= LARGE and (coarser := P.coarser(_GROUP_SIZE)):
             between, grouping = coarser
             self._finer.insert(0, (grouping, P))
-            P, prior = between.thinned(), None if prior is None else prior.subset(grouping.representatives)
-            self.losses.insert(0, loss_of(P, prior))
+            P = between.to(y.device).thinned()
+            self.losses.insert(0, self.losses[0].coarsened(P, grouping.representatives))
 
     def coarsest(self, y: Tensor) -> Tensor:
         for grouping, _ in reversed(self._finer):
@@ -48,14 +51,14 @@ class Levels:
             y = _rows(y, grouping.groups)
         return y.detach()
 
-    def refined(self, y: Tensor, level: int, room: float, rng: np.random.Generator) -> Tensor:
+    def refined(self, y: Tensor, level: int, expansion: float, rng: np.random.Generator) -> Tensor:
         """A map of this level from one of the level before: each point goes among its neighbours' groups.
 
-        With a `room` of 1 the map grows so as to keep its density, and with 0 it keeps its size.
+        With an `expansion` of 1 the map grows so as to keep its density, and with 0 it keeps its size.
         """
         grouping, P = self._finer[level - 1]
         places = P.neighbour_means(y.detach().cpu().numpy()[grouping.groups])
-        places *= (len(places) / len(y)) ** (room / y.shape[1])
+        places *= (len(places) / len(y)) ** (expansion / y.shape[1])
         places += _JITTER * min(1.0, places.std()) * rng.standard_normal(places.shape, np.float32)
         return torch.from_numpy(places).to(y.device)
 

@@ -101,6 +101,20 @@ class Prior(Holder):
         return len(self._starts) - 1
 
     @property
+    def memberships(self) -> sp.csr_array:
+        """A copy of m_ig, with a row for each row. Its product with its transpose is the overlap s_ij, and
+        `mean_weight` of that is w_ij."""
+        return (
+            vars(self)["memberships"]
+            if "memberships" in vars(self)
+            else self.membership_entries.to_scipy().copy()
+        )
+
+    @memberships.setter
+    def memberships(self, value: Any) -> None:
+        vars(self)["memberships"] = value  # a subclass may keep its own; the weights do not follow it
+
+    @property
     def membership_entries(self) -> Memberships:
         return Memberships(self._groups, self._rows, self._weights, self._starts, self._width)
 
@@ -140,8 +154,9 @@ class Prior(Holder):
             completed._set_beta(beta_for(self))
         return completed
 
-    def subset(self, rows: np.ndarray) -> Self:
-        """This prior for some of the rows, with the weights that their pairs have now."""
+    def subset(self, rows: Any) -> Self:
+        """Return this prior for some of the rows, for a loss. Their pairs keep the weights that they have."""
+        rows = np.arange(self.n_rows)[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
         part = copy.deepcopy(self)
         part._adopt(self.membership_entries.to_scipy()[rows], self.membership_entries.groups.device)
         return part

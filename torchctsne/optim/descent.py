@@ -1,0 +1,130 @@
+"""From a loss and a first map to a finished map."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._compiled import noting_interrupts, using_threads
+from .._inputs import MatrixLike, Seed, as_generator, as_matrix, densified, require_finite, warn
+from .._ranks import ALONE
+from .levels import Levels
+from .monitor import Callback, Monitor
+from .schedules import Schedule, Step, schedule_for
+
+_SPECK = 0.01  # of the spread that Adam's steps are made for
+
+
+def descend(
+    loss: Callable[[Tensor, float], Tensor],
+    start: MatrixLike,
+    *,
+    max_iter: int | str = "auto",
+    early_iter: int | str = "auto",
+    early_exaggeration: float = 12.0,
+    exaggeration: float = 1.0,
+    learning_rate: float | str = "auto",
+    optimizer: str = "auto",
+    callbacks: Callback | Sequence[Callback] | None = None,
+    verbose: bool | str = False,
+    random_state: Seed = 0,
+) -> Tensor:
+    """Minimise a loss over a map, with the estimators' schedule of exaggeration and learning rates.
+
+    From 20,000 rows on it is a multilevel layout (Walshaw 2003): the early steps move groups of neighbours as
+    one, and the last all rows, on `P.thinned()`. That takes a loss with its graph as `P`, and a method
+    `coarsened(P, rows)` that returns the same loss for another graph between these of its rows. The built-in
+    losses have both. Any other runs on one level.
+
+    Parameters
+    ----------
+    loss : callable
+        Called as `loss(y, exaggeration)`, where the second multiplies the attraction. Its own parameters, if
+        it has any, stay as they are.
+    start : tensor or array
+        The first map, such as `initial_embedding(X)`. It is not changed.
+    max_iter : int or "auto"
+        The number of steps. "auto" is 300, or 400 with Adam.
+    early_iter : int or "auto"
+        How many of them are early. "auto" is 40%, or half with Adam.
+    early_exaggeration, exaggeration : float
+        The exaggeration at first, and after the early steps, over which the one eases into the other.
+    learning_rate : float or "auto"
+        "auto" is n / (4 · exaggeration) with gains. With Adam it is a length in the map: 0.3 up to 1,000
+        rows, which grows as the cube root of their number. Both fall to 0.
+    optimizer : {"auto", "gains", "adam"}
+        `GainsSGD` suits a loss like t-SNE's: a mean over a P of sum 1, with a heavy-tailed kernel. Adam suits
+        one that is sampled or of another scale. "auto" takes it for `LargeVisLoss` and `UMAPLoss`.
+    callbacks : callable or list of callables, optional
+        Called as `callback(step, loss, embedding)` after each step, with a copy of the map. Returning True
+        stops the descent. While groups move as one, their rows coincide, and the loss is an estimate of that
+        of all rows.
+    verbose : bool or "auto"
+        Show a progress bar. "auto" does on long runs in a terminal or notebook.
+    random_state : int, generator or None
+        Seeds the jitter between levels, and the negatives of a built-in loss.
+
+    Returns
+    -------
+    Tensor
+        The map, without a gradient, on the device of `start` and in float32 unless that is float64.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> loss = ct.CTSNELoss(ct.perplexity_affinities(X), ct.LabelPrior(batch))
+    >>> Y = ct.optim.descend(loss, ct.initial_embedding(X))
+    >>> ct.metrics.label_purity(Y, hidden) > 0.9
+    True
+
+    References
+    ----------
+    Walshaw (2003). A multilevel algorithm for force-directed graph-drawing.
+    """
+    if not callable(loss) or isinstance(loss, type):
+        raise TypeError(f"loss must be a function of (y, exaggeration), such as CTSNELoss(P), not {loss!r}.")
+    schedule = schedule_for(
+        loss, optimizer, max_iter, early_iter, early_exaggeration, exaggeration, learning_rate
+    )
+    ranks, interrupts = getattr(loss, "ranks", ALONE), list[BaseException]()
+    monitor = Monitor(callbacks, verbose, ranks, interrupts)
+    with noting_interrupts(interrupts, raising=True), using_threads(), torch.inference_mode(False):
+        y = at_scale(densified(as_matrix(start, "start")), schedule)
+        y, rng = ranks.from_first(y.cpu()).to(y.device), ranks.from_first(as_generator(random_state))
+        levels = Levels(loss, y, schedule.has_time_for_levels)
+        with torch.enable_grad():
+            last = monitor.follow(_steps(levels, schedule, y, rng), levels, schedule)
+        y = last.points.detach()
+        for level in range(last.level + 1, len(levels.losses)):  # a callback has stopped it before the finest
+            y = levels.refined(y, level, 0.0, rng)
+    require_finite(y, "The map", "The loss or its gradient was not finite. Try a lower learning_rate.")
+    return y
+
+
+def _steps(levels: Levels, schedule: Schedule, y: Tensor, rng: np.random.Generator) -> Iterator[Step]:
+    points = levels.coarsest(y)
+    for level, steps in enumerate(schedule.steps_by_level(len(levels.losses))):
+        if level:
+            points = levels.refined(points, level, schedule.expansion, rng)
+        points = nn.Parameter(points.clone(memory_format=torch.contiguous_format))
+        yield from schedule.run(levels.losses[level], points, level, steps, len(y), rng)
+
+
+def at_scale(start: Tensor, schedule: Schedule) -> Tensor:
+    """The first map as it is, unless the schedule could not put one of its size in order."""
+    points = start.cpu().double()
+    if (points == points[0]).all(dim=0).any():
+        raise ValueError("The first map has all points in one place on some axis, and no force parts them.")
+    centred = points - points.median(dim=0).values
+    spread = float(centred.abs().median(dim=0).values.max()) or float(centred.abs().max())
+    if spread > math.sqrt(max(len(points), 400)) * max(schedule.scale, 1):
+        warn(
+            f"The first map has a spread of {spread:.3g}, more than a finished map has, so it is scaled to "
+            f"{schedule.scale:g}."
+        )
+        points = centred * (schedule.scale / spread)
+    elif schedule.takes_long_steps and spread < _SPECK * schedule.scale:  # the first step would scatter it
+        points = centred * (schedule.scale / centred.std())
+    return points.to(start.dtype).to(start.device)

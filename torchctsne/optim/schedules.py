@@ -1,0 +1,230 @@
+"""The exaggeration and the learning rate of each step, from the coarsest level to the finest."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._inputs import require_choice, require_count, require_number
+from ..kernels import as_kernel, student_tail
+from ..losses.contrastive import ContrastiveLoss
+from .gains import GainsSGD
+
+SMALLEST = 1e-4  # the spread of t-SNE's first map
+_FEWEST_LATE = 120  # steps, without which the points of a finer level have no time to find their neighbours
+
+
+class Step(NamedTuple):
+    """What a step leaves."""
+
+    points: Tensor
+    level: int
+    loss: Tensor  # of the points before the step
+    exaggeration: float
+
+
+@dataclass(frozen=True)
+class Schedule(ABC):
+    """The early steps run on the coarsest level. Of the others, the levels take shares of 1, 2, 3, ..."""
+
+    STEPS: ClassVar[int]
+    EARLY_SHARE: ClassVar[float]
+    takes_long_steps: ClassVar[bool]
+
+    loss: Any
+    n_steps: int
+    n_early: int
+    early_exaggeration: float
+    exaggeration: float
+    learning_rate: float | None
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The spread of a good first map."""
+
+    @property
+    @abstractmethod
+    def expansion(self) -> float:
+        """The exponent by which the map's volume grows with its points, from one level to the next."""
+
+    @abstractmethod
+    def run(
+        self, loss: Any, y: nn.Parameter, level: int, steps: range, n_rows: int, rng: np.random.Generator
+    ) -> Iterator[Step]:
+        """Take these steps on one level of a map of `n_rows`."""
+
+    @property
+    def has_time_for_levels(self) -> bool:
+        return 0 < self.n_early <= self.n_steps - _FEWEST_LATE
+
+    def steps_by_level(self, n_levels: int) -> list[range]:
+        shares = np.arange(1, n_levels + 1).cumsum()
+        ends = self.n_early + (self.n_steps - self.n_early) * shares // shares[-1]
+        return [range(*bounds) for bounds in pairwise([0, *ends.tolist()])]
+
+    def eased(self, done: float) -> float:
+        """The exaggeration, geometrically from the early one at 0 to the final one at 1."""
+        return self.early_exaggeration ** (1 - done) * self.exaggeration**done
+
+
+class GainsSchedule(Schedule):
+    """t-SNE's descent. Its rate is that of Belkina et al. (2019), n / exaggeration, for our gradient's 4."""
+
+    STEPS, EARLY_SHARE, takes_long_steps = 300, 0.4, False
+
+    _HELD_SHARE = 1 / 6  # of the early steps
+    _COOLING_SHARE = 0.25  # of all steps, or of a finer level's
+    _MAX_STIFFNESS = 6
+    _MOMENTUM = 0.9
+    _WIDEN_EVERY = 5  # steps
+
+    # A map that comes from a coarser level is in order, but each of its points has yet to find its neighbours.
+    _FINER_EXAGGERATION = 4  # times the final one, at first
+    _FINER_EASING_SHARE = 0.5  # of the level's steps
+    _FINER_BOOST = 3  # of the rate, over the final exaggeration, since a tight map would not settle
+    _FINER_MOMENTUM = 0.85
+
+    # Under a strong prior, labels slide over each other while the map is dense and grows. So there a finer
+    # level starts small and unexaggerated. From this β′ on, it starts as without a prior.
+    _WEAK_BETA = 0.5
+    _LEAST_EXPANSION = -0.5
+
+    @property
+    def scale(self) -> float:
+        return SMALLEST
+
+    @property
+    def expansion(self) -> float:
+        return self._LEAST_EXPANSION + (1 - self._LEAST_EXPANSION) * self._weakness
+
+    def run(
+        self, loss: Any, y: nn.Parameter, level: int, steps: range, n_rows: int, rng: np.random.Generator
+    ) -> Iterator[Step]:
+        optimizer = GainsSGD([y], lr=1.0, momentum=self._FINER_MOMENTUM if level else self._MOMENTUM)
+        is_boosted = level > 0 and self.learning_rate is None
+        boost = max(1, self._FINER_BOOST / max(1, self.exaggeration)) if is_boosted else 1
+        for step in steps:
+            done = (step - steps.start) / len(steps) if level else step / self.n_steps
+            exaggeration, is_late = self._on_finer(done) if level else self._on_coarsest(step)
+            if exaggeration > 1 and step % self._WIDEN_EVERY == 0 and step > 0:
+                _keep_open(y, rng)
+            rate = self._rate(n_rows, exaggeration, done)
+            optimizer.param_groups[0].update(lr=boost * rate * len(y), zoom=2 * rate * is_late)
+            yield Step(y, level, _take_step(optimizer, y, loss(y, exaggeration)), exaggeration)
+
+    @property
+    def _weakness(self) -> float:
+        """Of the prior: 0 for the strongest, and 1 for none."""
+        return min(1.0, getattr(getattr(self.loss, "prior", None), "beta", 1.0) / self._WEAK_BETA)
+
+    def _on_coarsest(self, step: int) -> tuple[float, bool]:
+        """Exaggeration is held and then eased off, so that structure forms as each scale turns unstable."""
+        if step >= self.n_early:
+            return self.exaggeration, True
+        return self.eased(max(0.0, step / self.n_early - self._HELD_SHARE) / (1 - self._HELD_SHARE)), False
+
+    def _on_finer(self, done: float) -> tuple[float, bool]:
+        extra = min(max(self.early_exaggeration / self.exaggeration, 1), self._FINER_EXAGGERATION)
+        left = max(0.0, self._weakness - done / self._FINER_EASING_SHARE)
+        return self.exaggeration * extra**left, left == 0
+
+    def _rate(self, n_rows: int, exaggeration: float, done: float) -> float:
+        """For each point. Near the edge of stability it explores well but jitters, so it falls at last."""
+        if self.learning_rate is not None:
+            return self.learning_rate / n_rows
+        # A heavy tail's attraction softens with distance. A light one's does not, and needs shorter steps.
+        tail = student_tail(as_kernel(getattr(self.loss, "kernel", None))) or np.inf
+        stiffness = min(max(tail, 1), self._MAX_STIFFNESS)
+        cooling = min(1.0, (1 - done) / self._COOLING_SHARE)
+        return cooling**2 / (4 * exaggeration * stiffness)
+
+
+class AdamSchedule(Schedule):
+    """Adam (Kingma and Ba 2015) at a rate that falls to 0, so that the noise of the samples dies down."""
+
+    STEPS, EARLY_SHARE, takes_long_steps = 400, 0.5, True
+
+    _DECAYS = (0.5, 0.8)  # short memories, or one close negative would slow its point for a hundred steps
+    _FINER_RATE = 0.5  # of the first
+
+    @property
+    def scale(self) -> float:
+        return self.loss.length_scale if isinstance(self.loss, ContrastiveLoss) else 1.0
+
+    @property
+    def expansion(self) -> float:
+        return 0.0  # the repulsion is a mean, so the map's size does not follow the number of its points
+
+    def run(
+        self, loss: Any, y: nn.Parameter, level: int, steps: range, n_rows: int, rng: np.random.Generator
+    ) -> Iterator[Step]:
+        rate = self._rate(len(y)) * (self._FINER_RATE if level else 1)
+        optimizer = torch.optim.Adam([y], rate, self._DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
+        for step in steps:
+            optimizer.param_groups[0]["lr"] = rate * (1 - (step - steps.start) / len(steps))
+            exaggeration = self.eased(step / self.n_early) if step < self.n_early else self.exaggeration
+            if isinstance(loss, ContrastiveLoss):
+                boost = min(max(exaggeration / self.exaggeration, 1), loss.most_across_labels)
+                value = loss(y, exaggeration, across_labels=boost, random_state=rng)
+            else:
+                value = loss(y, exaggeration)
+            yield Step(y, level, _take_step(optimizer, y, value), exaggeration)
+
+    def _rate(self, n_points: int) -> float:
+        """Long steps throw points out of a small map's clusters, but in a large map they have far to go."""
+        if self.learning_rate is not None:
+            return self.learning_rate
+        return 0.3 * max(1, n_points / 1000) ** (1 / 3) * self.scale
+
+
+def schedule_for(
+    loss: Any,
+    optimizer: str,
+    max_iter: int | str = "auto",
+    early_iter: int | str = "auto",
+    early_exaggeration: float = 12.0,
+    exaggeration: float = 1.0,
+    learning_rate: float | str = "auto",
+) -> Schedule:
+    """The schedule that the settings of `descend` stand for. Bad ones are refused."""
+    require_choice("optimizer", optimizer, ("auto", "gains", "adam"))
+    is_adam = optimizer == "adam" or (optimizer == "auto" and isinstance(loss, ContrastiveLoss))
+    kind = AdamSchedule if is_adam else GainsSchedule
+    require_number("early_exaggeration", early_exaggeration)
+    require_number("exaggeration", exaggeration)
+    if learning_rate != "auto":
+        require_number("learning_rate, if not 'auto',", learning_rate)
+    if max_iter != "auto":
+        require_count("max_iter", max_iter)
+    n_steps = kind.STEPS if max_iter == "auto" else int(max_iter)
+    if early_iter != "auto":
+        require_count("early_iter, if not 'auto',", early_iter, minimum=0)
+        require_count("max_iter, which includes early_iter,", n_steps, minimum=int(early_iter))
+    n_early = int(kind.EARLY_SHARE * n_steps if early_iter == "auto" else early_iter)
+    rate = None if learning_rate == "auto" else float(learning_rate)
+    return kind(loss, n_steps, n_early, early_exaggeration, exaggeration, rate)
+
+
+def _take_step(optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor) -> Tensor:
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
+        raise TypeError("The loss must return one number, as a tensor that is differentiable in the map.")
+    y.grad = None  # as `zero_grad` does, without its overhead, which tells on small maps
+    loss.backward(inputs=[y])
+    optimizer.step()
+    return loss.detach()
+
+
+@torch.no_grad()
+def _keep_open(y: nn.Parameter, rng: np.random.Generator) -> None:
+    """Exaggeration shrinks data without strong clusters to a point or a line. Keep it as wide as at first."""
+    points = y.detach().cpu().numpy()
+    if all(np.ptp(axis) < SMALLEST for axis in points.T):
+        points = points - points.mean(axis=0, dtype=np.float64)
+        points = points / (points.std() or 1.0) + 0.01 * rng.standard_normal(points.shape)
+        y.copy_(torch.from_numpy(SMALLEST * points).float())
