@@ -242,7 +242,7 @@ def test_keep_and_reference_reach_the_fit(table, capsys, monkeypatch):
     monkeypatch.setattr(
         torchctsne.ConditionalTSNE,
         "fit",
-        lambda model, X, y, keep: calls.append((model, X, keep)) or fit(model, X, y, keep=keep),
+        lambda model, X, y, keep=None: calls.append((model, X, keep)) or fit(model, X, y, keep=keep),
     )
     assert run("embed cells.csv --prior batch --align --keep kind --reference 007 -o map.csv") == 0
     model, X, keep = calls[0]

@@ -15,6 +15,8 @@ from .._ranks import ALONE, Ranks
 from .coarse import Grouping, grouping, merged, thinned
 from .sparse import for_row_blocks, plus_transpose, transposed
 
+_MEAN_SHIFT_ROUNDS = 8
+
 
 class EdgeList(NamedTuple):
     i: Tensor
@@ -149,6 +151,23 @@ class Affinities:
         sums = np.concatenate(for_row_blocks(add_up, self._weights))
         sums = self.ranks.sum(torch.from_numpy(sums)).numpy()
         return np.divide(sums[:, :-1], sums[:, -1:], out=values.copy(), where=sums[:, -1:] > 0)
+
+    def neighbour_modes(self, places: np.ndarray, rows: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """For these points, the place where most of their neighbours lie: mean shift with t-SNE's kernel."""
+        pulls = self._weights[rows]
+        weights, ends, lengths = pulls.data.copy(), places[pulls.indices], np.diff(pulls.indptr)
+        modes = start
+        for _ in range(_MEAN_SHIFT_ROUNDS):
+            pulls.data = weights / (1 + np.square(ends - modes.repeat(lengths, axis=0)).sum(axis=1))
+            totals = pulls.sum(axis=1)[:, None]
+            modes = np.divide(pulls @ places, totals, out=start.copy(), where=totals > 0)
+        return start + self.ranks.sum(torch.from_numpy(modes - start)).numpy()  # a row is one rank's
+
+    def effective_neighbours(self) -> float:
+        """Of the usual point: so many equal edges would spread its weight as widely."""
+        weights = self._weights.data.astype(np.float64)
+        total, squares = self.ranks.sum_numbers(weights.sum(), np.square(weights).sum())
+        return total**2 / squares / self.shape[0]
 
     def edges(self) -> EdgeList:
         """Return the stored entries as three tensors on P's device: rows `i`, columns `j` and weights `p`."""

@@ -33,7 +33,7 @@ from ..alignment.keep import encode_keep
 from ..diagnostics.advice import advice
 from ..diagnostics.verdict import as_table, judge
 from ..optim import descend, levels
-from ..optim.monitor import as_callbacks
+from ..optim.monitor import as_callbacks, ignoring_the_loss
 from ..optim.schedules import schedule_for
 from ..placement.reference import Reference
 from ..priors.base import Prior
@@ -154,7 +154,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         rng, runs, steps = ranks.from_first(as_generator(self.random_state)), list[Run](), [self.max_iter]
         callbacks = as_callbacks(self.callbacks)
         if ranks.sum_numbers(len(callbacks))[0]:  # only a callback can cut a run short
-            callbacks.append(lambda step, *_: steps.append(step))
+            callbacks.append(ignoring_the_loss(lambda step, *_: steps.append(step)))
         scale = schedule_for(loss, **self._schedule()).scale
         start = first_map(self, Z, P, scale, rng, ranks)
         for _ in range(self.n_init):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchctsne._compiled import stoppable
 from torchctsne.explorer._rounds import Fitter, Recipe, Round
+from torchctsne.optim.monitor import ignoring_the_loss
 
 
 @dataclass(eq=False)
@@ -22,6 +23,7 @@ class Job:
         if self.is_cancelled:
             raise CancelledError
 
+    @ignoring_the_loss
     def watch(self, step: int, _: float, embedding: Tensor) -> None:
         self.check()
         self.frame = step, embedding

@@ -12,8 +12,9 @@ from .._inputs import MatrixLike, Seed, as_generator, as_matrix, densified, requ
 from .._ranks import ALONE
 from .levels import Levels
 from .monitor import Callback, Monitor
-from .schedules import Schedule, Step, schedule_for
+from .schedules import Schedule, Stage, Step, schedule_for
 
+_SHRINKAGE = 0.85  # a map is narrower by about this power of its exaggeration
 _SPECK = 0.01  # of the spread that Adam's steps are made for
 
 
@@ -95,7 +96,7 @@ def descend(
         y, rng = ranks.from_first(y.cpu()).to(y.device), ranks.from_first(as_generator(random_state))
         levels = Levels(loss, y, schedule.has_time_for_levels)
         with torch.enable_grad():
-            last = monitor.follow(_steps(levels, schedule, y, rng), levels, schedule)
+            last = monitor.follow(_steps(levels, schedule, y, rng), levels, schedule.n_steps)
         y = last.points.detach()
         for level in range(last.level + 1, len(levels.losses)):  # a callback has stopped it before the finest
             y = levels.refined(y, level, 0.0, rng)
@@ -104,12 +105,16 @@ def descend(
 
 
 def _steps(levels: Levels, schedule: Schedule, y: Tensor, rng: np.random.Generator) -> Iterator[Step]:
-    points = levels.coarsest(y)
-    for level, steps in enumerate(schedule.steps_by_level(len(levels.losses))):
+    points, n_levels = levels.coarsest(y), len(levels.losses)
+    cohesion = schedule.cohesion(levels.coarse_neighbours)
+    for level, steps in enumerate(schedule.steps_by_level(n_levels)):
+        is_finest = level == n_levels - 1
         if level:
-            points = levels.refined(points, level, schedule.expansion, rng)
+            widening = cohesion**_SHRINKAGE if is_finest else 1.0
+            points = levels.refined(widening * points.detach(), level, schedule.expansion, rng)
         points = nn.Parameter(points.clone(memory_format=torch.contiguous_format))
-        yield from schedule.run(levels.losses[level], points, level, steps, len(y), rng)
+        stage = Stage(levels.losses[level], level, steps, len(y), 1.0 if is_finest else cohesion)
+        yield from schedule.run(stage, points, rng)
 
 
 def at_scale(start: Tensor, schedule: Schedule) -> Tensor:

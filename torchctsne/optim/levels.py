@@ -1,5 +1,6 @@
 """The coarse versions of a large problem, on which a descent can take its first steps."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..affinity.graph import Affinities
 LARGE = 20_000  # points; a smaller map takes a second or two anyway
 
 _GROUP_SIZE = 8
+_TORN = 0.1  # of the points, at most
 _JITTER = 0.1  # in the map, where the kernel falls off over a length of 1
 
 
@@ -23,6 +25,7 @@ class Levels:
 
     def __init__(self, loss: Any, y: Tensor, is_wanted: bool) -> None:
         self.losses = [loss]
+        self.coarse_neighbours = math.inf  # the effective number that a point of the coarsest level has
         self._finer: list[tuple[Grouping, Affinities]] = []  # the groups and graph of all but the coarsest
         P = getattr(loss, "P", None) if callable(getattr(loss, "coarsened", None)) else None
         if not is_wanted or P is None or len(y) < LARGE:
@@ -39,6 +42,7 @@ class Levels:
             self._finer.insert(0, (grouping, P))
             P = between.to(y.device).thinned()
             self.losses.insert(0, self.losses[0].coarsened(P, grouping.representatives))
+            self.coarse_neighbours = P.effective_neighbours()
 
     def coarsest(self, y: Tensor) -> Tensor:
         for grouping, _ in reversed(self._finer):
@@ -57,7 +61,13 @@ class Levels:
         With an `expansion` of 1 the map grows so as to keep its density, and with 0 it keeps its size.
         """
         grouping, P = self._finer[level - 1]
-        places = P.neighbour_means(y.detach().cpu().numpy()[grouping.groups])
+        stacked = y.detach().cpu().numpy()[grouping.groups]
+        places = P.neighbour_means(stacked)
+        # Across a tear in the map the mean lies far from all neighbours, and a point would be stranded there.
+        gaps = np.square(places - stacked).sum(axis=1)
+        torn = np.flatnonzero(gaps > np.quantile(gaps, 1 - _TORN))
+        places[torn] = P.neighbour_modes(stacked, torn, places[torn])
+
         places *= (len(places) / len(y)) ** (expansion / y.shape[1])
         places += _JITTER * min(1.0, places.std()) * rng.standard_normal(places.shape, np.float32)
         return torch.from_numpy(places).to(y.device)

@@ -1,8 +1,9 @@
 """Watching a descent: the progress bar, and callbacks that can stop it."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,9 +12,10 @@ from torch import Tensor
 from .._ranks import Ranks
 from ..losses.contrastive import ContrastiveLoss
 from .levels import Levels
-from .schedules import Schedule, Step
+from .schedules import Step
 
 Callback = Callable[[int, float, Tensor], bool | None]
+C = TypeVar("C", bound=Callable[..., Any])
 
 _MEASURE_EVERY = 20  # steps
 _QUIET_SECONDS = 2  # with verbose="auto", a shorter fit shows no bar
@@ -33,31 +35,33 @@ def require_verbose(verbose: bool | str) -> None:
 
 
 class WholeLoss:
-    """The loss of all rows after a step on any level, without the extra exaggeration of a finer one.
+    """The loss of all rows after a step on any level, without the exaggeration that the levels add.
 
-    To work it out at each step would double a descent's time. So it is measured now and then, and follows the
-    level's own loss in between.
+    To work it out at each step of a coarse level would undo what that saves. So there it is measured now and
+    then, and follows the level's own loss in between.
     """
 
-    def __init__(self, levels: Levels, schedule: Schedule) -> None:
-        self.levels, self.final = levels, schedule.exaggeration
-        self.level, self.age, self.attraction, self.offset = -1, 0, 0.0, 0.0
+    def __init__(self, levels: Levels) -> None:
+        self.levels = levels
+        self.level, self.age, self.offset = -1, 0, 0.0
 
     def __call__(self, step: Step) -> float:
-        shown = self.final if step.level else step.exaggeration
-        if step.level == len(self.levels.losses) - 1 and step.exaggeration == shown:
-            return step.loss.item()
-        is_due = step.level != self.level or self.age >= _MEASURE_EVERY
-        if is_due and step.exaggeration != shown:
-            own = self.levels.losses[step.level]
-            self.attraction = _value(own, step.points, 2.0) - _value(own, step.points, 1.0)
-        estimate = step.loss.item() - (step.exaggeration - shown) * self.attraction
-        if is_due:
+        loss, shown = self.levels.losses[step.level], step.nominal
+        own = step.loss.item() if step.exaggeration == shown else _value(loss, step.points, shown)
+        if loss is self.levels.losses[-1]:
+            return own
+        if step.level != self.level or self.age >= _MEASURE_EVERY:
             whole_map = self.levels.spread(step.points, step.level)
-            self.offset = _value(self.levels.losses[-1], whole_map, shown) - estimate
+            self.offset = _value(self.levels.losses[-1], whole_map, shown) - own
             self.level, self.age = step.level, 0
         self.age += 1
-        return estimate + self.offset
+        return own + self.offset
+
+
+def ignoring_the_loss(callback: C) -> C:
+    """Mark a callback for which the loss need not be worked out."""
+    callback.ignores_the_loss = True  # type: ignore[attr-defined]
+    return callback
 
 
 @torch.no_grad()
@@ -79,16 +83,19 @@ class Monitor:
         require_verbose(verbose)
         self.callbacks, self.verbose = as_callbacks(callbacks), verbose
         self.ranks, self.interrupts = ranks, interrupts
-        self.may_stop = ranks.sum_numbers(len(self.callbacks))[0] > 0  # one rank's callback stops them all
+        n_readers = sum(not hasattr(callback, "ignores_the_loss") for callback in self.callbacks)
+        # One rank's callback stops them all, and all take part in working out the loss.
+        self.may_stop, self.needs_loss = map(bool, ranks.sum_numbers(len(self.callbacks), n_readers))
 
-    def follow(self, steps: Iterator[Step], levels: Levels, schedule: Schedule) -> Step:
+    def follow(self, steps: Iterator[Step], levels: Levels, n_steps: int) -> Step:
         """Take the steps, and return the last that was taken."""
-        whole_loss = WholeLoss(levels, schedule)
-        for number, step in enumerate(self._with_bar(steps, schedule.n_steps), start=1):
+        whole_loss = WholeLoss(levels)
+        for number, step in enumerate(self._with_bar(steps, n_steps), start=1):
             if self.interrupts:  # Ctrl-C, which something on the way has dropped
                 raise self.interrupts[0]
             if self.may_stop:
-                loss, y = whole_loss(step), levels.spread(step.points, step.level)
+                loss = whole_loss(step) if self.needs_loss else math.nan
+                y = levels.spread(step.points, step.level)
                 answers = [callback(number, loss, y.clone()) for callback in self.callbacks]
                 if self.ranks.sum_numbers(any(map(_is_true, answers)))[0] > 0:
                     break

@@ -19,6 +19,16 @@ SMALLEST = 1e-4  # the spread of t-SNE's first map
 _FEWEST_LATE = 120  # steps, without which the points of a finer level have no time to find their neighbours
 
 
+class Stage(NamedTuple):
+    """The part of a descent that runs on one level."""
+
+    loss: Any
+    level: int  # 0 is the coarsest
+    steps: range
+    n_rows: int  # of the whole map
+    cohesion: float  # the least exaggeration, over the final one
+
+
 class Step(NamedTuple):
     """What a step leaves."""
 
@@ -26,6 +36,7 @@ class Step(NamedTuple):
     level: int
     loss: Tensor  # of the points before the step
     exaggeration: float
+    nominal: float  # the exaggeration without what the levels add
 
 
 @dataclass(frozen=True)
@@ -54,10 +65,12 @@ class Schedule(ABC):
         """The exponent by which the map's volume grows with its points, from one level to the next."""
 
     @abstractmethod
-    def run(
-        self, loss: Any, y: nn.Parameter, level: int, steps: range, n_rows: int, rng: np.random.Generator
-    ) -> Iterator[Step]:
-        """Take these steps on one level of a map of `n_rows`."""
+    def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
+        """Take the stage's steps downhill from `y`."""
+
+    def cohesion(self, n_neighbours: float) -> float:
+        """That of coarse levels whose points have so many neighbours."""
+        return 1.0
 
     @property
     def has_time_for_levels(self) -> bool:
@@ -65,8 +78,7 @@ class Schedule(ABC):
 
     def steps_by_level(self, n_levels: int) -> list[range]:
         shares = np.arange(1, n_levels + 1).cumsum()
-        ends = self.n_early + (self.n_steps - self.n_early) * shares // shares[-1]
-        return [range(*bounds) for bounds in pairwise([0, *ends.tolist()])]
+        return _ranges(self.n_early + (self.n_steps - self.n_early) * shares // shares[-1])
 
     def eased(self, done: float) -> float:
         """The exaggeration, geometrically from the early one at 0 to the final one at 1."""
@@ -84,11 +96,12 @@ class GainsSchedule(Schedule):
     _MOMENTUM = 0.9
     _WIDEN_EVERY = 5  # steps
 
-    # A map that comes from a coarser level is in order, but each of its points has yet to find its neighbours.
+    # A map that comes from a coarser level is in order, but its points have yet to find their neighbours.
     _FINER_EXAGGERATION = 4  # times the final one, at first
     _FINER_EASING_SHARE = 0.5  # of the level's steps
     _FINER_BOOST = 3  # of the rate, over the final exaggeration, since a tight map would not settle
     _FINER_MOMENTUM = 0.85
+    _ENOUGH_NEIGHBOURS, _MOST_COHESION = 18, 3
 
     # Under a strong prior, labels slide over each other while the map is dense and grows. So there a finer
     # level starts small and unexaggerated. From this β′ on, it starts as without a prior.
@@ -103,20 +116,25 @@ class GainsSchedule(Schedule):
     def expansion(self) -> float:
         return self._LEAST_EXPANSION + (1 - self._LEAST_EXPANSION) * self._weakness
 
-    def run(
-        self, loss: Any, y: nn.Parameter, level: int, steps: range, n_rows: int, rng: np.random.Generator
-    ) -> Iterator[Step]:
+    def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
+        loss, level, steps, n_rows, cohesion = stage
         optimizer = GainsSGD([y], lr=1.0, momentum=self._FINER_MOMENTUM if level else self._MOMENTUM)
         is_boosted = level > 0 and self.learning_rate is None
         boost = max(1, self._FINER_BOOST / max(1, self.exaggeration)) if is_boosted else 1
         for step in steps:
             done = (step - steps.start) / len(steps) if level else step / self.n_steps
             exaggeration, is_late = self._on_finer(done) if level else self._on_coarsest(step)
-            if exaggeration > 1 and step % self._WIDEN_EVERY == 0 and step > 0:
+            nominal = self.exaggeration if level else exaggeration
+            exaggeration = max(exaggeration, cohesion * self.exaggeration) if cohesion > 1 else exaggeration
+            if nominal > 1 and step % self._WIDEN_EVERY == 0 and step > 0:
                 _keep_open(y, rng)
             rate = self._rate(n_rows, exaggeration, done)
             optimizer.param_groups[0].update(lr=boost * rate * len(y), zoom=2 * rate * is_late)
-            yield Step(y, level, _take_step(optimizer, y, loss(y, exaggeration)), exaggeration)
+            yield Step(y, level, _take_step(optimizer, y, loss(y, exaggeration)), exaggeration, nominal)
+
+    def cohesion(self, n_neighbours: float) -> float:
+        """In data of few dimensions, groups have few neighbours. Their map would tear, and strand points."""
+        return float(np.clip(self._ENOUGH_NEIGHBOURS / n_neighbours, 1, self._MOST_COHESION))
 
     @property
     def _weakness(self) -> float:
@@ -151,6 +169,7 @@ class AdamSchedule(Schedule):
     STEPS, EARLY_SHARE, takes_long_steps = 400, 0.5, True
 
     _DECAYS = (0.5, 0.8)  # short memories, or one close negative would slow its point for a hundred steps
+    _COARSEST_SHARE = 0.375  # of the steps
     _FINER_RATE = 0.5  # of the first
 
     @property
@@ -161,20 +180,29 @@ class AdamSchedule(Schedule):
     def expansion(self) -> float:
         return 0.0  # the repulsion is a mean, so the map's size does not follow the number of its points
 
-    def run(
-        self, loss: Any, y: nn.Parameter, level: int, steps: range, n_rows: int, rng: np.random.Generator
-    ) -> Iterator[Step]:
+    def steps_by_level(self, n_levels: int) -> list[range]:
+        """The noise of the samples takes long to die down, so the finer levels get most of the steps."""
+        if n_levels == 1:
+            return [range(self.n_steps)]
+        first, shares = round(self._COARSEST_SHARE * self.n_steps), np.arange(n_levels).cumsum()
+        return _ranges(first + (self.n_steps - first) * shares // shares[-1])
+
+    def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
+        loss, level, steps, *_ = stage
+        n_early = 0 if level else self.n_early
+        if len(steps) < self.n_steps:  # a coarse map needs time to settle too
+            n_early = min(n_early, 3 * len(steps) // 4)
         rate = self._rate(len(y)) * (self._FINER_RATE if level else 1)
         optimizer = torch.optim.Adam([y], rate, self._DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
         for step in steps:
             optimizer.param_groups[0]["lr"] = rate * (1 - (step - steps.start) / len(steps))
-            exaggeration = self.eased(step / self.n_early) if step < self.n_early else self.exaggeration
+            exaggeration = self.eased(step / n_early) if step < n_early else self.exaggeration
             if isinstance(loss, ContrastiveLoss):
                 boost = min(max(exaggeration / self.exaggeration, 1), loss.most_across_labels)
                 value = loss(y, exaggeration, across_labels=boost, random_state=rng)
             else:
                 value = loss(y, exaggeration)
-            yield Step(y, level, _take_step(optimizer, y, value), exaggeration)
+            yield Step(y, level, _take_step(optimizer, y, value), exaggeration, exaggeration)
 
     def _rate(self, n_points: int) -> float:
         """Long steps throw points out of a small map's clusters, but in a large map they have far to go."""
@@ -209,6 +237,10 @@ def schedule_for(
     n_early = int(kind.EARLY_SHARE * n_steps if early_iter == "auto" else early_iter)
     rate = None if learning_rate == "auto" else float(learning_rate)
     return kind(loss, n_steps, n_early, early_exaggeration, exaggeration, rate)
+
+
+def _ranges(ends: np.ndarray) -> list[range]:
+    return [range(*bounds) for bounds in pairwise([0, *ends.tolist()])]
 
 
 def _take_step(optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor) -> Tensor:
