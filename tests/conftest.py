@@ -17,7 +17,7 @@ if torch.__version__ >= "2.13":
 else:
     collect_ignore = ["test_devices.py"]
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(folder).resolve() if (folder := os.environ.get("TORCHCTSNE_DATA")) else None
 SLOW_FILES = ("test_loss", "test_estimators", "test_exploration", "test_distributed", "test_experiments")
 # What starts other processes or runs whole studies. With them, the usual run would take over five minutes.
 LONG_FILES = ("test_distributed", "test_processes", "test_experiments", "test_benchmarks", "test_removal")
@@ -66,9 +66,9 @@ def data_file():
     """Find a real data set by its file name. The sets are not ours to ship, so tests skip without them."""
 
     def find(name):
-        if not (DATA / name).exists():
-            pytest.skip(f"the real data set {name} is not beside the project")
-        return DATA / name
+        if not DATA or not (path := DATA / name).exists():
+            pytest.skip(f"the real data set {name} is not in the folder that TORCHCTSNE_DATA names")
+        return path
 
     return find
 

@@ -10,6 +10,14 @@ def blobs(n_points, n_features=5, n_blobs=3, seed=0, gap=4.0):
     return centres[blob] + rng.normal(size=(n_points, n_features)), blob
 
 
+def hidden_blobs(n_points, n_blobs=6, seed=0):
+    """Blobs that only a descent can find: the two leading principal components are noise."""
+    rng = np.random.default_rng(seed)
+    blob = rng.permutation(n_points) % n_blobs
+    corners = 6 * np.eye(n_blobs)[blob] + 0.3 * rng.normal(size=(n_points, n_blobs))
+    return np.c_[corners, rng.uniform(-5.5, 5.5, (n_points, 2))], blob
+
+
 def random_affinities(n_points, seed=0):
     rng = np.random.default_rng(seed)
     P = rng.random((n_points, n_points)) * (rng.random((n_points, n_points)) < 0.3)

@@ -1,5 +1,6 @@
 """Every Python example in the README and the manual runs. The blocks of one page share their names."""
 
+import doctest
 import re
 from pathlib import Path
 
@@ -37,3 +38,22 @@ def test_the_reference_covers_every_public_name():
         "__version__"
     }
     assert all(getattr(ct, name).__doc__ for name in dir(ct) if name != "__version__")
+
+
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (ct, ct.optim, ct.backends, ct.plot)
+    for name in module.__all__
+    if name != "Backend"  # the manual has its example
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, it in PUBLIC.items() if isinstance(it, type) or ">>>" in it.__doc__]
+)
+def test_a_public_class_has_an_example_that_holds(name):
+    example = doctest.DocTestParser().get_doctest(
+        PUBLIC[name].__doc__, {"ct": ct, "torch": torch}, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -1,4 +1,7 @@
-"""Conditional t-SNE, LargeVis and UMAP in PyTorch: maps that discount what you already know."""
+"""Conditional t-SNE, LargeVis and UMAP in PyTorch: maps that discount what you already know.
+
+The method, and the numbers of its equations, are those of Kang et al. (2019), arXiv:1905.10086.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

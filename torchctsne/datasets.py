@@ -7,7 +7,7 @@ __all__ = ["make_synthetic"]
 
 _CLUSTER_SPREAD = 0.1
 _FOUR_CENTRES = np.array([[-1.0, -1.0], [-1.0, 1.0], [1.0, -1.0], [1.0, 1.0]])
-# The paper states no distances. Much further apart, and too few neighbours cross the five clusters
+# Kang et al. state no distances. Much further apart, and too few neighbours cross the five clusters
 # for any method to line up the four hidden ones.
 _FIVE_CENTRES_APART = 2.5
 
@@ -17,7 +17,7 @@ def make_synthetic(
     n_features: int = 10,
     random_state: int | np.random.Generator | np.random.RandomState | None = None,
 ) -> tuple[NDArray[np.float32], NDArray[np.int64], NDArray[np.int64]]:
-    """Generate the data of the paper's Figure 1: one clustering that hides another.
+    """Generate Figure 1 of Kang et al. (2019): one clustering that hides another.
 
     Columns 0 to 3 hold five tight clusters, which dominate a t-SNE map. Columns 4 and 5 hold four
     closer clusters, drawn independently of the five. The other columns are standard normal noise.
@@ -36,9 +36,9 @@ def make_synthetic(
     -------
     X : ndarray of shape (n_samples, n_features), float32
     five_labels : ndarray of shape (n_samples,)
-        The cluster in columns 0 to 3, the paper's f₁₋₄.
+        The cluster in columns 0 to 3, their f₁₋₄.
     four_labels : ndarray of shape (n_samples,)
-        The cluster in columns 4 and 5, the paper's f₅₋₆.
+        The cluster in columns 4 and 5, their f₅₋₆.
     """
     if n_samples < 1:
         raise ValueError(f"n_samples must be at least 1, not {n_samples}.")

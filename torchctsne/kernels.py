@@ -21,6 +21,17 @@ class StudentT:
     tail : float
         1 is t-SNE. Smaller values have heavier tails and split clusters more finely; large ones approach
         the Gaussian. Any value but 1 costs a logarithm and an exponential per pair.
+
+    Examples
+    --------
+    >>> ct.StudentT()(torch.tensor([0.0, 1.0, 3.0]))
+    tensor([1.0000, 0.5000, 0.2500])
+
+    References
+    ----------
+    van der Maaten and Hinton (2008). Visualizing data using t-SNE. JMLR 9.
+
+    Kobak et al. (2019). Heavy-tailed kernels reveal a finer cluster structure in t-SNE visualisations.
     """
 
     tail: float = 1.0
@@ -42,7 +53,13 @@ class StudentT:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """The kernel exp(−d²), which turns t-SNE into symmetric SNE. It needs an exact back end."""
+    """The kernel exp(−d²), which turns t-SNE into symmetric SNE. It needs an exact back end.
+
+    Examples
+    --------
+    >>> ct.Gaussian()(torch.tensor([0.0, 1.0]))
+    tensor([1.0000, 0.3679])
+    """
 
     def __call__(self, squared_distance: Tensor) -> Tensor:
         return (-squared_distance).exp()

@@ -69,8 +69,16 @@ def test_beta_one_is_the_plain_method(kind):
 
 @both_estimators
 def test_restarts_keep_the_best(kind):
-    once, thrice = (kind(max_iter=20, n_init=n, random_state=0).fit(X, FIVE).loss_ for n in (1, 3))
-    assert thrice <= once
+    maps = []
+    options = {"gamma": 4.0, "n_negatives": "all"}
+    model = kind(max_iter=20, n_init=3, random_state=0, **options)
+    model.set_params(callbacks=lambda step, _, y: maps.append(y) if step == 20 else None).fit(X)
+    loss = (ct.UMAPLoss if kind is ct.ConditionalUMAP else ct.LargeVisLoss)(
+        model.make_affinities(X), **options
+    )
+    values = [loss(y).item() for y in maps]
+    assert len(set(values)) == 3 and model.loss_ == pytest.approx(min(values))
+    np.testing.assert_array_equal(model.embedding_, maps[np.argmin(values)])
 
 
 def test_umaps_alpha_is_free_or_follows_from_beta():

@@ -10,16 +10,16 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
-from reference import blobs
+from reference import blobs, hidden_blobs
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchctsne as ct
-from torchctsne.metrics import label_mixing, label_purity
+from torchctsne.metrics import label_mixing, label_purity, neighbours_kept
 
-X, BLOB = blobs(200)
+X, BLOB = hidden_blobs(200)
 BATCH = np.arange(200) % 2
 
 
@@ -42,11 +42,15 @@ AWKWARD = {
     "large integer tensor": torch.tensor(X * 10).long() + 10**10,
     "read-only": read_only(X),
     "strided": np.asfortranarray(np.repeat(X, 2, axis=0))[::2, ::-1],
-    "outlier": np.vstack([X[:-1], np.full(5, 1e9)]),
-    "duplicates": X[np.unique(BLOB, return_index=True)[1]][BLOB] + np.eye(5)[np.arange(200) % 5],
+    "outlier": np.vstack([X[:-1], np.full(8, 1e9)]),
+    "duplicates": np.c_[X[:, :6].round(-1) * 0.6, 2.6 * np.sign(X[:, 6:])],
     "sparse": sp.csr_matrix(X),
     "half precision": torch.tensor(X).half(),
 }
+
+
+def test_the_first_map_does_not_show_the_blobs():
+    assert label_purity(ct.initial_embedding(X), BLOB, k=10) < 0.5
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -60,12 +64,40 @@ def test_awkward_input(make, name):
     ids=str,
 )
 def test_shared_options(make, options, device):
-    assert label_purity(make(device=device, **options).fit_transform(X, BATCH), BLOB, k=10) > 0.95
+    Y = make(device=device, **options).fit_transform(X, BATCH)
+    assert label_purity(Y, BLOB, k=10) > 0.95 and neighbours_kept(X, Y, BATCH, k=5) > 0.45
 
 
 def test_umap_is_the_same_at_any_spread():
-    Y = ct.ConditionalUMAP(spread=0.01, min_dist=0.001, random_state=0).fit_transform(X, BATCH)
-    assert label_purity(Y, BLOB, k=10) > 0.95
+    """Rounding grows with the steps, so a few are compared."""
+    usual, small = (
+        ct.ConditionalUMAP(spread=spread, min_dist=spread / 10, max_iter=6, random_state=0).fit_transform(
+            X, BATCH
+        )
+        for spread in (1, 0.01)
+    )
+    assert np.median(abs(100 * small - usual)) < 0.01 * usual.std()
+
+
+def test_a_given_graph_takes_the_place_of_the_search(make):
+    P = make().make_affinities(X)
+    np.testing.assert_array_equal(
+        make().fit_transform(X, BATCH, affinities=P), make().fit_transform(X, BATCH)
+    )
+    noise = np.random.default_rng(0).normal(size=X.shape)
+    assert label_purity(make().fit_transform(noise, affinities=P.to_scipy()), BLOB, k=10) > 0.95
+    with pytest.raises(ValueError, match="affinities has 200 rows and X has 199"):
+        make().fit(X[1:], affinities=P)
+
+
+def test_with_a_given_graph_a_fitted_aligner_is_not_fitted_again(make, monkeypatch):
+    far = X + 100 * BATCH[:, None]
+    expected, aligner = make(align=True).fit(far, BATCH), ct.Aligner()
+    P = make().make_affinities(aligner.fit_transform(far, BATCH))
+    monkeypatch.delattr(ct.Aligner, "fit_points")
+    model = make(align=aligner).fit(far, BATCH, affinities=P)
+    assert model.beta_ == expected.beta_ and model.verdict_["outcome"].tolist() == ["discounted"]
+    np.testing.assert_allclose(model.aligned_, expected.aligned_, atol=1e-3)
 
 
 def test_labels_of_one_or_two_members(make):
@@ -206,7 +238,7 @@ def test_scikit_learns_checks(make):
 
 
 def test_clone_pipeline_and_set_output(make):
-    table = pd.DataFrame(X, columns=list("abcde"), index=np.arange(200) + 1000)
+    table = pd.DataFrame(X, columns=list("abcdefgh"), index=np.arange(200) + 1000)
     pipeline = make_pipeline(StandardScaler(), clone(make(max_iter=10))).set_output(transform="pandas")
     result = pipeline.fit_transform(table, BATCH)
     assert list(result.index) == list(table.index)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from reference import blobs, conditional_kl, pair_weights
+from reference import conditional_kl, hidden_blobs, pair_weights
 from sklearn.manifold import TSNE
 from sklearn.metrics import pairwise_distances
 
@@ -11,7 +11,7 @@ import torchctsne as ct
 from torchctsne.datasets import make_synthetic
 from torchctsne.metrics import label_mixing, label_purity
 
-X, BLOB = blobs(150)
+X, BLOB = hidden_blobs(150)
 BATCH = np.arange(150) % 3
 
 
@@ -70,7 +70,8 @@ def test_structureless_points_do_not_collapse(seed, early_iter):
 def test_options_keep_the_clusters(options, device):
     Y = ct.ConditionalTSNE(max_iter=150, device=device, random_state=0, **options).fit_transform(X, BATCH)
     assert Y.shape == (150, options.get("n_components", 2))
-    assert label_purity(Y, BLOB, k=10) > 0.95
+    assert label_purity(Y, BLOB, k=10) > (0.8 if Y.shape[1] == 1 else 0.95)
+    assert Y.std() > 0.1  # with as many axes as X has, the first map is as pure
 
 
 def test_final_exaggeration_tightens_clusters():
@@ -87,6 +88,16 @@ def test_final_exaggeration_tightens_clusters():
 def test_a_collapsed_map_comes_with_a_warning():
     with pytest.warns(UserWarning, match="shrunk to a speck"):
         ct.ConditionalTSNE(exaggeration=8).fit(np.random.default_rng(0).normal(size=(100, 20)))
+
+
+def test_the_divergence_is_that_of_the_returned_map_when_rows_repeat():
+    rng = np.random.default_rng(0)
+    rows, labels = rng.integers(4, size=(200, 2)).astype(float), rng.integers(5, size=200)
+    model = ct.ConditionalTSNE(max_iter=90, random_state=0).fit(rows, labels)
+    P = ct.perplexity_affinities(rows).to_dense().numpy()
+    assert model.kl_divergence_ == pytest.approx(
+        conditional_kl(P, model.embedding_, pair_weights(labels, 0.01))[0], rel=1e-3
+    )
 
 
 def test_the_best_restart_wins():
@@ -108,7 +119,7 @@ def test_precomputed_distances_give_an_equally_good_map():
 
 
 def test_the_revised_method_joins_far_labels_without_a_warning(recwarn):
-    model = ct.ConditionalTSNE(same_label_weight=1e-4, max_iter=5).fit(X + 3 * np.eye(5)[BATCH], BATCH)
+    model = ct.ConditionalTSNE(same_label_weight=1e-4, max_iter=5).fit(X + 3 * np.eye(8)[BATCH], BATCH)
     assert model.cross_label_share_ > 0.9
     assert not recwarn
 

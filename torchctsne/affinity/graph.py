@@ -40,6 +40,12 @@ class Affinities:
         As for a tensor.
     symmetric : bool
         Whether P equals its transpose.
+
+    Examples
+    --------
+    >>> i, j, p = ct.Affinities([[0.0, 0.5], [0.5, 0.0]]).edges()
+    >>> i.tolist(), j.tolist(), p.tolist()
+    ([0, 1], [1, 0], [0.5, 0.5])
     """
 
     is_thinned = False

@@ -53,6 +53,12 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     >>> aligner = ct.Aligner(reference=0).fit(X[:800], batch[:800])
     >>> aligner.transform(X[800:], batch[800:]).shape
     (200, 10)
+
+    References
+    ----------
+    Schönemann (1966). A generalized solution of the orthogonal Procrustes problem. Psychometrika 31.
+
+    Cuturi (2013). Sinkhorn distances: lightspeed computation of optimal transport. NIPS.
     """
 
     _outcomes: Sequence[Outcome] = ()  # for each part of the prior; a saved model does not hold them

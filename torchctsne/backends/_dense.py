@@ -17,6 +17,12 @@ class Dense(BuiltIn):
     """Exact sums from the n × n kernel matrix.
 
     Any kernel, dimension, device and order of derivative. Time and memory grow as n².
+
+    Examples
+    --------
+    >>> y = torch.tensor([[0.0], [1.0], [2.0]])
+    >>> round(ct.pair_sum(y, backend=ct.backends.Dense()).item(), 1)
+    2.4
     """
 
     def check(self, y: Tensor, kernel: Kernel) -> None:

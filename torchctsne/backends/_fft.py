@@ -38,6 +38,16 @@ class FFT(BuiltIn):
     max_nodes : int
         The size of the largest grid, which bounds the memory at about 50 bytes per node in float32. A wider
         map is cut into pieces. That costs time, and no accuracy.
+
+    Examples
+    --------
+    >>> y = torch.tensor([[0.0], [1.0], [2.0]])
+    >>> round(ct.pair_sum(y, backend=ct.backends.FFT()).item(), 1)
+    2.4
+
+    References
+    ----------
+    Linderman et al. (2019). Fast interpolation-based t-SNE. Nature Methods 16.
     """
 
     spacing: float = 0.3

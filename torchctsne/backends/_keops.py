@@ -31,6 +31,16 @@ class KeOps(BuiltIn):
 
     Any kernel, dimension and order of derivative, on a CPU or a CUDA device. Time grows as n² and memory as
     n. It needs a C++ compiler, and compiles each new formula once, which takes some seconds.
+
+    Examples
+    --------
+    >>> y = torch.tensor([[0.0], [1.0], [2.0]])
+    >>> round(ct.pair_sum(y, backend=ct.backends.KeOps()).item(), 1)
+    2.4
+
+    References
+    ----------
+    Charlier et al. (2021). Kernel operations on the GPU, with autodiff, without memory overflows. JMLR 22.
     """
 
     def check(self, y: Tensor, kernel: Kernel) -> None:

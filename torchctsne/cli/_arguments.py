@@ -26,7 +26,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     demo = commands.add_parser(
         "demo",
         help="draw t-SNE beside ct-SNE on synthetic data",
-        description="Draw t-SNE beside ct-SNE on the paper's synthetic data, and print their scores.",
+        description="Draw t-SNE beside ct-SNE on synthetic data, and print their scores.",
     )
     add = demo.add_argument
     add(

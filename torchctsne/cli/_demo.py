@@ -1,4 +1,4 @@
-"""`torchctsne demo`: the paper's Figure 1."""
+"""`torchctsne demo`: Figure 1 of Kang et al."""
 
 from argparse import Namespace
 

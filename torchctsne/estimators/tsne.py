@@ -26,6 +26,8 @@ from .base import ConditionalEmbedding
 class ConditionalTSNE(ConditionalEmbedding):
     """A t-SNE map that discounts known labels, so that it shows what else is there.
 
+    It minimises `CTSNELoss`, which is KL(p‖r) with r_ij ∝ w_ij / (1 + d_ij²), by `optim.descend`.
+
     The descent runs in float32, and the map comes back in the float type of X. From 20,000 rows on it runs on
     `P.thinned()`, and its first steps move groups of neighbours as one.
 
@@ -101,6 +103,20 @@ class ConditionalTSNE(ConditionalEmbedding):
         The back end that ran.
     n_iter_ : int
         The number of steps taken.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> Y = ct.ConditionalTSNE(random_state=0).fit_transform(X, batch)
+    >>> ct.metrics.label_mixing(Y, batch) > 0.7 and ct.metrics.label_purity(Y, hidden) > 0.9
+    True
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
+
+    van der Maaten and Hinton (2008). Visualizing data using t-SNE. JMLR 9.
     """
 
     def __init__(

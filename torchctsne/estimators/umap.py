@@ -91,6 +91,20 @@ class ConditionalUMAP(ContrastiveEmbedding):
         The share of P on pairs that share no label or group.
     n_iter_ : int
         The number of steps taken.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> Y = ct.ConditionalUMAP(random_state=0).fit_transform(X, batch)
+    >>> ct.metrics.label_mixing(Y, batch) > 0.7 and ct.metrics.label_purity(Y, hidden) > 0.9
+    True
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
+
+    McInnes and Healy (2018). UMAP: uniform manifold approximation and projection. arXiv:1802.03426.
     """
 
     def __init__(

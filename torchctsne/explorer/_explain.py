@@ -54,7 +54,7 @@ class Comparison:
         stored[~np.isfinite(stored)] = 0  # genes are not checked as the mapped features are
 
     def features(self) -> pd.DataFrame:
-        """The paper's weights and each side's mean. The index holds the features' places."""
+        """The logistic regression's weights and each side's mean. The index holds the features' places."""
         values = self.sample.values
         weights = rank_features(values, np.arange(values.shape[0]) < self.sides[0].stop, max_samples=None)
         inside, outside = (np.ravel(values[side].mean(axis=0)) for side in self.sides)

@@ -25,6 +25,18 @@ class Exploration:
 
     A notebook shows it as a widget, and what is done there and here acts on the same state. Fits run on
     another thread, each from the current map. Reading a result waits for the fit.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> view = ct.explore(X, {"batch": batch}).discount("batch")
+    >>> view.verdict["outcome"].tolist()
+    ['discounted']
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
     """
 
     def __init__(self, data: Data, first: Recipe, options: dict[str, Any], write_code: Writer) -> None:

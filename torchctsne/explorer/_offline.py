@@ -21,7 +21,7 @@ _MOST_FEATURE_VALUES = 10_000_000  # 53 MB of page, which a browser still opens 
 
 
 class Explorer:
-    """One offline page of linked maps, as in the paper's Figure 3.
+    """One offline page of linked maps, as in Figure 3 of Kang et al.
 
     Colour by any column and hover for a row. Lasso points in one map to light them up in the others, see
     what sets them apart, and download them as a column to use as the next prior. A notebook shows the page
@@ -46,6 +46,12 @@ class Explorer:
     Notes
     -----
     The page contains `table` and `features`: whoever gets the page gets the data.
+
+    Examples
+    --------
+    >>> page = ct.plot.Explorer({"map": [[0, 0], [1, 2]]}, {"kind": ["a", "b"]})
+    >>> "kind" in page.to_html()
+    True
     """
 
     def __init__(

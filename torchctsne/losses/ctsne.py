@@ -50,6 +50,22 @@ class CTSNELoss(BatchedLoss):
     process_group : torch.distributed.ProcessGroup, optional
         The group that P was built with. Every rank passes the same map, and gets the whole loss and
         gradient.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> loss = ct.CTSNELoss(ct.perplexity_affinities(X), ct.LabelPrior(batch))
+    >>> Y = ct.initial_embedding(X).requires_grad_()
+    >>> loss(Y).backward()
+    >>> Y.grad.shape
+    torch.Size([500, 2])
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
+
+    van der Maaten and Hinton (2008). Visualizing data using t-SNE. JMLR 9.
     """
 
     _running: Tensor

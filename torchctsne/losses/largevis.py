@@ -33,6 +33,22 @@ class LargeVisLoss(ContrastiveLoss):
     random_state : int, generator or None
         Seeds the negatives and the batches, in a sequence that the `state_dict` resumes. By default they
         follow `torch.manual_seed`.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> loss = ct.LargeVisLoss(ct.perplexity_affinities(X), ct.LabelPrior(batch))
+    >>> Y = ct.initial_embedding(X).requires_grad_()
+    >>> loss(Y).backward()
+    >>> Y.grad.shape
+    torch.Size([500, 2])
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
+
+    Tang, Liu, Zhang and Mei (2016). Visualizing large-scale and high-dimensional data. WWW.
     """
 
     def __init__(

@@ -37,6 +37,22 @@ class SNELoss(ConditionedLoss):
         `Gaussian()` by default.
     backend : {"auto", "dense", "keops"}
         "auto" takes KeOps, whose memory is linear in n, for large maps.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> loss = ct.SNELoss(ct.perplexity_affinities(X, symmetric=False), ct.LabelPrior(batch))
+    >>> Y = ct.initial_embedding(X).requires_grad_()
+    >>> loss(Y).backward()
+    >>> Y.grad.shape
+    torch.Size([500, 2])
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
+
+    Hinton and Roweis (2002). Stochastic neighbor embedding. NIPS.
     """
 
     _row_shares: Tensor

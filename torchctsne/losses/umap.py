@@ -48,6 +48,22 @@ class UMAPLoss(ContrastiveLoss):
     ----------
     a, b : float
         The kernel's parameters.
+
+    Examples
+    --------
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> loss = ct.UMAPLoss(ct.fuzzy_affinities(X), ct.LabelPrior(batch))
+    >>> Y = ct.initial_embedding(X).requires_grad_()
+    >>> loss(Y).backward()
+    >>> Y.grad.shape
+    torch.Size([500, 2])
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
+
+    McInnes and Healy (2018). UMAP: uniform manifold approximation and projection. arXiv:1802.03426.
     """
 
     def __init__(

@@ -22,7 +22,7 @@ _PENALTY = 0.1
 def rank_features(X: Any, selected: Any, *, max_samples: int | None = 20_000) -> pd.Series:
     """Rank the features by how well they tell the selected points from the rest.
 
-    This is the paper's feature ranking: the weights of a ridge-penalised logistic regression. Features are
+    This is their feature ranking: the weights of a ridge-penalised logistic regression. Features are
     scaled to unit variance first, so that their units do not matter, and both sides count equally whatever
     their sizes.
 

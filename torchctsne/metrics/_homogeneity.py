@@ -131,7 +131,7 @@ def laplacian_score(Y: Any, labels: Any, k: int = 30) -> float: ...
 @overload
 def laplacian_score(Y: Any, labels: Any, k: Iterable[int]) -> NDArray[np.float64]: ...
 def laplacian_score(Y: Any, labels: Any, k: int | Iterable[int] = 30) -> float | NDArray[np.float64]:
-    """The paper's normalised Laplacian score (Eq. 6): how much labels vary between neighbours.
+    """The normalised Laplacian score (Kang et al., Eq. 6): how much labels vary between neighbours.
 
     It is Σₗ (nₗ/n) fₗᵀ D^(−½) (D − A) D^(−½) fₗ. Here A links two points if either is among the other's
     ``k`` nearest, D holds the degrees, and fₗ is the indicator of label l, scaled to unit length.

@@ -37,6 +37,19 @@ class GainsSGD(torch.optim.Optimizer):
     zoom : float
         A learning rate for the logarithm of each parameter's overall size. A large t-SNE map spends most of
         its steps slowly expanding, and 0.5 lets it do so several times faster. 0 is off.
+
+    Examples
+    --------
+    >>> y = torch.nn.Parameter(torch.ones(1, 2))
+    >>> optimizer = ct.optim.GainsSGD([y], lr=0.5)
+    >>> y.sum().backward()
+    >>> optimizer.step()
+    >>> y.detach()  # a first gain is 0.8
+    tensor([[0.6000, 0.6000]])
+
+    References
+    ----------
+    Jacobs (1988). Increased rates of convergence through learning rate adaptation. Neural Networks 1.
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from .schedules import Step
 Callback = Callable[[int, float, Tensor], bool | None]
 C = TypeVar("C", bound=Callable[..., Any])
 
-_MEASURE_EVERY = 20  # steps
+_MEASURE_EVERY = 10  # steps
 _QUIET_SECONDS = 2  # with verbose="auto", a shorter fit shows no bar
 
 

@@ -135,7 +135,7 @@ def laplacian_scores(
     title: str | None = None,
     legend: bool = True,
 ) -> Axes:
-    """Draw the Laplacian score of `labels` against the neighbourhood size, as in the paper's Figure 2.
+    """Draw the Laplacian score of `labels` against the neighbourhood size, as in Figure 2 of Kang et al.
 
     A score near 0 means that the map separates the labels. A map that has factored them out scores high.
 

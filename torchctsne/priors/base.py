@@ -48,6 +48,17 @@ class Prior(Holder):
     beta : float
         β′, the weight of a pair that shares no group.
     n_rows : int
+
+    Examples
+    --------
+    >>> prior = ct.LabelPrior([0, 0, 1, 1], beta=0.5) + ct.LabelPrior([0, 1, 0, 1], beta=0.5)
+    >>> prior(torch.tensor(0), torch.tensor([1, 2, 3]))
+    tensor([1.2500, 1.2500, 0.5000])
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
     """
 
     _groups: Tensor
@@ -199,6 +210,12 @@ class MembershipPrior(Prior):
         β′, in (0, 1]. By default that of the estimator, or 0.01 in a loss.
     name : str
         What a fit's verdict calls it.
+
+    Examples
+    --------
+    >>> prior = ct.MembershipPrior([[1.0, 0], [1, 0], [0, 1], [0, 0]], beta=0.5)
+    >>> prior(torch.tensor(0), torch.tensor([1, 2, 3]))
+    tensor([3.5000, 0.5000, 0.5000])
     """
 
 

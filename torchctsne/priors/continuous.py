@@ -33,6 +33,13 @@ class ContinuousPrior(Prior):
     n_knots : int, optional
         Knots per column. More of them follow a faster change, and need more rows. By default 8, or fewer if
         their combinations would hold under 40 rows each.
+
+    Examples
+    --------
+    >>> age = ct.ContinuousPrior(torch.arange(400.0), beta=0.5)
+    >>> near, far = age(torch.tensor(20), torch.tensor([21, 300]))
+    >>> bool(near > 1), far.item()
+    (True, 0.5)
     """
 
     def __init__(self, values: Any, beta: float | None = None, *, n_knots: int | None = None) -> None:

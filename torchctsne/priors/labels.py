@@ -1,4 +1,4 @@
-"""Labels as a prior: the paper's own, and the simplest."""
+"""Labels as a prior: that of Kang et al., and the simplest."""
 
 from typing import Any
 
@@ -22,7 +22,8 @@ class LabelPrior(Prior):
     """The belief that points with the same label lie close together.
 
     A pair of points has weight α′ if their labels are equal, and β′ otherwise. A conditioned map need not
-    place together what these weights explain.
+    place together what these weights explain. With ρ the share of pairs that have equal labels, Eq. 4 sets
+    their mean to 1: α′ρ + β′(1 − ρ) = 1.
 
     Parameters
     ----------
@@ -40,6 +41,17 @@ class LabelPrior(Prior):
         The two weights.
     codes : Tensor
         Each point's label, as an integer from 0.
+
+    Examples
+    --------
+    >>> prior = ct.LabelPrior(["a", "a", "b", "b"], beta=0.5)  # a third of the pairs have equal labels
+    >>> prior.alpha
+    2.0
+
+    References
+    ----------
+    Kang, García García, Lijffijt, Santos-Rodríguez and De Bie (2019). Conditional t-SNE: complementary t-SNE
+    embeddings through factoring out prior information. arXiv:1905.10086.
     """
 
     codes: Tensor

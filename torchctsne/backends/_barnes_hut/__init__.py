@@ -38,8 +38,18 @@ class BarnesHut(BuiltIn):
         exact and takes time n². The default errs by under 2% of the repulsive gradient.
     summary : {"per_label", "histogram"}
         "per_label" builds one more tree for each label, at a cost that does not grow with their number.
-        "histogram" is the paper's scheme: one tree, with each cell's labels all at its centre of mass. It
+        "histogram" is Kang et al.'s scheme: one tree, with each cell's labels all at its centre of mass. It
         is slower, and its error is large enough to change the map. It serves labels only.
+
+    Examples
+    --------
+    >>> y = torch.tensor([[0.0], [1.0], [2.0]])
+    >>> round(ct.pair_sum(y, backend=ct.backends.BarnesHut()).item(), 1)
+    2.4
+
+    References
+    ----------
+    van der Maaten (2014). Accelerating t-SNE using tree-based algorithms. JMLR 15.
     """
 
     theta: float = 0.5

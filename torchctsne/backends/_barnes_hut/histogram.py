@@ -1,4 +1,4 @@
-"""The paper's summary: a single tree, whose cells count their points of each label.
+"""The summary of Kang et al.: a single tree, whose cells count their points of each label.
 
 An accepted cell acts as all its points placed at their common centre of mass, whatever their labels. The
 counts are not stored. A cell is a run of the sorted points, so a binary search among one label's places finds
