@@ -68,7 +68,7 @@ def test_a_search_in_two_levels_reaches_its_recall_whoever_asks(monkeypatch):
 
 
 @pytest.mark.parametrize("n_features", [1, 7, 128, 901])
-def test_rounded_rows_give_the_exact_distances_between_their_steps(n_features):
+def test_quantised_rows_give_the_exact_distances_between_their_steps(n_features):
     X = np.random.default_rng(0).normal(size=(37, n_features)).astype(np.float32)
     X[:3] = [[4], [4], [-4]]  # the largest dot products that there can be
     quantised, step = quantise(X)

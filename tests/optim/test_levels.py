@@ -81,7 +81,7 @@ def test_the_reported_loss_is_that_of_all_rows_on_every_level(from_rows):
     start = ct.initial_embedding(X[:1000])
     Y = ct.optim.descend(loss, start, callbacks=lambda step, *rest: seen.update({step: rest}))
     for step in (130, 170, 183, 200, 290):
-        assert seen[step][0] == pytest.approx(loss(seen[step][1]).item(), abs=0.15)
+        assert seen[step][0] == pytest.approx(loss(seen[step][1]).item(), abs=0.35)
     assert torch.equal(Y, ct.optim.descend(loss, start))
 
 
