@@ -14,7 +14,7 @@ from experiments.benchmarks.data import Workload
 from experiments.benchmarks.isolated import fit_apart
 from experiments.benchmarks.quality import Judge
 from experiments.study import Report
-from torchctsne.metrics import label_purity
+from torchctsne.metrics import label_purity, layout_correlation
 
 _REPEAT_UNDER = 3.0  # seconds; shorter fits are noisy, so the best of three counts
 
@@ -63,6 +63,7 @@ def _measure(name: str, X: NDArray, labels: NDArray, judge: Judge, workload: Wor
     }
     if "labels" not in name:  # a conditioned map has another aim
         result |= {"recall": judge.recall(fit.embedding), "purity": label_purity(fit.embedding, labels)}
+        result |= {"layout": layout_correlation(X, fit.embedding)}
         result |= {} if "umap" in name.lower() else {"KL": judge.kl(fit.embedding)}
     return result
 
