@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .losses.batches import EdgeSampler
     from .losses.ctsne import CTSNELoss
     from .losses.largevis import LargeVisLoss
+    from .losses.layout import LayoutLoss
     from .losses.pairs import pair_sum
     from .losses.sne import SNELoss
     from .losses.umap import UMAPLoss
@@ -44,6 +45,7 @@ __all__ = [
     "Gaussian",
     "LabelPrior",
     "LargeVisLoss",
+    "LayoutLoss",
     "MembershipPrior",
     "Prior",
     "SNELoss",
@@ -72,6 +74,7 @@ _HOMES = {
     "Gaussian": "kernels",
     "LabelPrior": "priors.labels",
     "LargeVisLoss": "losses.largevis",
+    "LayoutLoss": "losses.layout",
     "MembershipPrior": "priors.base",
     "Prior": "priors.base",
     "SNELoss": "losses.sne",

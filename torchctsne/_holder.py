@@ -9,6 +9,20 @@ from torch import Tensor, nn
 from ._inputs import widest_float
 
 
+class Learned:
+    """A user's tensor that requires a gradient. A module does not adopt it, and a copy shares it."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    @classmethod
+    def of(cls, values: Any) -> Self | None:
+        return cls(values) if isinstance(values, Tensor) and values.requires_grad else None
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+
 class Holder(nn.Module):
     """Its held tensors move between devices and go into the `state_dict`, as buffers do.
 

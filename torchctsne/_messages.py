@@ -40,7 +40,6 @@ def worded(problem: str | BaseException, terms: Mapping[Term, str]) -> str:
 ALIGN, BETA, KEEP = Term("align=True"), Term("beta"), Term("Pass keep= with")
 AS_NUMBERS = Term("use ContinuousPrior")
 SUM_OF_LABELS = Term("add a prior for each: LabelPrior(a) + LabelPrior(b)")
-SUM_OF_NUMBERS = Term("Add a ContinuousPrior for each column instead")
 
 # Of reading a table, as the command has them.
 FEATURES, EXCLUDE, EXCLUDE_ONE = Term("--features"), Term("--exclude"), Term("--exclude ")

@@ -15,6 +15,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._operators import is_transformed
+
 ProcessGroup = Any
 """A `torch.distributed.ProcessGroup`, or "world" for the default one."""
 
@@ -49,7 +51,7 @@ class Ranks:
 
     def sum(self, partial: Tensor) -> Tensor:
         """Add up the ranks' parts. Each part gets the whole gradient of the sum."""
-        return partial if self.count == 1 else _SumForward.apply(partial, self)
+        return partial if self.count == 1 else _eagerly(_SumForward.apply, partial, self)
 
     def sum_each(self, *scalars: Tensor) -> tuple[Tensor, ...]:
         """Add up several scalars in one message."""
@@ -60,7 +62,7 @@ class Ranks:
 
     def replicated(self, y: Tensor) -> Tensor:
         """Mark a tensor that all ranks hold: its gradient is the sum of what each of them finds."""
-        return y if self.count == 1 else _SumBackward.apply(y, self)
+        return y if self.count == 1 else _eagerly(_SumBackward.apply, y, self)
 
     def from_first(self, value: Any) -> Any:
         """Return the first rank's value, so that all ranks agree on it."""
@@ -99,7 +101,9 @@ class Ranks:
     @property
     def _device(self) -> str:
         """Where a message must lie for the group to carry it. NCCL takes the current CUDA device only."""
-        return "cuda" if self.count > 1 and dist.get_backend(self.group) in ("nccl", "cuda:nccl") else "cpu"
+        config = "cpu" if self.count == 1 else dist.get_backend_config(self.group)  # as "cpu:gloo,cuda:nccl"
+        devices = [entry.partition(":")[0] for entry in config.split(",")]
+        return "cpu" if "cpu" in devices else devices[0]
 
     @cached_property
     def _gloo_threads(self) -> list[int]:
@@ -148,7 +152,7 @@ class SharedMap:
         self.ranks, self.is_checked = ranks, ranks.count == 1
 
     def __call__(self, y: Tensor) -> Tensor:
-        if not self.is_checked:
+        if not self.is_checked and not is_transformed():
             self.ranks.require_same("maps. Seed the first map, or the network, alike on every rank", y)
             self.is_checked = True
         return self.ranks.replicated(y)
@@ -170,11 +174,19 @@ def _fingerprint(value: Any) -> Any:
     )
 
 
+def _eagerly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Keep a message out of a compiled graph. A decorator would import torch's compiler for everyone."""
+    return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments)
+
+
 class _SumForward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, partial: Tensor, ranks: Ranks) -> Tensor:
-        ctx.ranks = ranks
+    def forward(partial: Tensor, ranks: Ranks) -> Tensor:
         return ranks._all_reduce(partial)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Ranks], output: Tensor) -> None:
+        ctx.ranks = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -183,9 +195,10 @@ class _SumForward(torch.autograd.Function):
 
 class _SumBackward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, y: Tensor, ranks: Ranks) -> Tensor:
-        ctx.ranks = ranks
+    def forward(y: Tensor, ranks: Ranks) -> Tensor:
         return y.view_as(y)
+
+    setup_context = _SumForward.__dict__["setup_context"]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ._inputs import require_number
+from ._operators import a_scalar, checked, operator
 
 Kernel = Callable[[Tensor], Tensor]
 """A positive function of squared distance. KeOps calls it with a `LazyTensor`, so use operators and
@@ -18,9 +20,10 @@ class StudentT:
 
     Parameters
     ----------
-    tail : float
+    tail : float or Tensor
         1 is t-SNE. Smaller values have heavier tails and split clusters more finely; large ones approach
-        the Gaussian. Any value but 1 costs a logarithm and an exponential per pair.
+        the Gaussian. Any value but 1 costs a logarithm and an exponential per pair. A tensor can be learned,
+        and needs an exact back end.
 
     Examples
     --------
@@ -34,21 +37,32 @@ class StudentT:
     Kobak et al. (2019). Heavy-tailed kernels reveal a finer cluster structure in t-SNE visualisations.
     """
 
-    tail: float = 1.0
+    tail: Any = 1.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.tail, Tensor):
+            if self.tail.numel() != 1 or not self.tail.is_floating_point():
+                raise ValueError(f"tail must be one float, not {self.tail!r}.")
+            return
         require_number("tail", self.tail)
         object.__setattr__(self, "tail", float(self.tail))
 
     def __call__(self, squared_distance: Tensor) -> Tensor:
-        if self.tail == 1:
+        if not isinstance(self.tail, Tensor) and self.tail == 1:
             return 1 / (1 + squared_distance)
         return self.log(squared_distance).exp()
 
     def log(self, squared_distance: Tensor) -> Tensor:
         """Return the logarithm of the kernel."""
-        x = squared_distance / self.tail
-        return -self.tail * (x.log1p() if isinstance(x, Tensor) else (1 + x).log())  # KeOps has no log1p
+        tail = checked(_require_tail, self.tail.reshape(())) if isinstance(self.tail, Tensor) else self.tail
+        x = squared_distance / tail
+        return (x.log1p() if isinstance(x, Tensor) else (1 + x).log()) * -tail  # KeOps has no log1p
+
+
+@operator(a_scalar)
+def _require_tail(tail: Tensor) -> Tensor:
+    require_number("tail", tail.item())
+    return tail.new_zeros(())
 
 
 @dataclass(frozen=True)
@@ -81,5 +95,5 @@ def log_kernel(kernel: Kernel, squared_distance: Tensor) -> Tensor:
 
 
 def student_tail(kernel: Kernel) -> float | None:
-    """Return the tail of a plain `StudentT`, and None for the rest: a subclass may compute anything."""
-    return kernel.tail if type(kernel) is StudentT else None
+    """Return the tail of a plain `StudentT` if it is a number, else None: a subclass may compute anything."""
+    return kernel.tail if type(kernel) is StudentT and not isinstance(kernel.tail, Tensor) else None

@@ -125,10 +125,17 @@ def test_real_data(data_file):
 
 
 def test_options_reach_the_estimator_and_the_plain_map_has_no_prior(fits):
-    options = "--beta 0.2 --align --perplexity 7 --seed 3 --device cpu --jobs 1 --metric cosine"
+    options = "--beta 0.2 --align --perplexity 7 --seed 3 --device cpu --jobs 1 --metric cosine --layout 2"
     assert run(f"embed cells.csv --prior batch --prior kind --plot map.svg {options}") == 0
     (conditioned, _, prior), (plain, _, no_prior) = fits
-    shared = {"perplexity": 7, "random_state": 3, "device": "cpu", "n_jobs": 1, "metric": "cosine"}
+    shared = {
+        "perplexity": 7,
+        "random_state": 3,
+        "device": "cpu",
+        "n_jobs": 1,
+        "metric": "cosine",
+        "layout": 2,
+    }
     assert (shared | {"beta": 0.2, "align": True}).items() <= conditioned.get_params().items()
     assert (shared | {"align": False}).items() <= plain.get_params().items()
     assert list(prior) == ["batch", "kind"]

@@ -246,7 +246,6 @@ def test_any_optimiser_trains_it(optimiser):
         (lambda: ct.CTSNELoss(P[1:]), ValueError, "square"),
         (lambda: ct.CTSNELoss(-P), ValueError, "negative"),
         (lambda: ct.CTSNELoss(np.eye(4)), ValueError, "zero off its diagonal"),
-        (lambda: ct.CTSNELoss(torch.tensor(P, requires_grad=True)), ValueError, "detach"),
         (lambda: ct.CTSNELoss(P, backend="tree"), ValueError, "backend must be one of"),
         (lambda: ct.CTSNELoss(P, kernel=ct.StudentT), TypeError, "kernel"),
         (lambda: ct.StudentT(0), ValueError, "tail"),

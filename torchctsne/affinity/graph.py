@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._compiled import using_threads
+from .._holder import Learned
 from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest_float
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
@@ -32,7 +33,8 @@ class Affinities:
     Parameters
     ----------
     matrix : array, tensor or sparse matrix
-        The weights, which are copied. The diagonal is dropped.
+        The weights, which are copied. The diagonal is dropped. If they require a gradient, the losses and
+        `edges` read their values anew at each call, and those that were not 0 at first get one.
 
     Attributes
     ----------
@@ -49,10 +51,10 @@ class Affinities:
     """
 
     is_thinned = False
+    _learned: Learned | None = None
 
     def __init__(self, matrix: MatrixLike) -> None:
-        if isinstance(matrix, Tensor) and matrix.requires_grad:
-            raise ValueError("P requires a gradient, but losses treat it as a constant. Pass P.detach().")
+        self._learned = Learned.of(matrix)
         checked = as_matrix(matrix, "P")
         if checked.shape[0] != checked.shape[1]:
             raise ValueError(f"P must be square, not {tuple(checked.shape)}. See perplexity_affinities(X).")
@@ -82,6 +84,8 @@ class Affinities:
         """Return this rank's rows, cutting them out if every rank holds the whole matrix."""
         if (self.ranks.rank, self.ranks.count) == (ranks.rank, ranks.count):
             return self
+        if self.is_learned:
+            raise ValueError("Ranks cannot share a P that requires a gradient. Pass P.detach().")
         if self.ranks.count > 1:
             raise ValueError(
                 "P holds only one rank's rows, which suit only a CTSNELoss with the same process_group."
@@ -132,6 +136,8 @@ class Affinities:
         stronger, so every sum over the edges keeps its expected value. At perplexity 30 a third remain. The
         sample is the same at each call, and symmetric if P is.
         """
+        if self.is_learned:
+            raise ValueError("P requires a gradient, which a sample would lose. Build it from P.detach().")
         sample = self.wrapping(thinned(self._weights, self.ranks), self._symmetric, self.device, self.ranks)
         sample.is_thinned = True
         return sample
@@ -179,7 +185,29 @@ class Affinities:
         """Return the stored entries as three tensors on P's device: rows `i`, columns `j` and weights `p`."""
         entries = self._weights.tocoo()
         arrays = (entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data.copy())
-        return EdgeList(*(torch.from_numpy(array).to(self.device) for array in arrays))
+        edges = EdgeList(*(torch.from_numpy(array).to(self.device) for array in arrays))
+        return edges._replace(p=self.values_at(edges.i, edges.j).to(edges.p)) if self.is_learned else edges
+
+    @property
+    def is_learned(self) -> bool:
+        return self._learned is not None
+
+    def values_at(self, i: Tensor, j: Tensor) -> Tensor:
+        """The present values of some stored entries of a P that is being learned."""
+        assert self._learned is not None
+        matrix = self._learned.tensor
+        i, j = i.to(matrix.device), j.to(matrix.device)
+        if matrix.layout == torch.strided:
+            return matrix[i, j]
+        entries = matrix.to_sparse_coo().coalesce()
+        rows, columns = entries.indices()
+        return entries.values()[torch.searchsorted(rows * len(matrix) + columns, i * len(matrix) + j)]
+
+    def detached(self) -> "Affinities":
+        """These affinities with the values that they were built from, as constants."""
+        constant = copy.copy(self)
+        constant._learned = None
+        return constant
 
     def to_dense(self) -> Tensor:
         """Return the whole n × n matrix."""

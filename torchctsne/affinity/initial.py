@@ -74,16 +74,14 @@ def initial_embedding(
             if graph.shape[0] != len(y):
                 raise ValueError(f"The affinities have {graph.shape[0]} rows and X has {len(y)}.")
         with serial_blas():
-            axes = (
-                _eigenmap(graph, y) if method == "spectral" else _principal_components(X, n_components, rng)
-            )
+            axes = _eigenmap(graph, y) if method == "spectral" else principal_components(X, n_components, rng)
         y *= _JITTER
         y[:, : axes.shape[1]] += _standardise(axes)
     y -= y.mean(axis=0)
     return in_form_of(X, torch.from_numpy(y * (scale / y[:, 0].std())))
 
 
-def _principal_components(X: Matrix, n_components: int, rng: np.random.Generator) -> np.ndarray:
+def principal_components(X: Matrix, n_components: int, rng: np.random.Generator) -> np.ndarray:
     rows: Any = on_host(X) if isinstance(X, Tensor) else without_offsets(X, X)
     if sp.issparse(rows) and min(rows.shape) <= n_components + 1:
         rows = rows.toarray()

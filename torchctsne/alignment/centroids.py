@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._compiled import for_blocks
+from .._kmeans import cluster
 from .._labels import UNKNOWN, members_of
-from .geometry import cluster, means_by, robust_variance, squared_distances
+from .geometry import means_by, robust_variance, squared_distances
 from .moves import Move
 
 T = TypeVar("T")

@@ -21,7 +21,7 @@ from .._labels import (
     units_of,
 )
 from ..priors.base import Prior
-from ..priors.continuous import hat_memberships
+from ..priors.continuous import memberships_in
 from ..priors.factors import LABELS, MEMBERSHIPS, NUMBERS, Factor
 
 
@@ -106,7 +106,7 @@ class Encoding:
                 )
         mean, spread = self.moments.T
         numbers = (np.stack(columns, axis=1) - mean) / spread
-        return Design(hat_memberships(columns, self.knots), numbers, np.zeros(len(numbers), int))
+        return Design(memberships_in(columns, self.knots), numbers, np.zeros(len(numbers), int))
 
 
 def designs_of(y: Any, encodings: list[Encoding], n_rows: int) -> list[Design]:

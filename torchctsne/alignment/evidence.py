@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._kmeans import cluster
 from .centroids import Centroids
 from .correspondences import Targets
-from .geometry import cluster, means_by, robust_variance
+from .geometry import means_by, robust_variance
 from .moves import Move
 
 SIGNIFICANT = 4  # standard errors

@@ -4,10 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._compiled import for_blocks
-from ..neighbours.kmeans import k_means
 
 NEIGHBOURS = 6  # of a centroid, which warp with it
-_LLOYD_ROUNDS = 4
 _FARTHEST = 1e6  # in typical distances from the centre; squares of more could overflow
 
 
@@ -64,15 +62,3 @@ def means_by(codes: np.ndarray, X: np.ndarray, weights: np.ndarray | None = None
     weights = np.ones(len(codes)) if weights is None else weights
     sums = sp.csr_array((weights, (codes, np.arange(len(codes))))) @ X
     return (sums / np.bincount(codes, weights)[:, None]).astype(X.dtype)
-
-
-def cluster(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Each row's cell, of `count` or fewer. As in k-means++, seeds lie apart, so a rare cluster gets one."""
-    if count >= len(X):
-        return np.arange(len(X))
-    X = X - np.median(X, axis=0).astype(np.float64)
-    seeds, gaps, lengths = [0], np.full(len(X), np.inf), squared_lengths(X)
-    for luck in rng.random((count - 1, len(X))) ** 3:
-        gaps = np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]))
-        seeds.append(int(np.argmax(gaps * luck)))
-    return k_means(X, X[seeds], _LLOYD_ROUNDS)[0]

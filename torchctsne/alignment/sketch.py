@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .geometry import closeness, cluster, means_by, squared_distances
+from .._kmeans import cluster
+from .geometry import closeness, means_by, squared_distances
 
 _CENTROIDS = 16  # of one label
 _MERGED_CENTROIDS = 3 * _CENTROIDS

@@ -11,10 +11,11 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.stats import rankdata
 
+from .._kmeans import cluster
 from .._labels import UNKNOWN
 from .additive import fit_effects
 from .evidence import beyond_chance
-from .geometry import cluster, means_by, squared_lengths
+from .geometry import means_by, squared_lengths
 
 _ROWS = 6000
 _ROUNDS = 8

@@ -11,6 +11,7 @@ from .._ranks import Ranks
 from ..kernels import Kernel, student_tail
 from ..priors.base import Prior
 from ..priors.memberships import Memberships
+from ..priors.weights import PriorLike
 from ._barnes_hut import MAX_DIMENSIONS, BarnesHut
 from ._base import Backend, BuiltIn
 from ._dense import Dense
@@ -48,8 +49,10 @@ def as_exact_backend(backend: object) -> Dense | KeOps | None:
     return None if backend == "auto" else Dense() if backend == "dense" else KeOps()
 
 
-def fastest_backend(y: Tensor, kernel: Kernel) -> Backend:
+def fastest_backend(y: Tensor, kernel: Kernel, prior: Prior | None = None) -> Backend:
     """The choice of "auto" for a map of this shape on this device."""
+    if prior is not None and prior.is_learned:
+        return exact_backend(y)
     n_points, n_axes = y.shape
     if y.is_cpu and n_axes <= MAX_DIMENSIONS and student_tail(kernel) is not None:
         return _EXACT_TREES if n_points <= _EXACT_UP_TO else _TREES
@@ -73,9 +76,18 @@ def _is_small(y: Tensor) -> bool:
 
 
 def pair_sums(
-    backend: Backend, y: Tensor, prior: Prior | None, kernel: Kernel, ranks: Ranks
+    backend: Backend, y: Tensor, prior: PriorLike | None, kernel: Kernel, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
     """This rank's part of S_all and S_same. A user's back end runs whole on every rank, label by label."""
+    if (
+        prior is not None
+        and prior.membership_entries.dense is not None
+        and not isinstance(backend, Dense | KeOps)
+    ):
+        raise ValueError(
+            f"The memberships require a gradient, which {backend!r} cannot give them. Use backend='dense' or "
+            "'keops', or build the prior from memberships.detach()."
+        )
     if isinstance(backend, BuiltIn) and type(backend).__call__ is BuiltIn.__call__:
         return backend.rank_sums(y, None if prior is None else prior.membership_entries, kernel, ranks)
     terms = [(1.0, None)] if prior is None else prior.label_terms()

@@ -34,7 +34,8 @@ class FFT(BuiltIn):
     ----------
     spacing : float
         In (0, 1]: the distance between nodes, in units of the kernel's width. The default errs by under 1%
-        of the repulsive gradient. Halving it takes four times the nodes in 2 dimensions.
+        of the repulsive gradient on ordinary maps, and by 10 to 25% where those forces nearly cancel, as on a
+        line or in point-like clusters. Halving it takes four times the nodes in 2 dimensions.
     max_nodes : int
         The size of the largest grid, which bounds the memory at about 50 bytes per node in float32. A wider
         map is cut into pieces. That costs time, and no accuracy.
@@ -67,7 +68,8 @@ class FFT(BuiltIn):
             )
         if student_tail(kernel) is None:
             raise ValueError(
-                f"The FFT back end serves StudentT kernels, not {kernel!r}. Use backend='keops' or 'dense'."
+                f"The FFT back end serves StudentT kernels with a number for a tail, not {kernel!r}. "
+                "Use backend='keops' or 'dense'."
             )
 
     def rank_sums(

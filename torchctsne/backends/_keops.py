@@ -4,8 +4,9 @@ import os
 import shutil
 import sys
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial, partialmethod
 from importlib.util import find_spec
 from typing import Any
 
@@ -50,7 +51,7 @@ class KeOps(BuiltIn):
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         pairs = LazyPairs(y, ranks.share(len(y)))
-        k: LazyTensor = kernel(pairs.squared_distance)
+        k = pairs.through(kernel)
         if members is None:
             all_pairs = pairs.sum_rows(k).sum()
             return all_pairs, all_pairs
@@ -75,6 +76,10 @@ class LazyPairs:
         lazy, values = _lazy_tensor_class(), values.contiguous()
         return lazy(values[self.rows, None, :]), lazy(values[None, :, :])
 
+    def through(self, function: Callable[[Any], Any]) -> LazyTensor:
+        """A kernel of the squared distances. It may meet them with any tensor of one element."""
+        return _unwrapped(function(_Symbol(self.squared_distance, self.y)))
+
     def equal(self, integers: Tensor) -> LazyTensor:
         """1 where two points have the same integer, else 0."""
         # KeOps takes floats only, and float32 holds integers up to 2²⁴, so each goes in two parts.
@@ -83,6 +88,9 @@ class LazyPairs:
 
     def overlap(self, members: Memberships) -> LazyTensor:
         """s_ij. The formula depends on the most memberships that a row has, and so is compiled for each."""
+        if members.dense is not None:
+            i, j = self.variables(members.dense)
+            return (i * j).sum(-1)
         if members.rows is None:
             return self.equal(members.groups)
         groups, weights = members.padded()
@@ -107,6 +115,34 @@ class LazyPairs:
         """Like `sum_rows`, for values that are given, and returned, as logarithms."""
         with _compiling:
             return (values - _FAR_BELOW * self.is_self).logsumexp(1, backend=self.processor)
+
+
+class _Symbol:
+    """A `LazyTensor` that also meets parameters and tensors of another type, which KeOps itself refuses."""
+
+    def __init__(self, value: LazyTensor, like: Tensor) -> None:
+        self.value, self.like = value, like
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # or torch would take it for one of its own kinds
+            raise AttributeError(name)
+        found = getattr(self.value, name)
+        return partial(self.call, name) if callable(found) else found
+
+    def call(self, name: str, *others: Any) -> "_Symbol":
+        plain = (
+            other.to(self.like).flatten() * 1 if isinstance(other, Tensor) else _unwrapped(other)
+            for other in others
+        )
+        return _Symbol(getattr(self.value, name)(*plain), self.like)
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.value if isinstance(value, _Symbol) else value
+
+
+for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "pow", "neg", "abs"):
+    setattr(_Symbol, f"__{_name}__", partialmethod(_Symbol.call, f"__{_name}__"))
 
 
 def keops_problem(y: Tensor) -> str | None:

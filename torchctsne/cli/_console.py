@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, SUM_OF_NUMBERS, worded
+from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, worded
 
 _OPTIONS = {
     ALIGN: "--align",
@@ -15,7 +15,6 @@ _OPTIONS = {
     KEEP: "Pass --keep with",
     AS_NUMBERS: "use --covariate",
     SUM_OF_LABELS: "pass --separately",
-    SUM_OF_NUMBERS: "Pass --separately",
 }
 
 

@@ -19,7 +19,7 @@ from ..metrics._homogeneity import mixing_among, spread_among
 from ..metrics._points import sample
 from ..neighbours import nearest_neighbours
 from ..priors.base import Prior
-from ..priors.factors import LABELS, MEMBERSHIPS, Factor
+from ..priors.factors import LABELS, MEMBERSHIPS, NUMBERS, Factor
 from .harm import SmallMap, lost_detail, merged_share
 
 DISCOUNTED, ALREADY_MIXED = "discounted", "already mixed"
@@ -146,6 +146,10 @@ def _columns(factor: Factor, classes: np.ndarray | None) -> Iterator[tuple[str, 
     """The name of each column, its mixing, and its codes if it holds labels."""
     if factor.kind == MEMBERSHIPS:
         yield factor.name, partial(_mixing_of_known, factor.matrix, classes), None
+    if factor.kind == NUMBERS and len(factor.key) < len(factor.columns):  # too many for a ruling on each
+        ranks = rankdata(np.stack(list(factor.columns.values()), axis=1), axis=0)
+        yield factor.name, partial(spread_among, values=ranks, classes=classes), None
+        return
     for name, column in factor.columns.items():
         if factor.kind == LABELS:
             yield name, partial(mixing_among, codes=column, classes=classes), column

@@ -32,8 +32,10 @@ from ..alignment.conditioning import Conditioning
 from ..alignment.keep import encode_keep
 from ..diagnostics.advice import advice
 from ..diagnostics.verdict import as_table, judge
+from ..losses.layout import LayoutLoss
 from ..optim import descend, levels
 from ..optim.monitor import as_callbacks, ignoring_the_loss
+from ..optim.pins import Pins
 from ..optim.schedules import schedule_for
 from ..placement.reference import Reference
 from ..priors.base import Prior
@@ -42,8 +44,8 @@ from ..priors.labels import LabelPrior
 from .archive import save_model
 from .conditioning import as_prior, condition, with_weights
 from .repeats import shuffle_repeats
-from .settings import Settings, check_data, check_settings, given_graph, resolve_device
-from .start import first_map
+from .settings import Settings, check_data, check_settings, given_graph, given_pins, resolve_device
+from .start import around_pins, first_map, layout_target
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 
@@ -52,6 +54,7 @@ class Run(NamedTuple):
     objective: float
     embedding: Tensor
     n_steps: int
+    penalty: float
 
 
 class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
@@ -85,7 +88,13 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         return n_rows >= levels.LARGE and schedule_for(None, **self._schedule()).has_time_for_levels
 
     def fit(
-        self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None, affinities: Any = None
+        self,
+        X: MatrixLike,
+        y: Labels | Prior = None,
+        *,
+        keep: Any = None,
+        pinned: Any = None,
+        affinities: Any = None,
     ) -> Self:
         """Map the rows of X, discounting `y`.
 
@@ -99,6 +108,9 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         keep : sequence or table, optional
             What must survive: a class, a condition or numbers, with None or NaN where it is not known. `y` is
             then removed only within its classes, both by `align` and in the map.
+        pinned : array or tensor, optional
+            Like the map, with NaN in the rows that are free. The others stay exactly there, so new rows can
+            be fitted around an old map.
         affinities : Affinities or matrix, optional
             A graph over the rows, in place of the search for neighbours. With `align` it must be that of the
             aligned rows, and an `Aligner` that is fitted already is then used as it is.
@@ -111,7 +123,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             torch.inference_mode(False),
         ):
             points, prior, classes = self._checked(X, y, keep, ranks)
-            fitted = self._fit(points, prior, classes, given_graph(affinities, points.shape[0]), ranks)
+            P, pins = given_graph(affinities, points.shape[0]), given_pins(self, pinned, points.shape[0])
+            fitted = self._fit(points, prior, classes, P, pins, ranks)
         if interrupts:
             raise interrupts[0]
         validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
@@ -123,7 +136,13 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         return self
 
     def _fit(
-        self, X: Matrix, prior: Prior | None, classes: np.ndarray | None, P: Affinities | None, ranks: Ranks
+        self,
+        X: Matrix,
+        prior: Prior | None,
+        classes: np.ndarray | None,
+        P: Affinities | None,
+        pins: Pins | None,
+        ranks: Ranks,
     ) -> dict[str, Any]:
         """Align the rows, build their graph and the loss, descend and judge. Return the fitted attributes."""
         device = resolve_device(self.device, X)
@@ -136,9 +155,10 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         loss = self._loss(
             P.thinned() if self._may_thin(P.shape[0]) else P, conditioning.within_classes(prior)
         )
-        best = self._best_run(loss, P, Z, is_conditioned=known is not None, ranks=ranks)
+        best = self._best_run(loss, P, Z, known, conditioning, pins, ranks)
 
         Y = in_form_of(X, best.embedding)
+        Y = Y if pins is None else pins.applied_to(Y)  # with the digits that the descent's float32 has lost
         return self._attributes(loss, best.embedding, best.objective) | {
             "embedding_": Y,
             "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
@@ -149,7 +169,16 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             "_reference": Reference.of(X, self.metric, Y, prior, conditioning.aligner, conditioning.aligned),
         }
 
-    def _best_run(self, loss: Any, P: Affinities, Z: Matrix, is_conditioned: bool, ranks: Ranks) -> Run:
+    def _best_run(
+        self,
+        loss: Any,
+        P: Affinities,
+        Z: Matrix,
+        prior: Prior | None,
+        conditioning: Conditioning,
+        pins: Pins | None,
+        ranks: Ranks,
+    ) -> Run:
         """Descend from the first map, and then from random ones."""
         rng, runs, steps = ranks.from_first(as_generator(self.random_state)), list[Run](), [self.max_iter]
         callbacks = as_callbacks(self.callbacks)
@@ -157,24 +186,58 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             callbacks.append(ignoring_the_loss(lambda step, *_: steps.append(step)))
         scale = schedule_for(loss, **self._schedule()).scale
         start = first_map(self, Z, P, scale, rng, ranks)
-        for _ in range(self.n_init):
-            y = start.to(P.device)
-            y = descend(
-                loss, y, **self._schedule(), callbacks=callbacks, verbose=self.verbose, random_state=rng
+        penalty = None
+        if self.layout:
+            target = ranks.from_first(layout_target(self, Z, P, start, prior, conditioning))
+            penalty = LayoutLoss(target, self.layout).to(P.device)
+            start = (
+                target * (scale / target[:, 0].std())
+                if isinstance(self.init, str) and self.init == "pca"
+                else start
             )
-            y = shuffle_repeats(y, Z) if is_conditioned else y
+        options: dict[str, Any] = self._schedule() | {
+            "penalty": penalty,
+            "pinned": pins and pins.places,
+            "callbacks": callbacks,
+        }
+
+        for _ in range(self.n_init):
+            y = (
+                start
+                if pins is None or (not runs and not isinstance(self.init, str))
+                else around_pins(start, pins, P)
+            )
+            y = descend(loss, y.to(P.device), **options, verbose=self.verbose, random_state=rng)
+            y = (
+                y
+                if prior is None
+                else shuffle_repeats(y, Z, None if pins is None else pins.are_fixed.any(dim=1).numpy())
+            )
             with torch.no_grad():
-                runs.append(Run(self._objective(loss, P, y), y, steps[-1]))
+                runs.append(
+                    Run(
+                        self._objective(loss, P, y),
+                        y,
+                        steps[-1],
+                        0.0 if penalty is None else penalty(y).item(),
+                    )
+                )
             if steps[-1] < self.max_iter:
                 break
             start = torch.from_numpy(scale * rng.standard_normal(start.shape)).float()
-        return min(runs, key=lambda run: run.objective)
+        return min(runs, key=lambda run: run.objective + run.penalty)
 
     def fit_transform(
-        self, X: MatrixLike, y: Labels | Prior = None, *, keep: Any = None, affinities: Any = None
+        self,
+        X: MatrixLike,
+        y: Labels | Prior = None,
+        *,
+        keep: Any = None,
+        pinned: Any = None,
+        affinities: Any = None,
     ) -> Any:
         """Fit, and return the map: a tensor if X is one, else an array."""
-        given = {"keep": keep, "affinities": affinities}
+        given = {"keep": keep, "pinned": pinned, "affinities": affinities}
         embedding = self.fit(
             X, y, **{name: given[name] for name in given if given[name] is not None}
         ).embedding_
@@ -275,12 +338,16 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
     def _small_map(self, X: Matrix, prior: Prior | None) -> np.ndarray:
         """A map of a few rows as they are, for comparison."""
         model = clone(self)
-        vars(model).update(init="pca", n_init=1, process_group=None, same_label_weight=1.0)
+        vars(model).update(init="pca", n_init=1, process_group=None, same_label_weight=1.0, layout=0.0)
         vars(model).update(callbacks=None, verbose=False, random_state=0)
         X = to_device(X, device := resolve_device(self.device, X))
         with collecting_warnings():
             P = model._affinities(X, None).to(device, torch.float32)
-            return model._best_run(model._loss(P, prior), P, X, False, ALONE).embedding.cpu().numpy()
+            return (
+                model._best_run(model._loss(P, prior), P, X, None, Conditioning(), None, ALONE)
+                .embedding.cpu()
+                .numpy()
+            )
 
     @property
     def _n_features_out(self) -> int:

@@ -32,6 +32,7 @@ def as_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior | None
         return None
     if isinstance(y, Prior):
         require_rows(y, n_rows)
+        y = y.detached() if y.is_learned else y
     else:
         require_one_per_row(y, n_rows)
         y = LabelPrior(y)

@@ -16,14 +16,18 @@ def fingerprints(rows: Rows) -> np.ndarray:
     return np.concatenate(for_blocks(lambda block: (rows[block] * weights).sum(axis=1), rows.shape[0], size))
 
 
-def shuffle_repeats(y: Tensor, X: Matrix) -> Tensor:
-    """Shuffle the places of rows that are equal.
+def shuffle_repeats(y: Tensor, X: Matrix, are_fixed: np.ndarray | None = None) -> Tensor:
+    """Shuffle the places of rows that are equal, unless they are fixed.
 
     Such rows are interchangeable, but under a prior they feel other forces if their labels differ. Where
     they have drawn together, that alone would sort them by label.
     """
     rows, rng = on_host(X), np.random.default_rng(0)
     prints = fingerprints(rows)
+    if are_fixed is not None:
+        prints = np.where(
+            are_fixed, len(prints) + np.arange(len(prints)), np.unique(prints, return_inverse=True)[1]
+        )
     in_order, order = prints.argsort(kind="stable"), rng.permutation(len(prints))
     shuffled = order[prints[order].argsort(kind="stable")]
     # Equal sums can come of unequal rows, when one column is so large that the others round away.

@@ -28,6 +28,7 @@ from ..affinity.initial import METHODS
 from ..alignment.aligner import Aligner, require_room_to_align
 from ..neighbours import check_metric
 from ..optim.monitor import Callback, as_callbacks, require_verbose
+from ..optim.pins import Pins
 from ..priors.base import Prior
 from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
@@ -39,6 +40,7 @@ class Settings:
     align: bool | Aligner
     reference: Hashable
     metric: str
+    layout: float
     init: Any
     max_iter: int
     n_init: int
@@ -56,6 +58,7 @@ class Settings:
 def check_settings(settings: Settings) -> None:
     for name in ("n_components", "max_iter", "n_init"):
         require_count(name, getattr(settings, name))
+    require_number("layout", settings.layout, closed=True)
     as_callbacks(settings.callbacks)
     require_verbose(settings.verbose)
     if settings.beta != "auto":
@@ -108,10 +111,19 @@ def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device
 
 
 def given_graph(affinities: Affinities | MatrixLike | None, n_rows: int) -> Affinities | None:
-    P = None if affinities is None else as_affinities(affinities)
+    P = None if affinities is None else as_affinities(affinities).detached()
     if P is not None and P.shape[0] != n_rows:
         raise ValueError(f"affinities has {P.shape[0]} rows and X has {n_rows}. Build it from the same rows.")
     return P
+
+
+def given_pins(settings: Settings, pinned: MatrixLike | None, n_rows: int) -> Pins | None:
+    pins = Pins.of(pinned, (n_rows, settings.n_components))
+    if pins is not None and settings.layout and isinstance(settings.init, str):
+        raise ValueError(
+            "The pinned rows set the layout, which the principal components would fight. Leave layout at 0."
+        )
+    return pins
 
 
 def given_start(settings: Settings, n_points: int) -> Tensor | None:

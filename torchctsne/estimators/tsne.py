@@ -54,6 +54,9 @@ class ConditionalTSNE(ConditionalEmbedding):
         `StudentT()` by default.
     backend : str or Backend
         How the repulsion is summed; see `torchctsne.backends`.
+    layout : float
+        The weight of a `LayoutLoss`, which keeps the arrangement of clusters; 1 suits. Its target is the
+        principal components, free of the prior, or the map that is given as `init`.
     init : {"pca", "spectral", "random"} or array
         The first map. With precomputed distances, "pca" stands for "spectral".
     max_iter : int
@@ -131,6 +134,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         same_label_weight: float = 1.0,
         kernel: Kernel | None = None,
         backend: BackendLike = "auto",
+        layout: float = 0.0,
         init: Any = "pca",
         max_iter: int = 300,
         early_iter: int | str = "auto",
@@ -154,6 +158,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         self.same_label_weight = same_label_weight
         self.kernel = kernel
         self.backend = backend
+        self.layout = layout
         self.init = init
         self.max_iter = max_iter
         self.early_iter = early_iter

@@ -48,6 +48,9 @@ class ConditionalUMAP(ContrastiveEmbedding):
         The weight of the repulsion. Lower values make clusters tighter.
     n_negatives : int or "all"
         How many pairs per point stand for the repulsion in each step. "all" is exact, and takes time n².
+    layout : float
+        The weight of a `LayoutLoss`, which keeps the arrangement of clusters; 1 suits. Its target is the
+        principal components, free of the prior, or the map that is given as `init`.
     init : {"pca", "spectral", "random"} or array
         The first map. With precomputed distances, "pca" stands for "spectral".
     max_iter : int
@@ -121,6 +124,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
         metric: str = "euclidean",
         gamma: float = 2.5,
         n_negatives: int | str = 8,
+        layout: float = 0.0,
         init: Any = "pca",
         max_iter: int = 400,
         early_exaggeration: float = 12.0,
@@ -143,6 +147,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
         self.metric = metric
         self.gamma = gamma
         self.n_negatives = n_negatives
+        self.layout = layout
         self.init = init
         self.max_iter = max_iter
         self.early_exaggeration = early_exaggeration

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, SUM_OF_NUMBERS, worded
+from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, worded
 from torchctsne.estimators.methods import METHODS
 from torchctsne.explorer import _page
 from torchctsne.explorer._repeat import SELECTIONS
@@ -31,7 +31,6 @@ _CONTROLS = {
     KEEP: "Fit it with keep= for",
     AS_NUMBERS: "take them as numbers",
     SUM_OF_LABELS: "tick Separately",
-    SUM_OF_NUMBERS: "Tick Separately",
 }
 
 

@@ -16,11 +16,13 @@ from .._ranks import ALONE
 from ..affinity.graph import Affinities, as_affinities
 from ..priors.base import Prior
 from ..priors.memberships import total_overlap
-from .base import ConditionedLoss, checked_map
+from ..priors.weights import Beta, PriorLike, weights_for
+from .base import ConditionedLoss, checked_map, refuse_learned
 from .edges import Edges
 from .seeds import as_seed, is_seeded, new_draws, next_seed
 
 _ENOUGH_SAME_GROUP = 4  # pairs that share a group, for each edge; if chance brings fewer, more are drawn
+_MOST_WORKERS = 1024
 _SAME_GROUP_SHARE = 0.25  # of a batch
 
 
@@ -84,7 +86,10 @@ class BatchSource:
         ]
         rows = np.concatenate(ends).ravel().astype(np.int64)
         return Batch(
-            torch.from_numpy(rows), torch.from_numpy(self.chances[rows]), size - n_same_group, self.checksum
+            torch.from_numpy(rows),
+            torch.from_numpy(self.chances[rows]).float(),
+            size - n_same_group,
+            self.checksum,
         )
 
     def _note(self, *arrays: np.ndarray) -> None:
@@ -125,8 +130,12 @@ def _pick(cumulative: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 class Batches(IterableDataset[Batch]):
     """One epoch. The workers of a `DataLoader` share it out."""
 
-    def __init__(self, source: BatchSource, size: int, seed: int | None) -> None:
+    def __init__(self, source: BatchSource, size: int, seed: int | None, goes_on: bool = False) -> None:
+        """With `goes_on`, each pass is another epoch. Workers count their passes in shared memory."""
         self._source, self._size, self._seed = source, size, seed
+        self._passes = (
+            torch.zeros(_MOST_WORKERS, dtype=torch.int64, device="cpu").share_memory_() if goes_on else None
+        )
         self._rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
 
     def __len__(self) -> int:
@@ -134,8 +143,15 @@ class Batches(IterableDataset[Batch]):
 
     def __iter__(self) -> Iterator[Batch]:
         seed, worker = next_seed(new_draws(None)) if self._seed is None else self._seed, get_worker_info()
+        n_passes = 0
+        if self._passes is not None:
+            own = 0 if worker is None else worker.id % _MOST_WORKERS
+            n_passes = int(self._passes[own])
+            self._passes[own] += 1
         for number in range(len(self)) if worker is None else range(worker.id, len(self), worker.num_workers):
-            yield self._source.draw(self._size, np.random.default_rng([seed, self._rank, number]))
+            yield self._source.draw(
+                self._size, np.random.default_rng([seed, self._rank, number] + [n_passes] * bool(n_passes))
+            )
 
 
 class BatchedLoss(ConditionedLoss):
@@ -146,6 +162,7 @@ class BatchedLoss(ConditionedLoss):
     def __init__(self, P: Affinities, prior: Prior | None, random_state: Seed = None) -> None:
         super().__init__(P, prior)
         self._count_with(_draws=new_draws(random_state))
+        self._is_seeded = random_state is not None
         self._source: BatchSource | None = None
 
     def batches(self, size: int, *, random_state: Seed = None) -> Batches:
@@ -160,12 +177,13 @@ class BatchedLoss(ConditionedLoss):
             The number of edges in a batch, which has twice as many rows. A step's time grows as its square.
         random_state : int or generator, optional
             Fixes the epoch, so give another for each. By default it follows the loss's own `random_state`, or
-            else `torch.manual_seed`, and is then new each time that it is iterated.
+            else `torch.manual_seed`, and is new each time that it is iterated.
         """
         require_count("size", size, minimum=2)
         if random_state is not None:
             return Batches(self._batch_source(), size, as_seed(random_state))
-        return Batches(self._batch_source(), size, next_seed(self._draws) if is_seeded(self._draws) else None)
+        seed = next_seed(self._draws) if self._is_seeded else None
+        return Batches(self._batch_source(), size, seed, goes_on=self._is_seeded)
 
     def pairs(self, y: Tensor, batch: Batch) -> tuple[Pairs, Pairs]:
         """Return a batch's edges and its other pairs, given the map `y` of `batch.rows`.
@@ -182,7 +200,7 @@ class BatchedLoss(ConditionedLoss):
                 squares, torch.ones_like(s) if self.prior is None else self.prior.mean_weight(s), factor
             )
 
-        edges, others = self._pairs_of(y, batch, 1.0)
+        edges, others, _ = self._pairs_of(y, batch, 1.0, None)
         return flat([edges]), flat(others)
 
     def _batch_source(self) -> BatchSource:
@@ -191,18 +209,22 @@ class BatchedLoss(ConditionedLoss):
             self._source = BatchSource(parts, self._active_prior)
         return self._source
 
-    def _pairs_of(self, y: Tensor, batch: Batch, exaggeration: float) -> tuple[_Sample, list[_Sample]]:
+    def _pairs_of(
+        self, y: Tensor, batch: Batch, exaggeration: float, beta: Beta
+    ) -> tuple[_Sample, list[_Sample], PriorLike | None]:
         """The batch's edges, which stand for the sum over P, and its pairs, which stand for that over all.
 
         A pair counts by the inverse of how often a batch is expected to hold it (Horvitz-Thompson).
         """
+        refuse_learned(self.prior, self._learned_p, "batches", "Pass the whole map")
         source = self._batch_source()
         if not isinstance(batch, Batch) or batch.source != source.checksum:
             raise ValueError("This batch is not of this loss's rows. Draw it from this loss's `batches`.")
         device = next(child for child in self.children() if isinstance(child, Edges)).weights.device
         y = checked_map(y, len(batch.rows), device, exaggeration, of="the batch")
         rows, chances = batch.rows.to(device), batch.chances.to(y.dtype).to(device)
-        n_ends, n_same_group, prior = 2 * batch.n_edges, len(rows) // 2 - batch.n_edges, self._active_prior
+        n_ends, n_same_group = 2 * batch.n_edges, len(rows) // 2 - batch.n_edges
+        prior = weights_for(self.prior, beta, y) or self._active_prior
 
         def overlap(i: Tensor, j: Tensor) -> Tensor:
             return y.new_zeros(()) if prior is None else prior.membership_entries.overlap(i, j, y.dtype)
@@ -220,21 +242,29 @@ class BatchedLoss(ConditionedLoss):
         rest = slice(batch.n_edges, None)
         ends, own, edge_of = rows[:n_ends], chances[:n_ends], torch.arange(n_ends, device=device) // 2
         are_apart = (ends[:, None] != ends) & (edge_of[:, None] != edge_of)
-        return edges, [
-            weighed(
-                _squared_distances(y[:n_ends]), overlap(ends[:, None], ends), own[:, None] * own, are_apart
-            ),
-            weighed(
-                squares[rest],
-                s[rest],
-                (chances[::2] * chances[1::2])[rest],
-                (rows[::2] != rows[1::2])[rest],
-            ),
-        ]
+        return (
+            edges,
+            [
+                weighed(
+                    _squared_distances(y[:n_ends]),
+                    overlap(ends[:, None], ends),
+                    own[:, None] * own,
+                    are_apart,
+                ),
+                weighed(
+                    squares[rest],
+                    s[rest],
+                    (chances[::2] * chances[1::2])[rest],
+                    (rows[::2] != rows[1::2])[rest],
+                ),
+            ],
+            prior,
+        )
 
     def _load_from_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
         self._source = None
         super()._load_from_state_dict(*arguments)
+        self._is_seeded = is_seeded(self._draws)
 
 
 class EdgeSampler(BatchedLoss):

@@ -11,18 +11,19 @@ from torch import Tensor
 
 from .._inputs import MatrixLike, Seed, require_count, require_number
 from .._ranks import ALONE
-from ..affinity.graph import Affinities, as_affinities
+from ..affinity.graph import Affinities, EdgeList, as_affinities
 from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..priors.base import Prior
 from ..priors.memberships import Memberships
-from .base import checked_map
+from ..priors.weights import Beta, PriorLike, Weights, weights_for
+from .base import checked_map, refuse_learned
 from .batches import Batch, BatchedLoss
-from .edges import Edges
+from .edges import Edges, squares_of
 from .log_cost import LogCost, Weight
 from .sampling import PairSampler
-from .seeds import as_seed
+from .seeds import IN_GRAPH, as_seed
 
 
 class ContrastiveLoss(BatchedLoss, ABC):
@@ -60,10 +61,9 @@ class ContrastiveLoss(BatchedLoss, ABC):
             self._across = Edges(across, P.device, scale)
         self._within = Edges(matrix, P.device, scale)
         self.share_within = scale * float(matrix.sum(dtype=float))
-        if self.prior is not None and self.prior.membership_entries.rows is not None:
-            cost = self._edge_cost(self.prior(*self._within.ends(), P.dtype))
-            if isinstance(cost.a, Tensor):  # worked out once, as it would take longer than the sum itself
-                self._within.hold(a=cost.a)
+        if self.prior is not None:
+            with torch.no_grad():
+                self._weigh_edges(self.prior)
         self._sampler = None if n_negatives == "all" else PairSampler(P, self.prior, int(n_negatives))
 
     @abstractmethod
@@ -79,6 +79,7 @@ class ContrastiveLoss(BatchedLoss, ABC):
         *,
         batch: Batch | None = None,
         across_labels: float = 1.0,
+        beta: Beta = None,
         random_state: Seed = None,
     ) -> Tensor:
         """Return the loss of the map `y`, with the cost of its edges times `exaggeration`.
@@ -86,13 +87,19 @@ class ContrastiveLoss(BatchedLoss, ABC):
         Edges between rows that share no label or group are also multiplied by `across_labels`. Each call
         draws new negatives. Calls with the same `random_state` draw the same ones, which a line search or a
         comparison needs. With one of `batches`, `y` holds only `batch.rows`, whose pairs are the negatives.
+        `beta` is β′ for this call: a number, or a tensor that gets a gradient, in slower steps.
         """
         n_points = self._within.n_points
         if batch is not None:
-            attraction, repulsion = self._estimates(y, batch, exaggeration, across_labels)
+            attraction, repulsion = self._estimates(y, batch, exaggeration, across_labels, beta)
         else:
             y = checked_map(y, n_points, self._within.weights.device, exaggeration * across_labels)
-            attraction, repulsion = self._attraction(y, across_labels), self._repulsion(y, random_state)
+            self._follow_prior()
+            weights = weights_for(self.prior, beta, y)
+            attraction, repulsion = (
+                self._attraction(y, across_labels, weights),
+                self._repulsion(y, weights, random_state),
+            )
         return exaggeration * attraction + self.gamma / (n_points * (n_points - 1)) * repulsion
 
     @property
@@ -104,51 +111,97 @@ class ContrastiveLoss(BatchedLoss, ABC):
         backend = self._backend or "auto"
         return {"gamma": self.gamma, "n_negatives": self._n_negatives, "eps": self.eps, "backend": backend}
 
-    def _weight(self, overlap: Any) -> Any:
-        return 1.0 if self.prior is None else self.prior.mean_weight(overlap)
+    def _weigh_edges(self, prior: Prior) -> None:
+        if prior.membership_entries.rows is not None:
+            cost = self._edge_cost(prior(*self._within.ends(), self._within.weights.dtype))
+            if isinstance(cost.a, Tensor):  # worked out once, as it would take longer than the sum itself
+                self._within.hold(a=cost.a)
 
-    def _attraction(self, y: Tensor, across_labels: float) -> Tensor:
-        if self.prior is None:
+    def _attraction(self, y: Tensor, across_labels: float, weights: Weights | None) -> Tensor:
+        prior, learned = weights or self.prior, self._edges_with_gradient(y)
+        needs_autograd = learned is not None or weights is not None or isinstance(self._backend, Dense)
+        if needs_autograd and (prior is None or prior.kept_classes is None):
+            return self._attraction_in_torch(y, across_labels, prior, learned)
+        if prior is None:
             return self._edge_cost(1.0).over(self._within, y)
-        a, b, eps, weight = self._edge_cost(self._weight(1.0))
-        within = LogCost(getattr(self._within, "a", a), b, eps, weight).over(self._within, y)
-        total = within + across_labels * self._edge_cost(self._weight(0.0)).over(self._across, y)
-        if self.prior.kept_classes is None:
+        within = self._edge_cost(prior.mean_weight(1.0))  # type: ignore[arg-type]
+        within = within._replace(a=getattr(self._within, "a", within.a))
+        total = within.over(self._within, y) + across_labels * self._edge_cost(prior.beta).over(
+            self._across, y
+        )
+        if prior.kept_classes is None:
             return total
         return total + self._edge_cost(1.0).over(self._between_classes, y)
 
-    def _repulsion(self, y: Tensor, random_state: Seed) -> Tensor:
+    def _attraction_in_torch(
+        self, y: Tensor, across_labels: float, prior: PriorLike | None, learned: EdgeList | None
+    ) -> Tensor:
+        """Slower, and differentiable in everything."""
+        parts = [self._within] if prior is None else [self._within, self._across]
+        total = y.new_zeros(())
+        for edges in [learned] if learned else [part.as_list(y.dtype) for part in parts]:
+            s = (
+                y.new_ones(())
+                if prior is None
+                else prior.membership_entries.overlap(edges.i, edges.j, y.dtype)
+            )
+            factors = torch.where(s > 0, edges.p, across_labels * edges.p)
+            total = total + (factors * self._edge_cost(_weight(prior, s)).of(squares_of(edges, y))).sum()
+        return total
+
+    def _repulsion(self, y: Tensor, weights: Weights | None, random_state: Seed) -> Tensor:
+        prior = weights or self.prior
         if self._sampler is not None:
-            seed = None if random_state is None else as_seed(random_state)
-            return self._sampler.total(y, self._non_edge_cost, self.prior, self._draws, seed)
+            refuse_learned(self.prior, None, "negative samples", "Pass n_negatives='all'")
+            may_compile = weights is None or not isinstance(weights.beta, Tensor)
+
+            def cost(w: Weight) -> LogCost:
+                return self._non_edge_cost(w)._replace(may_compile=may_compile)
+
+            return self._sampler.total(y, cost, prior, self._draws, self._seed_for(random_state))
         backend = self._backend or exact_backend(y)
         if isinstance(backend, Dense):
             index = torch.arange(len(y), device=y.device)
-            weights = self._all_weights(lambda members: members.overlap(index[:, None], index, y.dtype))
-            return backend(y, None, self._non_edge_cost(weights).of)[0]
+            w = _all_weights(prior, lambda members: members.overlap(index[:, None], index, y.dtype))
+            return backend(y, None, self._non_edge_cost(w).of)[0]
         pairs = LazyPairs(y)
-        cost = self._non_edge_cost(self._all_weights(pairs.overlap))
-        return pairs.sum_rows(cost.of(pairs.squared_distance)).sum()
+        return pairs.sum_rows(
+            self._non_edge_cost(_all_weights(prior, pairs.overlap)).of(pairs.squared_distance)
+        ).sum()
 
-    def _all_weights(self, overlap_of: Callable[[Memberships], Any]) -> Any:
-        if (prior := self._active_prior) is None:
-            return self._weight(0.0)
-        weights = prior.mean_weight(overlap_of(prior.membership_entries))
-        if (classes := prior.kept_classes) is None:
-            return weights
-        return weights + (1 - prior.beta) * (1 - overlap_of(classes))
+    def _seed_for(self, random_state: Seed) -> int | None:
+        """None leaves it to the loss's own sequence."""
+        if random_state is not None:
+            return as_seed(random_state)
+        if torch.compiler.is_compiling() and not self._is_seeded:
+            return IN_GRAPH
+        return None
 
     def _estimates(
-        self, y: Tensor, batch: Batch, exaggeration: float, across_labels: float
+        self, y: Tensor, batch: Batch, exaggeration: float, across_labels: float, beta: Beta
     ) -> tuple[Tensor, Tensor]:
-        (d2, s, factor), pairs = self._pairs_of(y, batch, exaggeration * across_labels)
-        if self._active_prior is not None:
+        (d2, s, factor), pairs, prior = self._pairs_of(y, batch, exaggeration * across_labels, beta)
+        if prior is not None:
             factor = factor * torch.where(s > 0, 1, torch.full_like(s, across_labels))
-        pushes = [(factor * self._non_edge_cost(self._weight(s)).of(d2)).sum() for d2, s, factor in pairs]
-        return (factor * self._edge_cost(self._weight(s)).of(d2)).sum(), torch.stack(pushes).sum()
+        prior = prior or self.prior
+        pushes = [(factor * self._non_edge_cost(_weight(prior, s)).of(d2)).sum() for d2, s, factor in pairs]
+        return (factor * self._edge_cost(_weight(prior, s)).of(d2)).sum(), torch.stack(pushes).sum()
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma:g}, n_negatives={self._n_negatives!r}"
+
+
+def _weight(prior: PriorLike | None, overlap: Any) -> Any:
+    return 1.0 if prior is None else prior.mean_weight(overlap)
+
+
+def _all_weights(prior: PriorLike | None, overlap_of: Callable[[Memberships], Any]) -> Any:
+    if prior is None or prior.is_flat:
+        return _weight(prior, 0.0)
+    weights = prior.mean_weight(overlap_of(prior.membership_entries))
+    if (classes := prior.kept_classes) is None:
+        return weights
+    return weights + (1 - prior.beta) * (1 - overlap_of(classes))
 
 
 def require_negatives(n_negatives: int | str) -> None:

@@ -11,6 +11,7 @@ from .._autograd import with_gradient
 from .._compiled import compiled, for_blocks
 from .._compiled.lanes import WIDTH, Value
 from .._holder import Holder
+from ..affinity.graph import EdgeList
 from ..affinity.sparse import ROWS_PER_TASK
 from ..kernels import Kernel, log_kernel, student_tail
 from .edge_loop import sum_log_cost
@@ -31,14 +32,21 @@ class Graph(NamedTuple):
 
     def rows(self) -> Tensor:
         """The row of each edge. `repeat_interleave` would make a GPU wait for the host."""
-        begun = self.row_starts.new_zeros(len(self.columns) + 1)
-        return begun.index_add(0, self.row_starts[1:], torch.ones_like(self.row_starts[1:])).cumsum(0)[:-1]
+        begun = self.columns.new_zeros(len(self.columns) + 1)  # in int32, since MPS may not add int64 so
+        ones = self.columns.new_ones(len(self.order))
+        return begun.index_add(0, self.row_starts[1:], ones).cumsum(0)[:-1]
 
 
 def squared_lengths(graph: Graph, y: Tensor) -> Tensor:
     """Return ‖y_i − y_j‖² of every edge. The padding gets 1, since a kernel need not be smooth at 0."""
     points, i, j = y.index_select(0, graph.order), graph.rows(), graph.columns.long()
     return (points.index_select(0, i) - points.index_select(0, j)).square().sum(dim=1).masked_fill(i == j, 1)
+
+
+def squares_of(edges: EdgeList, y: Tensor) -> Tensor:
+    """The same for a list of edges."""
+    offsets = y.index_select(0, edges.i) - y.index_select(0, edges.j)
+    return offsets.square().sum(dim=1).masked_fill(edges.i == edges.j, 1)
 
 
 class Edges(Holder):
@@ -66,6 +74,9 @@ class Edges(Holder):
     def ends(self) -> tuple[Tensor, Tensor]:
         """The two points of each edge, the padding included."""
         return self.order[self.graph.rows()], self.order[self.columns]
+
+    def as_list(self, dtype: torch.dtype) -> EdgeList:
+        return EdgeList(*self.ends(), self.weights.to(dtype))
 
     def attraction(self, y: Tensor, kernel: Kernel, first_order: bool) -> Tensor:
         """Return −Σ p_ij log k_ij. If `first_order` derivatives will do, a compiled loop may compute it."""

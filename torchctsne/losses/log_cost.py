@@ -21,11 +21,12 @@ class LogCost(NamedTuple):
     b: float
     eps: float
     weight: Weight = 1.0
+    may_compile: bool = True  # the compiled loop has a derivative in the map alone, and none in forward mode
 
     def of(self, squared_distance: Tensor) -> Tensor:
         # Not `**`, which KeOps computes in single precision.
         power = (self.b * (squared_distance + self.eps).log()).exp()
-        return self.weight * (1 + self.a * power).log()
+        return (1 + power * self.a).log() * self.weight  # in this order KeOps meets a tensor
 
     def over(self, edges: Edges, y: Tensor, factors: Tensor | None = None) -> Tensor:
         """Return the sum of this cost over the edges, each times its weight and its factor."""
@@ -34,7 +35,7 @@ class LogCost(NamedTuple):
         def in_torch(y: Tensor) -> Tensor:
             return (weights.to(y.dtype) * self.of(squared_lengths(graph, y))).sum().to(y.dtype)
 
-        if not y.is_cpu or y.shape[1] > _COMPILED_UP_TO:
+        if not (self.may_compile and y.is_cpu) or y.shape[1] > _COMPILED_UP_TO:
             return in_torch(y)
         a, scales = (1.0, self.a) if isinstance(self.a, Tensor) else (self.a, None)
         factor, scaled = (

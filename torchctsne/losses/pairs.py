@@ -7,6 +7,7 @@ from ..backends import Backend
 from ..backends._choice import BackendLike, as_backend, class_sums, fastest_backend, pair_sums
 from ..kernels import Kernel, as_kernel
 from ..priors.base import Prior
+from ..priors.weights import PriorLike, weights_for
 from .base import checked_map, require_prior
 
 
@@ -40,15 +41,15 @@ def pair_sum(
     if prior is not None and (device := prior.membership_entries.groups.device) != y.device:
         raise ValueError(f"The map is on {y.device} and the prior on {device}. Use prior.to(y.device).")
     y, kernel = checked_map(y, len(y), y.device, 1.0), as_kernel(kernel)
-    chosen = as_backend(backend) or fastest_backend(y, kernel)
-    return weighted_sums(chosen, y, prior, kernel, ALONE)[1]
+    chosen = as_backend(backend) or fastest_backend(y, kernel, prior)
+    return weighted_sums(chosen, y, weights_for(prior, None, y) or prior, kernel, ALONE)[1]
 
 
 def weighted_sums(
-    backend: Backend, y: Tensor, prior: Prior | None, kernel: Kernel, ranks: Ranks
+    backend: Backend, y: Tensor, prior: PriorLike | None, kernel: Kernel, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
     """This rank's part of Σ k_ij and of Σ w_ij k_ij."""
-    if prior is None or not prior.overlap_gain:
+    if prior is None or prior.is_flat:
         all_pairs = pair_sums(backend, y, None, kernel, ranks)[0]
         return all_pairs, all_pairs if prior is None else prior.beta * all_pairs
     all_pairs, same_group = pair_sums(backend, y, prior, kernel, ranks)

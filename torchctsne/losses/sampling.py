@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..affinity.graph import Affinities
 from ..priors.base import Prior
+from ..priors.weights import PriorLike
 from .edges import Edges
 from .log_cost import LogCost, Weight
 from .seeds import shuffled
@@ -37,7 +38,7 @@ class PairSampler(nn.Module):
         self,
         y: Tensor,
         cost: Callable[[Weight], LogCost],
-        prior: Prior | None,
+        prior: PriorLike | None,
         draws: Tensor,
         seed: int | None,
     ) -> Tensor:
@@ -56,7 +57,7 @@ class PairSampler(nn.Module):
             total = apart.over(self.one_table, points, alike) + cost(1.0).over(
                 self.one_table, points, 1 - alike
             )
-        if prior is None or not prior.overlap_gain:
+        if prior is None or prior.is_flat:
             return total
         members, cycles = prior.membership_entries, self.label_tables
         if members.rows is not None:

@@ -7,6 +7,8 @@ from torch import Tensor
 from .._inputs import Seed, as_generator
 from .._operators import operator
 
+IN_GRAPH = -1  # for a seed: a compiled graph is to draw it, so that a checkpoint in there can replay it
+
 _FOLLOWS_TORCH = -1
 _ODD = 0x9E3779B97F4A7C15F39CC0605CEDC835  # scrambles a seed, of which torch's CPU generator reads 32 bits
 
@@ -36,10 +38,30 @@ def next_seed(draws: Tensor) -> int:
     return int(np.random.default_rng(state.tolist()).integers(2**63))
 
 
-@operator(lambda like, draws, seed, stream: like.new_empty(len(like), dtype=torch.int64), stateful=True)
 def shuffled(like: Tensor, draws: Tensor, seed: int | None, stream: int) -> Tensor:
     """The positions of `like` in a random order. Each `stream` of one seed gives another."""
-    seed = next_seed(draws) if seed is None else (seed * _ODD + stream * _ODD**2 >> 64) % 2**63
+    if seed == IN_GRAPH:
+        return _shuffled_by(like, torch.randint(2**63 - 1, (), device="cpu"))
+    return _shuffled(like, draws, seed, stream)
+
+
+def _positions_like(like: Tensor, *_: object) -> Tensor:
+    return like.new_empty(len(like), dtype=torch.int64)
+
+
+@operator(_positions_like, stateful=True)
+def _shuffled(like: Tensor, draws: Tensor, seed: int | None, stream: int) -> Tensor:
+    return _permutation(
+        like, next_seed(draws) if seed is None else (seed * _ODD + stream * _ODD**2 >> 64) % 2**63
+    )
+
+
+@operator(_positions_like)
+def _shuffled_by(like: Tensor, seed: Tensor) -> Tensor:
+    return _permutation(like, int(seed))
+
+
+def _permutation(like: Tensor, seed: int) -> Tensor:
     return torch.randperm(
         len(like), generator=torch.Generator(like.device).manual_seed(seed), device=like.device
     )

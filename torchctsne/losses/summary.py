@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._compiled import compiled
 from .._compiled.lanes import Value, as_records
-from ..affinity.graph import Affinities
+from ..affinity.graph import Affinities, EdgeList
 from ..affinity.sparse import for_row_blocks
 from ..kernels import Kernel, log_kernel
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
+from ..priors.weights import PriorLike
 
 
 class Summary(NamedTuple):
@@ -74,6 +75,14 @@ def _fill_squares(ours: Value, points: Value, starts: Value, columns: Value, squ
             for axis in range(len(a)):
                 total += (a[axis] - b[axis]) * (a[axis] - b[axis])
             squares[edge] = total
+
+
+def log_weight_sum(edges: EdgeList, prior: PriorLike | None, dtype: torch.dtype) -> Tensor:
+    """Σ p_ij log w_ij over these edges, differentiable in both."""
+    if prior is None:
+        return edges.p.new_zeros(())
+    w = prior.mean_weight(prior.membership_entries.overlap(edges.i, edges.j, dtype))
+    return (edges.p * w.log()).sum()
 
 
 def mean_log_weight(prior: Prior | None, of_prior: float) -> float:

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from .._compiled import for_blocks, in_parallel
+from .._kmeans import k_means
 from .._labels import members_of, order_by
 from .._ranks import Ranks
-from .kmeans import k_means
 from .measures import Measure
 from .scan import Scanner, pack_in_order
 

@@ -12,6 +12,7 @@ from .._inputs import MatrixLike, Seed, as_generator, as_matrix, densified, requ
 from .._ranks import ALONE
 from .levels import Levels
 from .monitor import Callback, Monitor
+from .pins import Pins
 from .schedules import Schedule, Stage, Step, schedule_for
 
 _SHRINKAGE = 0.85  # a map is narrower by about this power of its exaggeration
@@ -23,6 +24,8 @@ def descend(
     start: MatrixLike,
     *,
     max_iter: int | str = "auto",
+    penalty: Callable[[Tensor], Tensor] | None = None,
+    pinned: MatrixLike | None = None,
     early_iter: int | str = "auto",
     early_exaggeration: float = 12.0,
     exaggeration: float = 1.0,
@@ -48,6 +51,11 @@ def descend(
         The first map, such as `initial_embedding(X)`. It is not changed.
     max_iter : int or "auto"
         The number of steps. "auto" is 300, or 400 with Adam.
+    penalty : callable, optional
+        A term `penalty(y)` that is added to the loss, such as a `LayoutLoss`. On coarse levels it is given
+        all rows, each where its group is, unless it has `coarsened` too.
+    pinned : tensor or array, optional
+        Like the map, with NaN in the rows that are free. The others stay exactly there. It takes one level.
     early_iter : int or "auto"
         How many of them are early. "auto" is 40%, or half with Adam.
     early_exaggeration, exaggeration : float
@@ -86,17 +94,25 @@ def descend(
     """
     if not callable(loss) or isinstance(loss, type):
         raise TypeError(f"loss must be a function of (y, exaggeration), such as CTSNELoss(P), not {loss!r}.")
+    if penalty is not None and not callable(penalty):
+        raise TypeError(
+            f"penalty must be a function of the map, such as LayoutLoss(target), not {penalty!r}."
+        )
     schedule = schedule_for(
         loss, optimizer, max_iter, early_iter, early_exaggeration, exaggeration, learning_rate
     )
     ranks, interrupts = getattr(loss, "ranks", ALONE), list[BaseException]()
     monitor = Monitor(callbacks, verbose, ranks, interrupts)
     with noting_interrupts(interrupts, raising=True), using_threads(), torch.inference_mode(False):
-        y = at_scale(densified(as_matrix(start, "start")), schedule)
+        y = densified(as_matrix(start, "start"))
+        pins = Pins.of(pinned, y.shape)
+        y = at_scale(y, schedule) if pins is None else pins.applied_to(y)
         y, rng = ranks.from_first(y.cpu()).to(y.device), ranks.from_first(as_generator(random_state))
-        levels = Levels(loss, y, schedule.has_time_for_levels)
+        levels = Levels(loss, penalty, y, schedule.has_time_for_levels and pins is None)
         with torch.enable_grad():
-            last = monitor.follow(_steps(levels, schedule, y, rng), levels, schedule.n_steps)
+            last = monitor.follow(
+                _steps(levels, schedule, y, pins and pins.like(y), rng), levels, schedule.n_steps
+            )
         y = last.points.detach()
         for level in range(last.level + 1, len(levels.losses)):  # a callback has stopped it before the finest
             y = levels.refined(y, level, 0.0, rng)
@@ -104,7 +120,9 @@ def descend(
     return y
 
 
-def _steps(levels: Levels, schedule: Schedule, y: Tensor, rng: np.random.Generator) -> Iterator[Step]:
+def _steps(
+    levels: Levels, schedule: Schedule, y: Tensor, pins: Pins | None, rng: np.random.Generator
+) -> Iterator[Step]:
     points, n_levels = levels.coarsest(y), len(levels.losses)
     cohesion = schedule.cohesion(levels.coarse_neighbours)
     for level, steps in enumerate(schedule.steps_by_level(n_levels)):
@@ -113,7 +131,15 @@ def _steps(levels: Levels, schedule: Schedule, y: Tensor, rng: np.random.Generat
             widening = cohesion**_SHRINKAGE if is_finest else 1.0
             points = levels.refined(widening * points.detach(), level, schedule.expansion, rng)
         points = nn.Parameter(points.clone(memory_format=torch.contiguous_format))
-        stage = Stage(levels.losses[level], level, steps, len(y), 1.0 if is_finest else cohesion)
+        stage = Stage(
+            levels.losses[level],
+            levels.penalties[level],
+            pins,
+            level,
+            steps,
+            len(y),
+            1.0 if is_finest else cohesion,
+        )
         yield from schedule.run(stage, points, rng)
 
 

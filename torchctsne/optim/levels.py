@@ -23,8 +23,8 @@ class Levels:
     A group stands in the prior as its representative does. A loss that cannot be coarsened is the only level.
     """
 
-    def __init__(self, loss: Any, y: Tensor, is_wanted: bool) -> None:
-        self.losses = [loss]
+    def __init__(self, loss: Any, penalty: Any, y: Tensor, is_wanted: bool) -> None:
+        self.losses, self.penalties = [loss], [penalty]
         self.coarse_neighbours = math.inf  # the effective number that a point of the coarsest level has
         self._finer: list[tuple[Grouping, Affinities]] = []  # the groups and graph of all but the coarsest
         P = getattr(loss, "P", None) if callable(getattr(loss, "coarsened", None)) else None
@@ -34,6 +34,8 @@ class Levels:
             raise TypeError(f"To be coarsened, a loss needs Affinities as its P, not a {type(P).__name__}.")
         if P.shape[0] != len(y):
             raise ValueError(f"The first map has {len(y)} rows and P has {P.shape[0]}. Give one for each.")
+        if P.is_learned or getattr(getattr(loss, "prior", None), "is_learned", False):
+            return
         if not P.is_thinned:
             P = P.to(y.device).thinned()
             self.losses = [loss.coarsened(P, np.arange(len(y)))]
@@ -42,6 +44,7 @@ class Levels:
             self._finer.insert(0, (grouping, P))
             P = between.to(y.device).thinned()
             self.losses.insert(0, self.losses[0].coarsened(P, grouping.representatives))
+            self.penalties.insert(0, _coarsened(self.penalties[0], P, grouping))
             self.coarse_neighbours = P.effective_neighbours()
 
     def coarsest(self, y: Tensor) -> Tensor:
@@ -71,6 +74,13 @@ class Levels:
         places *= (len(places) / len(y)) ** (expansion / y.shape[1])
         places += _JITTER * min(1.0, places.std()) * rng.standard_normal(places.shape, np.float32)
         return torch.from_numpy(places).to(y.device)
+
+
+def _coarsened(penalty: Any, P: Affinities, grouping: Grouping) -> Any:
+    if penalty is None or hasattr(penalty, "coarsened"):
+        return None if penalty is None else penalty.coarsened(P, grouping.representatives)
+    groups = torch.from_numpy(grouping.groups).to(P.device)
+    return lambda y: penalty(y.index_select(0, groups))
 
 
 def _rows(y: Tensor, rows: np.ndarray) -> Tensor:

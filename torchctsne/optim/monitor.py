@@ -46,30 +46,30 @@ class WholeLoss:
         self.level, self.age, self.offset = -1, 0, 0.0
 
     def __call__(self, step: Step) -> float:
-        loss, shown = self.levels.losses[step.level], step.nominal
-        own = step.loss.item() if step.exaggeration == shown else _value(loss, step.points, shown)
-        if loss is self.levels.losses[-1]:
+        shown, finest = step.nominal, len(self.levels.losses) - 1
+        own = step.loss.item() if step.exaggeration == shown else self._value(step.level, step.points, shown)
+        if step.level == finest:
             return own
         if step.level != self.level or self.age >= _MEASURE_EVERY:
             whole_map = self.levels.spread(step.points, step.level)
-            self.offset = _value(self.levels.losses[-1], whole_map, shown) - own
+            self.offset = self._value(finest, whole_map, shown) - own
             self.level, self.age = step.level, 0
         self.age += 1
         return own + self.offset
+
+    @torch.no_grad()
+    def _value(self, level: int, y: Tensor, exaggeration: float) -> float:
+        loss, penalty = self.levels.losses[level], self.levels.penalties[level]
+        seed = (
+            {"random_state": 0} if isinstance(loss, ContrastiveLoss) else {}
+        )  # so that watching changes nothing
+        return float(loss(y.detach(), exaggeration, **seed) + (0 if penalty is None else penalty(y.detach())))
 
 
 def ignoring_the_loss(callback: C) -> C:
     """Mark a callback for which the loss need not be worked out."""
     callback.ignores_the_loss = True  # type: ignore[attr-defined]
     return callback
-
-
-@torch.no_grad()
-def _value(loss: Any, y: Tensor, exaggeration: float) -> float:
-    seed = (
-        {"random_state": 0} if isinstance(loss, ContrastiveLoss) else {}
-    )  # so that watching changes nothing
-    return float(loss(y.detach(), exaggeration, **seed))
 
 
 class Monitor:

@@ -14,6 +14,7 @@ from .._inputs import require_choice, require_count, require_number
 from ..kernels import as_kernel, student_tail
 from ..losses.contrastive import ContrastiveLoss
 from .gains import GainsSGD
+from .pins import Pins
 
 SMALLEST = 1e-4  # the spread of t-SNE's first map
 _FEWEST_LATE = 120  # steps, without which the points of a finer level have no time to find their neighbours
@@ -23,6 +24,8 @@ class Stage(NamedTuple):
     """The part of a descent that runs on one level."""
 
     loss: Any
+    penalty: Any
+    pins: Pins | None
     level: int  # 0 is the coarsest
     steps: range
     n_rows: int  # of the whole map
@@ -117,7 +120,7 @@ class GainsSchedule(Schedule):
         return self._LEAST_EXPANSION + (1 - self._LEAST_EXPANSION) * self._weakness
 
     def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
-        loss, level, steps, n_rows, cohesion = stage
+        loss, _, pins, level, steps, n_rows, cohesion = stage
         optimizer = GainsSGD([y], lr=1.0, momentum=self._FINER_MOMENTUM if level else self._MOMENTUM)
         is_boosted = level > 0 and self.learning_rate is None
         boost = max(1, self._FINER_BOOST / max(1, self.exaggeration)) if is_boosted else 1
@@ -126,11 +129,15 @@ class GainsSchedule(Schedule):
             exaggeration, is_late = self._on_finer(done) if level else self._on_coarsest(step)
             nominal = self.exaggeration if level else exaggeration
             exaggeration = max(exaggeration, cohesion * self.exaggeration) if cohesion > 1 else exaggeration
-            if nominal > 1 and step % self._WIDEN_EVERY == 0 and step > 0:
+            if nominal > 1 and step % self._WIDEN_EVERY == 0 and step > 0 and pins is None:
                 _keep_open(y, rng)
             rate = self._rate(n_rows, exaggeration, done)
-            optimizer.param_groups[0].update(lr=boost * rate * len(y), zoom=2 * rate * is_late)
-            yield Step(y, level, _take_step(optimizer, y, loss(y, exaggeration)), exaggeration, nominal)
+            optimizer.param_groups[0].update(
+                lr=boost * rate * len(y), zoom=2 * rate * (is_late and pins is None)
+            )
+            yield Step(
+                y, level, _take_step(stage, optimizer, y, loss(y, exaggeration)), exaggeration, nominal
+            )
 
     def cohesion(self, n_neighbours: float) -> float:
         """In data of few dimensions, groups have few neighbours. Their map would tear, and strand points."""
@@ -188,7 +195,7 @@ class AdamSchedule(Schedule):
         return _ranges(first + (self.n_steps - first) * shares // shares[-1])
 
     def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
-        loss, level, steps, *_ = stage
+        loss, level, steps = stage.loss, stage.level, stage.steps
         n_early = 0 if level else self.n_early
         if len(steps) < self.n_steps:  # a coarse map needs time to settle too
             n_early = min(n_early, 3 * len(steps) // 4)
@@ -202,7 +209,7 @@ class AdamSchedule(Schedule):
                 value = loss(y, exaggeration, across_labels=boost, random_state=rng)
             else:
                 value = loss(y, exaggeration)
-            yield Step(y, level, _take_step(optimizer, y, value), exaggeration, exaggeration)
+            yield Step(y, level, _take_step(stage, optimizer, y, value), exaggeration, exaggeration)
 
     def _rate(self, n_points: int) -> float:
         """Long steps throw points out of a small map's clusters, but in a large map they have far to go."""
@@ -243,12 +250,16 @@ def _ranges(ends: np.ndarray) -> list[range]:
     return [range(*bounds) for bounds in pairwise([0, *ends.tolist()])]
 
 
-def _take_step(optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor) -> Tensor:
+def _take_step(stage: Stage, optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor) -> Tensor:
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
         raise TypeError("The loss must return one number, as a tensor that is differentiable in the map.")
+    loss = loss if stage.penalty is None else loss + stage.penalty(y)
     y.grad = None  # as `zero_grad` does, without its overhead, which tells on small maps
     loss.backward(inputs=[y])
     optimizer.step()
+    if stage.pins is not None:
+        with torch.no_grad():
+            y.copy_(stage.pins.applied_to(y))
     return loss.detach()
 
 

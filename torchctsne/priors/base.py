@@ -11,9 +11,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._holder import Holder
+from .._holder import Holder, Learned
 from .._inputs import MatrixLike, as_matrix, on_host, require_number, warn
 from .._labels import index_of
+from .._operators import a_scalar, checked, operator
 from .factors import MEMBERSHIPS, Factor
 from .memberships import Memberships, total_overlap
 
@@ -36,7 +37,7 @@ class Prior(Holder):
     ----------
     memberships : array, tensor, data frame or sparse matrix
         One row per point and one column per group, with no negative entry. Time and memory follow the
-        entries that are not 0.
+        entries that are not 0. A tensor that requires a gradient gets one, on the exact back ends.
     beta : float, optional
         β′, in (0, 1]. Smaller values discount more, and 1 is the plain method. By default that of the
         estimator, or 0.01 in a loss.
@@ -46,7 +47,7 @@ class Prior(Holder):
     Attributes
     ----------
     beta : float
-        β′, the weight of a pair that shares no group.
+        β′, the weight of a pair that shares no group. If it is set, the other weights follow.
     n_rows : int
 
     Examples
@@ -65,6 +66,8 @@ class Prior(Holder):
     _rows: Tensor
     _weights: Tensor
     _starts: Tensor
+    _width: int
+    _learned: Learned | None = None
 
     def __init__(
         self, memberships: MatrixLike, beta: float | None = None, *, name: str = MEMBERSHIPS
@@ -76,6 +79,7 @@ class Prior(Holder):
         matrix = matrix / matrix.data.max()  # w does not depend on the scale, but the range of floats does
         self._adopt(matrix, memberships.device if isinstance(memberships, Tensor) else "cpu")
         self._rho, self.lacks_weights = _mean_overlap(matrix), beta is None
+        self._learned = Learned.of(memberships)
         if beta is not None:
             require_number("beta", beta, high=1)
         if self._rho == 0:
@@ -85,6 +89,11 @@ class Prior(Holder):
     def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
         dtype = dtype or torch.get_default_dtype()
+        if self.is_learned:
+            M = self.normalised(self._groups.new_empty(0, dtype=dtype))
+            return self.beta + (1 - self.beta) * self.membership_entries._replace(dense=M).overlap(
+                i, j, dtype
+            )
         weights = self.mean_weight(self.membership_entries.overlap(i, j, dtype))
         if (classes := self.kept_classes) is None:
             return weights
@@ -106,6 +115,16 @@ class Prior(Holder):
         return PriorSum([(float(factor) * weight, part) for weight, part in self._terms()])
 
     __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def beta(self) -> float:
+        return vars(self)["beta"]
+
+    @beta.setter
+    def beta(self, beta: float) -> None:
+        require_number("beta (for a tensor, call loss(y, beta=...))", beta, high=1)
+        self._change_beta(float(beta))
+        self.lacks_weights = False
 
     @property
     def n_rows(self) -> int:
@@ -137,7 +156,37 @@ class Prior(Holder):
     @property
     def overlap_gain(self) -> float:
         """What a unit of overlap adds to w."""
-        return (1 - self.beta) / self._rho if self._rho else 0.0
+        return self.gain_at(self.beta)
+
+    def gain_at(self, beta: Any) -> Any:
+        """The same under another β′, by Eq. 4."""
+        return (1 - beta) / self._rho if self._rho else 0.0
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether all pairs weigh the same."""
+        return not self.overlap_gain
+
+    @property
+    def is_learned(self) -> bool:
+        return self._learned is not None
+
+    def normalised(self, like: Tensor) -> Tensor:
+        """The memberships as they are now, dense and differentiable, and scaled to a mean overlap of 1."""
+        M = (
+            torch.from_numpy(self.membership_entries.to_scipy().toarray())
+            if self._learned is None
+            else self._learned.tensor
+        )
+        M = checked(_require_memberships, M.to_dense().to(like.dtype).to(like.device))
+        total = M.sum(dim=0).square().sum() - M.square().sum()
+        return M * (len(M) * (len(M) - 1) / total).sqrt()
+
+    def detached(self) -> Self:
+        """This prior with the memberships that it was built from, as constants."""
+        constant = copy.copy(self)
+        constant._learned = None
+        return constant
 
     def _terms(self) -> list[tuple[float, "Prior"]]:
         return [(1.0, self)]
@@ -152,11 +201,14 @@ class Prior(Holder):
         return self._rho > 0
 
     def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
-        groups, rows, weights, starts, self._width = Memberships.of(matrix).to(device)
+        groups, rows, weights, starts, self._width, _ = Memberships.of(matrix).to(device)
         self.hold(_groups=groups, _rows=rows, _weights=weights, _starts=starts)  # type: ignore[arg-type]
 
     def _set_beta(self, beta: float) -> None:
-        self.beta = beta if self._rho else 1.0
+        vars(self)["beta"] = beta if self._rho else 1.0
+
+    def _change_beta(self, beta: float) -> None:
+        self._set_beta(beta)
 
     def with_default_beta(self, beta_for: Callable[["Prior"], float]) -> Self:
         """This prior, with `beta_for` each part where no weight was given."""
@@ -167,6 +219,8 @@ class Prior(Holder):
 
     def subset(self, rows: Any) -> Self:
         """Return this prior for some of the rows, for a loss. Their pairs keep the weights that they have."""
+        if self.is_learned:
+            raise ValueError("These memberships require a gradient. Build a prior from their rows instead.")
         rows = np.arange(self.n_rows)[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
         part = copy.deepcopy(self)
         part._adopt(self.membership_entries.to_scipy()[rows], self.membership_entries.groups.device)
@@ -192,7 +246,7 @@ class Prior(Holder):
         return torch.tensor([self.beta, self._rho], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.beta, self._rho = state.tolist()
+        vars(self)["beta"], self._rho = state.tolist()
 
     def extra_repr(self) -> str:
         return f"n_rows={self.n_rows}, n_memberships={len(self._groups)}, beta={self.beta:.4g}"
@@ -242,13 +296,45 @@ class PriorSum(Prior):
         self._adopt(
             sp.csr_array(sp.hstack(blocks, format="csr")), terms[0][1].membership_entries.groups.device
         )
-        self.beta = sum(weight * part.beta for weight, part in terms) / total
+        vars(self)["beta"] = sum(weight * part.beta for weight, part in terms) / total
+        self._mean_overlap = 1 - self.beta
         self._rho = float(active[0][0] > 0)  # the gains are in the memberships, so all that is left is 1 or 0
         self._is_of_labels = all(part.label_terms() for _, part in active)
 
     @property
     def overlap_gain(self) -> float:
         return self._rho
+
+    def gain_at(self, beta: Any) -> Any:
+        """The parts keep their strengths relative to each other."""
+        if not self._mean_overlap:
+            raise ValueError("Every part of this sum was built with beta=1. Build them with a smaller one.")
+        return (1 - beta) / self._mean_overlap
+
+    def _change_beta(self, beta: float) -> None:
+        if beta != self.beta and self.is_informative:
+            self._rho, vars(self)["beta"] = self.gain_at(beta), beta
+        self._parts = [(weight, copy.copy(part)) for weight, part in self._parts]
+        for _, part in self._parts:
+            part.beta = beta
+
+    @property
+    def is_learned(self) -> bool:
+        return any(part.is_learned for _, part in self._parts)
+
+    def normalised(self, like: Tensor) -> Tensor:
+        parts = [(weight, part) for weight, part in self._parts if part.is_informative]
+        strengths = [weight * (1 - part.beta) for weight, part in parts]
+        strengths = strengths if any(strengths) else [weight for weight, _ in parts]
+        scales = [math.sqrt(strength / sum(strengths)) for strength in strengths]
+        return torch.cat(
+            [scale * part.normalised(like) for scale, (_, part) in zip(scales, parts, strict=True)], dim=1
+        )
+
+    def detached(self) -> Self:
+        constant = copy.copy(self)
+        constant._parts = [(weight, part.detached()) for weight, part in self._parts]
+        return constant
 
     @property
     def is_informative(self) -> bool:
@@ -270,7 +356,10 @@ class PriorSum(Prior):
         return torch.tensor([self.beta, self._rho, self._is_of_labels], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.beta, self._rho, self._is_of_labels = state.tolist()
+        vars(self)["beta"], self._rho, self._is_of_labels = state.tolist()
+        self._mean_overlap = _mean_overlap(self.membership_entries.to_scipy()) * (
+            self._rho > 0 or self._mean_overlap > 0
+        )
 
 
 def _checked_memberships(memberships: MatrixLike) -> sp.csr_array:
@@ -288,6 +377,16 @@ def _checked_memberships(memberships: MatrixLike) -> sp.csr_array:
             f"({entries.data[at]:g}). Memberships must be 0 or more; for any numbers use ContinuousPrior."
         )
     return matrix
+
+
+@operator(a_scalar)
+def _require_memberships(M: Tensor) -> Tensor:
+    if not (M.isfinite().all() and M.min() >= 0 and (M > 0).sum(dim=0).max() > 1):
+        raise ValueError(
+            "The memberships must be finite, not negative, and shared by some rows. Learn them through a "
+            "softmax, and build the prior and the loss from its result at each step."
+        )
+    return M.new_zeros(())
 
 
 def _mean_overlap(matrix: sp.csr_array) -> float:

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from sklearn.metrics import euclidean_distances
 
 from .._inputs import require_count, warn
-from .._labels import as_covariates
-from .._messages import SUM_OF_NUMBERS
+from .._kmeans import cluster
+from .._labels import as_covariates, members_of
 from .base import Prior
 from .factors import Factor
 
 _MOST_COLUMNS = 6  # each doubles a row's memberships
+_CENTROIDS, _NEAREST, _TRAINING_ROWS = 32, 3, 10_000  # for more columns
 _KNOTS = 8  # of one column, unless the rows are few
 _ROWS_PER_GROUP = 40
 
@@ -23,16 +25,19 @@ class ContinuousPrior(Prior):
     Knots stand at each column's quantiles, and a row is a member of the two around its rank, the more of the
     nearer. Only ranks count, so units, skew and outliers do not matter.
 
+    More than six columns, such as another model's embedding, would combine in too many ways. They are
+    standardised, and a row is then a member of the nearest three of up to 32 k-means centroids.
+
     Parameters
     ----------
     values : sequence, array, tensor or data frame
-        One number per row, or up to six columns of them. With several, rows overlap only if they are similar
+        One number per row, or any number of columns. With several, rows overlap only if they are similar
         in all. For numbers that act independently, add a prior for each: `a + b`.
     beta : float, optional
         β′, in (0, 1]. By default that of the estimator, or 0.01 in a loss.
     n_knots : int, optional
         Knots per column. More of them follow a faster change, and need more rows. By default 8, or fewer if
-        their combinations would hold under 40 rows each.
+        their combinations would hold under 40 rows each. With over six columns, the number of centroids.
 
     Examples
     --------
@@ -48,23 +53,52 @@ class ContinuousPrior(Prior):
         varying = {name: column for name, column in columns.items() if column.min() < column.max()}
         if varying and (constant := sorted(columns.keys() - varying.keys())):
             warn(f"The covariate {constant[0]!r} is constant, so there is nothing to factor out of it.")
+        if n_knots is not None:
+            require_count("n_knots", n_knots, minimum=2)
         if len(varying) > _MOST_COLUMNS:
-            raise ValueError(
-                f"{len(varying)} columns of numbers combine in too many ways; the limit is {_MOST_COLUMNS}. "
-                + SUM_OF_NUMBERS
-                + "."
+            scales = _centroids_of(list(columns.values()), n_knots)
+        else:
+            n_knots = n_knots or int(
+                np.clip((n_rows / _ROWS_PER_GROUP) ** (1 / max(len(varying), 1)), 2, _KNOTS)
             )
-        if n_knots is None:
-            n_knots = int(np.clip((n_rows / _ROWS_PER_GROUP) ** (1 / max(len(varying), 1)), 2, _KNOTS))
-        require_count("n_knots", n_knots, minimum=2)
-        scales = [_scale_of(column, n_knots) for column in columns.values()]
-        super().__init__(matrix := hat_memberships(list(columns.values()), scales), beta)
+            scales = [_scale_of(column, n_knots) for column in columns.values()]
+        super().__init__(matrix := memberships_in(list(columns.values()), scales), beta)
         self.known_factors = [Factor.of_numbers(values, columns, matrix, scales)]
         if isinstance(values, torch.Tensor):
             self.to(values.device)
 
     def _why_it_says_nothing(self) -> str:
         return "The covariate is constant"
+
+
+def memberships_in(columns: list[np.ndarray], scales: list[Any]) -> sp.csr_array:
+    """Each row's memberships, of sum 1. `scales` has each column's knots, or is of `_centroids_of`."""
+    return (hat_memberships if len(scales) == len(columns) else _soft_memberships)(columns, scales)
+
+
+def _centroids_of(columns: list[np.ndarray], count: int | None) -> list[np.ndarray]:
+    """The columns' means and spreads, and the k-means centroids of the standardised rows."""
+    rng, rows = np.random.default_rng(0), np.stack(columns, axis=1)
+    moments = np.stack([rows.mean(axis=0), np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)])
+    sample = (rows[rng.permutation(len(rows))[:_TRAINING_ROWS]] - moments[0]) / moments[1]
+    cells = cluster(sample, count or int(np.clip(len(rows) / _ROWS_PER_GROUP, 2, _CENTROIDS)), rng)
+    return [moments, np.stack([sample[own].mean(axis=0) for own in members_of(cells)])]
+
+
+def _soft_memberships(columns: list[np.ndarray], scales: list[np.ndarray]) -> sp.csr_array:
+    """In the nearest few centroids. Each falls to 0 where the next would take its place, so none jumps."""
+    (mean, spread), centroids = scales
+    distances = euclidean_distances((np.stack(columns, axis=1) - mean) / spread, centroids)
+    k = min(_NEAREST, len(centroids) - 1) or 1
+    nearest = distances.argsort(axis=1, kind="stable")[:, : k + 1]
+    near = np.take_along_axis(distances, nearest, axis=1)
+    weights = near[:, -1:] - near[:, :k] + 1e-12
+    weights /= weights.sum(axis=1, keepdims=True)
+    matrix = sp.csr_array(
+        (weights.ravel(), nearest[:, :k].ravel(), k * np.arange(len(near) + 1)), distances.shape
+    )
+    matrix.sort_indices()
+    return matrix
 
 
 def hat_memberships(columns: list[np.ndarray], scales: list[Any]) -> sp.csr_array:

@@ -65,7 +65,8 @@ class Factor:
         cls, values: Any, columns: dict[str, np.ndarray], matrix: sp.csr_array, knots: list[Any]
     ) -> "Factor":
         details = index_of(values), column_names(values), units_of(values)
-        return cls(NUMBERS, " × ".join(columns), matrix, columns, knots, *details)
+        name = " × ".join(columns) if len(knots) == len(columns) else f"{len(columns)} covariates"
+        return cls(NUMBERS, name, matrix, columns, knots, *details)
 
     def labels(self) -> pd.DataFrame:
         """The table of labels that it was made from."""

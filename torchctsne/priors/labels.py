@@ -65,7 +65,7 @@ class LabelPrior(Prior):
         self.hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
         self._rho, self.lacks_weights = factor.same_group_share, alpha is None and beta is None
         _warn_if_thin(codes, len(factor.columns))
-        self.alpha, self.beta = _solve_weights(self._rho, alpha, beta)
+        self.alpha, vars(self)["beta"] = _solve_weights(self._rho, alpha, beta)
 
     @property
     def n_rows(self) -> int:
@@ -79,6 +79,11 @@ class LabelPrior(Prior):
     def overlap_gain(self) -> float:
         return self.alpha - self.beta
 
+    def gain_at(self, beta: Any) -> Any:
+        """α′ follows by Eq. 4, unless it was given beside β′."""
+        is_free = abs(self.alpha * self._rho + self.beta * (1 - self._rho) - 1) > 1e-9
+        return self.alpha - beta if is_free else super().gain_at(beta)
+
     def label_terms(self) -> list[tuple[Any, Tensor]]:
         return [(1.0, self.codes)]
 
@@ -90,7 +95,11 @@ class LabelPrior(Prior):
         self.hold(codes=Memberships.of(matrix).groups.to(device))
 
     def _set_beta(self, beta: float) -> None:
-        self.alpha, self.beta = _solve_weights(self._rho, None, beta)
+        self.alpha, vars(self)["beta"] = _solve_weights(self._rho, None, beta)
+
+    def _change_beta(self, beta: float) -> None:
+        if self.is_informative:
+            self.alpha, vars(self)["beta"] = beta + self.gain_at(beta), beta
 
     check_loaded = Holder.check_loaded
 
@@ -98,7 +107,9 @@ class LabelPrior(Prior):
         return torch.tensor([self.alpha, self.beta], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.alpha, self.beta = state.tolist()
+        self.alpha, vars(self)["beta"] = state.tolist()
+        sizes = np.bincount(self.codes.cpu().numpy())
+        self._rho = int(sizes @ (sizes - 1)) / (self.n_rows * (self.n_rows - 1))
 
     def extra_repr(self) -> str:
         return f"n_labels={int(self.codes.max()) + 1}, alpha={self.alpha:.4g}, beta={self.beta:.4g}"

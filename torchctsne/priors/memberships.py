@@ -25,6 +25,7 @@ class Memberships(NamedTuple):
     weights: Tensor | None = None
     starts: Tensor | None = None  # each row's first entry, and the end of the last
     width: int = 1  # the most entries of any row
+    dense: Tensor | None = None  # in the place of the entries, if they are being learned
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "Memberships":
@@ -63,6 +64,8 @@ class Memberships(NamedTuple):
 
     def overlap(self, i: Tensor, j: Tensor, dtype: torch.dtype) -> Tensor:
         """Return s_ij for row numbers that broadcast."""
+        if self.dense is not None:
+            return torch.einsum("...g,...g->...", self.dense[i], self.dense[j]).to(dtype)
         if self.rows is None or self.weights is None or self.starts is None:
             return (self.groups[i] == self.groups[j]).to(dtype)
         if self.groups.is_cpu:

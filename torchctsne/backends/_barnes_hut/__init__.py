@@ -35,7 +35,8 @@ class BarnesHut(BuiltIn):
     ----------
     theta : float
         In [0, 1]. A cell stands in for its points once it is smaller than `theta` times its distance. 0 is
-        exact and takes time n². The default errs by under 2% of the repulsive gradient.
+        exact and takes time n². The default errs by under 2% of the repulsive gradient on ordinary
+        maps. Where those forces nearly cancel, as on a line or in point-like clusters, it errs by 10 to 25%.
     summary : {"per_label", "histogram"}
         "per_label" builds one more tree for each label, at a cost that does not grow with their number.
         "histogram" is Kang et al.'s scheme: one tree, with each cell's labels all at its centre of mass. It
@@ -69,7 +70,8 @@ class BarnesHut(BuiltIn):
             )
         if student_tail(kernel) is None:
             raise ValueError(
-                f"Barnes-Hut serves StudentT kernels, not {kernel!r}. Use backend='keops' or 'dense'."
+                f"Barnes-Hut serves StudentT kernels with a number for a tail, not {kernel!r}. "
+                "Use backend='keops' or 'dense'."
             )
 
     def rank_sums(

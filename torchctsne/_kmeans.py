@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+_LLOYD_ROUNDS = 4
+
 
 def k_means(
     X: np.ndarray,
@@ -21,6 +23,18 @@ def k_means(
         _, cells, sizes = np.unique(found, return_inverse=True, return_counts=True)
         centres = sp.csr_array(((1 / sizes[cells]).astype(X.dtype), (cells, np.arange(len(X))))) @ X
     return cells, centres
+
+
+def cluster(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row's cell, of `count` or fewer. As in k-means++, seeds lie apart, so a rare cluster gets one."""
+    if count >= len(X):
+        return np.arange(len(X))
+    X = X - np.median(X, axis=0).astype(np.float64)
+    seeds, gaps, lengths = [0], np.full(len(X), np.inf), np.einsum("ij,ij->i", X, X)
+    for luck in rng.random((count - 1, len(X))) ** 3:
+        gaps = np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]))
+        seeds.append(int(np.argmax(gaps * luck)))
+    return k_means(X, X[seeds], _LLOYD_ROUNDS)[0]
 
 
 def _nearest(X: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -1,0 +1,102 @@
+"""A term that brings back the arrangement of clusters."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autograd import with_gradient
+from .._compiled import compiled
+from .._compiled.lanes import Value
+from .._holder import Holder
+from .._inputs import MatrixLike, as_matrix, densified, require_number
+from .._operators import is_transformed
+from .base import checked_map
+
+
+class LayoutLoss(Holder):
+    """weight · ‖y − a t‖² / max(‖y‖², n), where the map y and the target t are centred, and a = ‖y‖ / ‖t‖.
+
+    It draws a map of any size towards the shape of the target, in time linear in n. Add it to a loss, or pass
+    it to `optim.descend` as the `penalty`. The gradient takes a and the denominator as constants.
+
+    Parameters
+    ----------
+    target : array or tensor
+        A map of the same shape, such as `initial_embedding(X)` or an earlier map.
+    weight : float
+        0.2 is mild, and from about 4 on it costs neighbours.
+
+    Examples
+    --------
+    >>> X, _, _ = ct.datasets.make_synthetic(500, random_state=0)
+    >>> start = ct.initial_embedding(X)
+    >>> Y = ct.optim.descend(ct.CTSNELoss(ct.perplexity_affinities(X)), start, penalty=ct.LayoutLoss(start))
+    >>> ct.metrics.layout_correlation(start, Y) > 0.8
+    True
+
+    References
+    ----------
+    The idea is that of DREAMS, arXiv:2508.13747.
+    """
+
+    _target: Tensor
+
+    def __init__(self, target: MatrixLike, weight: float = 1.0) -> None:
+        super().__init__()
+        require_number("weight", weight, closed=True)
+        given = densified(as_matrix(target, "The target"))
+        centred = given.cpu().double() - given.cpu().double().mean(dim=0)
+        if not centred.any():
+            raise ValueError("The target has all its points in one place, so it has no layout.")
+        centred /= centred.abs().max()
+        self.weight = float(weight)
+        self.hold(_target=(centred / centred.norm()).to(given.dtype).to(given.device))
+
+    def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
+        """Return the term for the map `y`. It has no attraction, so `exaggeration` changes nothing."""
+        y = checked_map(y, len(self._target), self._target.device, exaggeration, of="the target")
+        if y.shape[1] != self._target.shape[1]:
+            raise ValueError(f"The map has {y.shape[1]} axes and the target has {self._target.shape[1]}.")
+        if not y.is_cpu or is_transformed():
+            return self._formula(y)
+        points = y.detach().contiguous().numpy()
+        gradient, target = np.empty_like(points), self._target.to(y.dtype).contiguous().numpy()
+        value = _value_and_gradient(points, target, self.weight, gradient)
+        return with_gradient(y, y.new_full((), value), torch.from_numpy(gradient), self._formula)
+
+    def _formula(self, y: Tensor) -> Tensor:
+        centred = y - y.mean(dim=0)
+        squares = centred.detach().square().sum()
+        gaps = centred - squares.sqrt() * self._target.to(y.dtype)
+        return self.weight * gaps.square().sum() / squares.clamp(min=len(y))
+
+    def coarsened(self, P: Any, rows: np.ndarray) -> Self:
+        """Return this term for some of the rows. `optim.descend` calls it."""
+        return type(self)(self._target[torch.from_numpy(rows).to(self._target.device)], self.weight)
+
+    def extra_repr(self) -> str:
+        return f"n_points={len(self._target)}, weight={self.weight:g}"
+
+
+@compiled
+def _value_and_gradient(y: Value, target: Value, weight: float, gradient: Value) -> float:
+    """`_formula` on the CPU, where its dozen torch operations would cost a fifth of a small map's step."""
+    n_points, n_axes = y.shape
+    squares = 0.0
+    for axis in range(n_axes):
+        mean = 0.0
+        for i in range(n_points):
+            mean += y[i, axis]
+        mean /= n_points
+        for i in range(n_points):
+            gradient[i, axis] = y[i, axis] - mean
+            squares += (y[i, axis] - mean) ** 2
+    size, factor, total = np.sqrt(squares), weight / max(squares, n_points), 0.0
+    for i in range(n_points):
+        for axis in range(n_axes):
+            gap = gradient[i, axis] - size * target[i, axis]
+            gradient[i, axis] = 2 * factor * gap
+            total += gap * gap
+    return factor * total
