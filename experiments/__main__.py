@@ -14,6 +14,8 @@ from experiments.studies import (
     covariates,
     encoder,
     family,
+    layout,
+    learned_beta,
     relatives,
     step_times,
     synthetic,
@@ -26,10 +28,12 @@ STUDIES = {
     "adult": adult.run,
     "bibliography": bibliography.run,
     "beta_sweep": beta_sweep.run,
+    "learned_beta": learned_beta.run,
     "baselines": baselines.run,
     "relatives": relatives.run,
     "family": family.run,
     "covariates": covariates.run,
+    "layout": layout.run,
     "encoder": encoder.run,
     "tree_sne": tree_sne.run,
     "step_times": step_times.run,
@@ -40,7 +44,7 @@ ON_REQUEST = ["step_times_500k"]  # it takes about ten minutes
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parse(argv)
-    settings = Settings(options.quick, options.seed, options.adult, options.network)
+    settings = Settings(options.quick, options.seed, options.adult, options.network, options.sets)
     failed = []
     for name in options.studies or [name for name in STUDIES if options.quick or name not in ON_REQUEST]:
         print(f"# {name}\n", flush=True)
@@ -75,6 +79,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--seed", type=int, default=0, help="seeds the data and the fits (default: 0)")
     add("--adult", type=existing, metavar="CSV", help="the UCI Adult set (default: download it from OpenML)")
     add("--network", type=existing, metavar="FOLDER", help="a bibliographic network (default: generate one)")
+    add(
+        "--sets",
+        type=existing,
+        metavar="FOLDER",
+        help=".npz files with X, for layout (default: two small sets)",
+    )
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="tiny runs that only check that the studies work")
     mode.add_argument(

@@ -18,6 +18,7 @@ class Settings:
     seed: int = 0
     adult: Path | None = None
     network: Path | None = None
+    sets: Path | None = None
 
     def pick(self, full: T, *, quick: T) -> T:
         """One of two values. Quick mode only shows that a study runs: its results mean nothing."""

@@ -72,7 +72,7 @@ def test_the_gradient_of_beta(name, kind, device):
 def test_the_gradient_of_beta_on_batches_is_that_of_the_whole(kind):
     loss, beta = kind(P, PRIORS["labels"](1.0)), leaf(0.3)
     whole = kind(P, PRIORS["labels"](1.0), **{} if kind is ct.CTSNELoss else {"n_negatives": "all"})
-    batches = [next(iter(loss.batches(60, random_state=seed))) for seed in range(150)]
+    batches = [next(iter(loss.batches(60, random_state=seed))) for seed in range(1200)]
     mean = torch.stack([loss(Y[batch.rows], batch=batch, beta=beta) for batch in batches]).mean()
     found, expected = (torch.autograd.grad(value, beta)[0].item() for value in (mean, whole(Y, beta=beta)))
     assert found == pytest.approx(expected, rel=0.1, abs=0.03)

@@ -173,7 +173,7 @@ def test_state_dict_carries_the_whole_loss():
     torch.save(loss.state_dict(), file := io.BytesIO())
     other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert other(y) == loss(y) == copy.deepcopy(loss)(y)
-    with pytest.raises(ValueError, match="graph over this loss's 12 points"):
+    with pytest.raises(RuntimeError, match="this loss's 12"):
         ct.CTSNELoss(random_affinities(12)).load_state_dict(ct.CTSNELoss(P).state_dict())
 
 

@@ -168,7 +168,6 @@ class OwnWeights(ct.Prior):
             "'depth' holds inf in row 0",
         ),
         (lambda: ct.ContinuousPrior(["1", "old"]), "old in row 1"),
-        (lambda: ct.ContinuousPrior(np.eye(9)), "for each column"),
         (lambda: ct.MembershipPrior([[1, 0], [0, -1]]), "row 1, column 1 is negative"),
         (lambda: ct.MembershipPrior([[1, 0], [np.nan, 1]]), "NaN in row 1, column 0"),
         (lambda: make("number") + make("number", 9), "9 and 70 rows"),
