@@ -36,7 +36,7 @@ plugins:
               - "!^_"
               - "!_extra_state$|^extra_repr$"
               # What the package's modules need of each other, and users are not promised.
-              - "!^(gain_at|is_flat|is_learned|normalised|detached|values_at)$"
+              - "!^(gain_at|is_flat|is_learned|normalised|detached|values_at|value_and_gradient)$"
               - "!^(restored|fit_points|move_points|outcomes|session|membership_entries)$"
               - "!^(kept_classes|overlap_gain|label_terms|is_informative|with_default_beta|known_factors)$"
               - "!^(lacks_weights|check_loaded|hold|wrapping|shared_by|symmetrised)$"

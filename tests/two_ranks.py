@@ -71,6 +71,19 @@ def fit_on_levels(group=None):
     return model.embedding_, model.kl_divergence_
 
 
+def gradient_of_beta(group=None):
+    loss = ct.CTSNELoss(
+        ct.perplexity_affinities(X, 5), ct.LabelPrior(BATCH), backend="dense", process_group=group
+    )
+    y, beta = torch.from_numpy(X[:, :2]), torch.tensor(0.3, dtype=torch.float64)
+    return torch.func.grad(lambda beta: loss(y, beta=beta))(beta).item()
+
+
+def captured_in_a_kernel():
+    width = torch.ones((), requires_grad=True)
+    ct.CTSNELoss(1 - np.eye(9), kernel=lambda d2: 1 / (width + d2), process_group="world")(torch.eye(9, 2))
+
+
 def message_of(call):
     try:
         call()
@@ -121,6 +134,8 @@ def main(rank, folder):
     results["learnable"] = message_of(
         lambda: ct.CTSNELoss(1 - np.eye(9), kernel=learnable, process_group="world")
     )
+    results["captured"] = message_of(captured_in_a_kernel)
+    results["beta"] = gradient_of_beta("world")
     model = clone(model.set_params(process_group=dist.group.WORLD))
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(results))
 

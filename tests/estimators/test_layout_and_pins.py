@@ -71,13 +71,15 @@ def test_a_given_first_map_is_the_target():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("metric", ["cosine", "precomputed", "sparse"])
+@pytest.mark.parametrize("metric", ["cosine", "precomputed", "sparse", "outlier"])
 def test_layout_takes_any_form_of_rows(metric):
-    rows = {"cosine": X + 100, "precomputed": pairwise_distances(X), "sparse": sp.csr_array(X)}[metric]
-    model = ct.ConditionalTSNE(
-        layout=1, metric=metric.replace("sparse", "euclidean"), max_iter=120, random_state=0
-    )
-    assert label_purity(model.fit_transform(rows, BATCH), CLUSTER) > 0.8
+    forms = {"cosine": X + 100, "precomputed": pairwise_distances(X), "sparse": sp.csr_array(X)}
+    rows = forms.get(metric, np.vstack([X[:-1], np.full(6, 1e9)]))
+    metric = metric if metric in ("cosine", "precomputed") else "euclidean"
+    model = ct.ConditionalTSNE(layout=1, metric=metric, max_iter=120, random_state=0)
+    Y = model.fit_transform(rows, BATCH)[:-1]
+    assert label_purity(Y, CLUSTER[:-1]) > 0.8
+    assert metric != "euclidean" or layout_correlation(X[:-1], Y) > 0.9
 
 
 def test_any_penalty_acts_on_the_coarse_levels(monkeypatch):

@@ -43,9 +43,10 @@ from ..priors.factors import warn_if_reordered
 from ..priors.labels import LabelPrior
 from .archive import save_model
 from .conditioning import as_prior, condition, with_weights
+from .layout import layout_target
 from .repeats import shuffle_repeats
 from .settings import Settings, check_data, check_settings, given_graph, given_pins, resolve_device
-from .start import around_pins, first_map, layout_target
+from .start import around_pins, first_map
 
 _FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
 

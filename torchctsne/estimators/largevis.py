@@ -41,8 +41,8 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     n_negatives : int or "all"
         How many pairs per point stand for the repulsion in each step. "all" is exact, and takes time n².
     layout : float
-        The weight of a `LayoutLoss`, which keeps the arrangement of clusters; 1 suits. Its target is the
-        principal components, free of the prior, or the map that is given as `init`.
+        The weight of a `LayoutLoss`, which keeps the arrangement of clusters; 1 suits. Its target is a map of
+        the distances in X, free of the prior, or the map that is given as `init`.
     init : {"pca", "spectral", "random"} or array
         The first map. With precomputed distances, "pca" stands for "spectral".
     max_iter : int

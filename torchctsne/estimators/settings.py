@@ -121,7 +121,7 @@ def given_pins(settings: Settings, pinned: MatrixLike | None, n_rows: int) -> Pi
     pins = Pins.of(pinned, (n_rows, settings.n_components))
     if pins is not None and settings.layout and isinstance(settings.init, str):
         raise ValueError(
-            "The pinned rows set the layout, which the principal components would fight. Leave layout at 0."
+            "The pinned rows set the layout, which the distances in X would fight. Leave layout at 0."
         )
     return pins
 

@@ -1,4 +1,4 @@
-"""The map that a fit starts from, and the layout that it is to keep."""
+"""The map that a fit starts from."""
 
 import numpy as np
 import torch
@@ -7,15 +7,11 @@ from torch import Tensor
 from .._inputs import Matrix
 from .._ranks import Ranks
 from ..affinity.graph import Affinities
-from ..affinity.initial import initial_embedding, principal_components
-from ..alignment.additive import explained, fit_effects
-from ..alignment.conditioning import Conditioning
+from ..affinity.initial import initial_embedding
 from ..neighbours import unit_rows
 from ..optim.pins import Pins
-from ..priors.base import Prior
 from .settings import Settings, given_start
 
-_COMPONENTS = 30  # from which a prior's effects are taken, before the leading ones are chosen
 _PROPAGATION_ROUNDS = 10
 _FAINT = 0.1  # of the evidence that a pinned row has
 _BESIDE = 1.3  # times the radius of the pinned rows
@@ -34,33 +30,6 @@ def first_map(
         X, settings.n_components, method=method, affinities=P, scale=scale, random_state=rng
     )
     return start.cpu().float()
-
-
-def layout_target(
-    settings: Settings,
-    Z: Matrix,
-    P: Affinities,
-    start: Tensor,
-    prior: Prior | None,
-    conditioning: Conditioning,
-) -> Tensor:
-    """The arrangement to keep: a given first map or the principal components, less the prior's effects."""
-    is_given, rng = not isinstance(settings.init, str), np.random.default_rng(0)
-    needs_residuals = prior is not None and (is_given or conditioning.aligned is None)
-    if is_given or (settings.init == "pca" and (settings.metric == "precomputed" or not needs_residuals)):
-        axes = start
-    elif settings.metric == "precomputed":
-        axes = initial_embedding(Z, settings.n_components, method="spectral", affinities=P).cpu().float()
-    else:
-        Z = unit_rows(Z) if settings.metric == "cosine" else Z
-        axes = torch.from_numpy(principal_components(Z, max(_COMPONENTS, settings.n_components), rng))
-    rows = axes.double().numpy() - axes.double().numpy().mean(axis=0)
-    if prior is not None and needs_residuals:
-        designs = [factor.matrix for factor in prior.known_factors]
-        rows = rows - explained(designs, fit_effects(rows, designs, conditioning.classes))
-    if is_given or axes is start:
-        return torch.from_numpy(rows / abs(rows).max()).float()
-    return initial_embedding(rows, settings.n_components, scale=1.0).float()
 
 
 def around_pins(start: Tensor, pins: Pins, P: Affinities) -> Tensor:

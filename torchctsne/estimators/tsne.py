@@ -55,8 +55,8 @@ class ConditionalTSNE(ConditionalEmbedding):
     backend : str or Backend
         How the repulsion is summed; see `torchctsne.backends`.
     layout : float
-        The weight of a `LayoutLoss`, which keeps the arrangement of clusters; 1 suits. Its target is the
-        principal components, free of the prior, or the map that is given as `init`.
+        The weight of a `LayoutLoss`, which keeps the arrangement of clusters; 1 suits. Its target is a map of
+        the distances in X, free of the prior, or the map that is given as `init`.
     init : {"pca", "spectral", "random"} or array
         The first map. With precomputed distances, "pca" stands for "spectral".
     max_iter : int

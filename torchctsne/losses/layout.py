@@ -57,14 +57,24 @@ class LayoutLoss(Holder):
     def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
         """Return the term for the map `y`. It has no attraction, so `exaggeration` changes nothing."""
         y = checked_map(y, len(self._target), self._target.device, exaggeration, of="the target")
-        if y.shape[1] != self._target.shape[1]:
-            raise ValueError(f"The map has {y.shape[1]} axes and the target has {self._target.shape[1]}.")
+        self._require_shape_of(y)
         if not y.is_cpu or is_transformed():
             return self._formula(y)
+        value, gradient = self.value_and_gradient(y)
+        return with_gradient(y, y.new_full((), value), gradient, self._formula)
+
+    def value_and_gradient(self, y: Tensor) -> tuple[float, Tensor]:
+        # For a map on the CPU. `descend` calls it, as autograd's own time would tell on small maps.
+        self._require_shape_of(y)
         points = y.detach().contiguous().numpy()
         gradient, target = np.empty_like(points), self._target.to(y.dtype).contiguous().numpy()
-        value = _value_and_gradient(points, target, self.weight, gradient)
-        return with_gradient(y, y.new_full((), value), torch.from_numpy(gradient), self._formula)
+        return _value_and_gradient(points, target, self.weight, gradient), torch.from_numpy(gradient)
+
+    def _require_shape_of(self, y: Tensor) -> None:
+        if y.shape != self._target.shape:
+            raise ValueError(
+                f"The map has shape {tuple(y.shape)} and the target {tuple(self._target.shape)}."
+            )
 
     def _formula(self, y: Tensor) -> Tensor:
         centred = y - y.mean(dim=0)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._inputs import require_choice, require_count, require_number
 from ..kernels import as_kernel, student_tail
 from ..losses.contrastive import ContrastiveLoss
+from ..losses.layout import LayoutLoss
 from .gains import GainsSGD
 from .pins import Pins
 
@@ -253,9 +254,13 @@ def _ranges(ends: np.ndarray) -> list[range]:
 def _take_step(stage: Stage, optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor) -> Tensor:
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
         raise TypeError("The loss must return one number, as a tensor that is differentiable in the map.")
-    loss = loss if stage.penalty is None else loss + stage.penalty(y)
+    is_direct = type(stage.penalty) is LayoutLoss and y.is_cpu
+    loss = loss if stage.penalty is None or is_direct else loss + stage.penalty(y)
     y.grad = None  # as `zero_grad` does, without its overhead, which tells on small maps
     loss.backward(inputs=[y])
+    if is_direct:
+        value, gradient = stage.penalty.value_and_gradient(y)
+        loss, y.grad = loss.detach() + value, gradient.add_(y.grad)
     optimizer.step()
     if stage.pins is not None:
         with torch.no_grad():
