@@ -11,6 +11,7 @@ nav:
   - Priors: priors.md
   - Removing a known factor: removal.md
   - Removal, set by set: removal-results.md
+  - Layout and pinned rows: layout.md
   - New rows and saved models: models.md
   - Losses and back ends: losses.md
   - The loss in training code: training.md

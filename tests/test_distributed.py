@@ -10,6 +10,7 @@ import two_ranks
 from reference import relative_error
 
 import torchctsne as ct
+from torchctsne._ranks import Ranks
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +80,8 @@ def test_one_ranks_callback_stops_both_and_mistakes_are_named(run):
         assert "different data" in results["different data"]
         assert "different maps" in results["different maps"]
         assert "one state per rank" in results["other state"]
-        assert "fixed kernel" in results["learnable"]
+        assert "fixed kernel" in results["learnable"] and "fixed kernel" in results["captured"]
+        assert results["beta"] == pytest.approx(two_ranks.gradient_of_beta())
         assert "only one rank's rows" in results["forgot the group"]
 
 
@@ -104,3 +106,12 @@ def test_when_one_rank_dies_the_other_ends_with_an_error(run):
     assert exit_codes[1] == 9
     assert exit_codes[0] != 0
     assert "RuntimeError" in errors[0]
+
+
+@pytest.mark.parametrize(
+    ("config", "device"),
+    [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo,cuda:gloo", "cpu")],
+)
+def test_messages_go_where_the_group_has_a_back_end(config, device, monkeypatch):
+    monkeypatch.setattr("torch.distributed.get_backend_config", lambda _: config)
+    assert Ranks(object(), 0, 2)._device == device

@@ -16,7 +16,7 @@ from torchctsne.metrics import layout_correlation, neighbours_kept
 
 Method = Callable[[NDArray, Settings], NDArray]
 
-_ROWS = 3000
+_ROWS = 2000
 _OURS, _PACMAP = "layout=1", "PaCMAP"
 
 
