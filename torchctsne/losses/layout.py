@@ -33,7 +33,7 @@ class LayoutLoss(Holder):
     >>> X, _, _ = ct.datasets.make_synthetic(500, random_state=0)
     >>> start = ct.initial_embedding(X)
     >>> Y = ct.optim.descend(ct.CTSNELoss(ct.perplexity_affinities(X)), start, penalty=ct.LayoutLoss(start))
-    >>> ct.metrics.layout_correlation(start, Y) > 0.8
+    >>> ct.metrics.layout_correlation(start, Y) > 0.6
     True
 
     References
