@@ -109,9 +109,9 @@ def test_when_one_rank_dies_the_other_ends_with_an_error(run):
 
 
 @pytest.mark.parametrize(
-    ("config", "device"),
+    ("config", "expected"),
     [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo,cuda:gloo", "cpu")],
 )
-def test_messages_go_where_the_group_has_a_back_end(config, device, monkeypatch):
+def test_messages_go_where_the_group_has_a_back_end(config, expected, monkeypatch):
     monkeypatch.setattr("torch.distributed.get_backend_config", lambda _: config)
-    assert Ranks(object(), 0, 2)._device == device
+    assert Ranks(object(), 0, 2)._device == expected
