@@ -67,6 +67,7 @@ class Prior(Holder):
     _weights: Tensor
     _starts: Tensor
     _width: int
+    _beta: float
     _learned: Learned | None = None
 
     def __init__(
@@ -116,9 +117,13 @@ class Prior(Holder):
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Open a pickle, in which β′ may stand under its public name."""
+        super().__setstate__({"_beta" if name == "beta" else name: value for name, value in state.items()})
+
     @property
     def beta(self) -> float:
-        return vars(self)["beta"]
+        return self._beta
 
     @beta.setter
     def beta(self, beta: float) -> None:
@@ -205,7 +210,7 @@ class Prior(Holder):
         self.hold(_groups=groups, _rows=rows, _weights=weights, _starts=starts)  # type: ignore[arg-type]
 
     def _set_beta(self, beta: float) -> None:
-        vars(self)["beta"] = beta if self._rho else 1.0
+        self._beta = beta if self._rho else 1.0
 
     def _change_beta(self, beta: float) -> None:
         self._set_beta(beta)
@@ -246,7 +251,7 @@ class Prior(Holder):
         return torch.tensor([self.beta, self._rho], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        vars(self)["beta"], self._rho = state.tolist()
+        self._beta, self._rho = state.tolist()
 
     def extra_repr(self) -> str:
         return f"n_rows={self.n_rows}, n_memberships={len(self._groups)}, beta={self.beta:.4g}"
@@ -296,7 +301,7 @@ class PriorSum(Prior):
         self._adopt(
             sp.csr_array(sp.hstack(blocks, format="csr")), terms[0][1].membership_entries.groups.device
         )
-        vars(self)["beta"] = sum(weight * part.beta for weight, part in terms) / total
+        self._beta = sum(weight * part.beta for weight, part in terms) / total
         self._mean_overlap = 1 - self.beta
         self._rho = float(active[0][0] > 0)  # the gains are in the memberships, so all that is left is 1 or 0
         self._is_of_labels = all(part.label_terms() for _, part in active)
@@ -313,7 +318,7 @@ class PriorSum(Prior):
 
     def _change_beta(self, beta: float) -> None:
         if beta != self.beta and self.is_informative:
-            self._rho, vars(self)["beta"] = self.gain_at(beta), beta
+            self._rho, self._beta = self.gain_at(beta), beta
         self._parts = [(weight, copy.copy(part)) for weight, part in self._parts]
         for _, part in self._parts:
             part.beta = beta
@@ -356,7 +361,7 @@ class PriorSum(Prior):
         return torch.tensor([self.beta, self._rho, self._is_of_labels], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        vars(self)["beta"], self._rho, self._is_of_labels = state.tolist()
+        self._beta, self._rho, self._is_of_labels = state.tolist()
         self._mean_overlap = _mean_overlap(self.membership_entries.to_scipy()) * (
             self._rho > 0 or self._mean_overlap > 0
         )

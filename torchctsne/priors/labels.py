@@ -65,7 +65,7 @@ class LabelPrior(Prior):
         self.hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
         self._rho, self.lacks_weights = factor.same_group_share, alpha is None and beta is None
         _warn_if_thin(codes, len(factor.columns))
-        self.alpha, vars(self)["beta"] = _solve_weights(self._rho, alpha, beta)
+        self.alpha, self._beta = _solve_weights(self._rho, alpha, beta)
 
     @property
     def n_rows(self) -> int:
@@ -95,11 +95,11 @@ class LabelPrior(Prior):
         self.hold(codes=Memberships.of(matrix).groups.to(device))
 
     def _set_beta(self, beta: float) -> None:
-        self.alpha, vars(self)["beta"] = _solve_weights(self._rho, None, beta)
+        self.alpha, self._beta = _solve_weights(self._rho, None, beta)
 
     def _change_beta(self, beta: float) -> None:
         if self.is_informative:
-            self.alpha, vars(self)["beta"] = beta + self.gain_at(beta), beta
+            self.alpha, self._beta = beta + self.gain_at(beta), beta
 
     check_loaded = Holder.check_loaded
 
@@ -107,7 +107,7 @@ class LabelPrior(Prior):
         return torch.tensor([self.alpha, self.beta], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.alpha, vars(self)["beta"] = state.tolist()
+        self.alpha, self._beta = state.tolist()
         sizes = np.bincount(self.codes.cpu().numpy())
         self._rho = int(sizes @ (sizes - 1)) / (self.n_rows * (self.n_rows - 1))
 

@@ -39,7 +39,7 @@ class PriorWithin(Prior):
         weights = entries.data * np.sqrt(prior.overlap_gain * scales[of_entry])
         self._adopt(sp.csr_array((weights, (entries.row, groups)), (len(classes), groups.max() + 1)), "cpu")
         self.hold(classes=torch.from_numpy(classes))
-        self.known_factors, vars(self)["beta"], self._rho = prior.known_factors, prior.beta, 1.0
+        self.known_factors, self._beta, self._rho = prior.known_factors, prior.beta, 1.0
 
     @property
     def kept_classes(self) -> Memberships:
