@@ -125,7 +125,7 @@ class ContrastiveLoss(BatchedLoss, ABC):
         if prior is None:
             return self._edge_cost(1.0).over(self._within, y)
         within = self._edge_cost(prior.mean_weight(1.0))  # type: ignore[arg-type]
-        within = within._replace(a=getattr(self._within, "a", within.a))
+        within = LogCost(getattr(self._within, "a", within.a), within.b, within.eps, within.weight)
         total = within.over(self._within, y) + across_labels * self._edge_cost(prior.beta).over(
             self._across, y
         )
@@ -156,7 +156,8 @@ class ContrastiveLoss(BatchedLoss, ABC):
             may_compile = weights is None or not isinstance(weights.beta, Tensor)
 
             def cost(w: Weight) -> LogCost:
-                return self._non_edge_cost(w)._replace(may_compile=may_compile)
+                plain = self._non_edge_cost(w)  # torch 2.6 cannot trace `_replace`
+                return LogCost(plain.a, plain.b, plain.eps, plain.weight, may_compile)
 
             return self._sampler.total(y, cost, prior, self._draws, self._seed_for(random_state))
         backend = self._backend or exact_backend(y)
