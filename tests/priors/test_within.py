@@ -51,3 +51,16 @@ def test_the_loss_of_largevis(kind, n_negatives):
     expected = (P * np.log1p(squares / w)).sum() + 7 * np.log1p(w / squares)[OTHERS].mean()
     loss = ct.LargeVisLoss(P, prior, n_negatives=n_negatives, random_state=0)
     assert loss(torch.tensor(Y)).item() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["CTSNELoss", "LargeVisLoss"])
+def test_beta_for_one_call_has_the_value_and_the_slope_of_a_prior_built_with_it(kind):
+    def loss_at(beta):
+        prior = PriorWithin(ct.LabelPrior(LABELS, beta=beta), CLASSES)
+        return getattr(ct, kind)(P, prior, **{"n_negatives": "all"} if kind == "LargeVisLoss" else {})
+
+    y, beta = torch.tensor(Y), torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
+    value = loss_at(0.2)(y, beta=beta)
+    slope = (loss_at(0.61)(y) - loss_at(0.59)(y)) / 0.02
+    assert value.item() == pytest.approx(loss_at(0.6)(y).item(), rel=1e-5)
+    assert torch.autograd.grad(value, beta)[0].item() == pytest.approx(slope.item(), rel=1e-2)

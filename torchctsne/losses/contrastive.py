@@ -15,7 +15,7 @@ from ..affinity.graph import Affinities, EdgeList, as_affinities
 from ..backends import Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
-from ..priors.base import Prior
+from ..priors.base import Prior, pair_weights
 from ..priors.memberships import Memberships
 from ..priors.weights import Beta, PriorLike, Weights, weights_for
 from .base import checked_map, refuse_learned
@@ -119,13 +119,12 @@ class ContrastiveLoss(BatchedLoss, ABC):
 
     def _attraction(self, y: Tensor, across_labels: float, weights: Weights | None) -> Tensor:
         prior, learned = weights or self.prior, self._edges_with_gradient(y)
-        needs_autograd = learned is not None or weights is not None or isinstance(self._backend, Dense)
-        if needs_autograd and (prior is None or prior.kept_classes is None):
+        if learned is not None or weights is not None or isinstance(self._backend, Dense):
             return self._attraction_in_torch(y, across_labels, prior, learned)
         if prior is None:
             return self._edge_cost(1.0).over(self._within, y)
         within = self._edge_cost(prior.mean_weight(1.0))  # type: ignore[arg-type]
-        within = LogCost(getattr(self._within, "a", within.a), within.b, within.eps, within.weight)
+        within = within.changed(a=getattr(self._within, "a", None))
         total = within.over(self._within, y) + across_labels * self._edge_cost(prior.beta).over(
             self._across, y
         )
@@ -138,15 +137,12 @@ class ContrastiveLoss(BatchedLoss, ABC):
     ) -> Tensor:
         """Slower, and differentiable in everything."""
         parts = [self._within] if prior is None else [self._within, self._across]
+        if prior is not None and prior.kept_classes is not None:
+            parts.append(self._between_classes)
         total = y.new_zeros(())
         for edges in [learned] if learned else [part.as_list(y.dtype) for part in parts]:
-            s = (
-                y.new_ones(())
-                if prior is None
-                else prior.membership_entries.overlap(edges.i, edges.j, y.dtype)
-            )
-            factors = torch.where(s > 0, edges.p, across_labels * edges.p)
-            total = total + (factors * self._edge_cost(_weight(prior, s)).of(squares_of(edges, y))).sum()
+            w, factors = (1.0, edges.p) if prior is None else _weighed(edges, prior, across_labels)
+            total = total + (factors * self._edge_cost(w).of(squares_of(edges, y))).sum()
         return total
 
     def _repulsion(self, y: Tensor, weights: Weights | None, random_state: Seed) -> Tensor:
@@ -156,8 +152,7 @@ class ContrastiveLoss(BatchedLoss, ABC):
             may_compile = weights is None or not isinstance(weights.beta, Tensor)
 
             def cost(w: Weight) -> LogCost:
-                plain = self._non_edge_cost(w)  # torch 2.6 cannot trace `_replace`
-                return LogCost(plain.a, plain.b, plain.eps, plain.weight, may_compile)
+                return self._non_edge_cost(w).changed(may_compile=may_compile)
 
             return self._sampler.total(y, cost, prior, self._draws, self._seed_for(random_state))
         backend = self._backend or exact_backend(y)
@@ -196,13 +191,20 @@ def _weight(prior: PriorLike | None, overlap: Any) -> Any:
     return 1.0 if prior is None else prior.mean_weight(overlap)
 
 
+def _weighed(edges: EdgeList, prior: PriorLike, across_labels: float) -> tuple[Tensor, Tensor]:
+    """Each edge's w, and its p, times `across_labels` if its rows are of one class and share no group."""
+
+    def overlap_of(members: Memberships) -> Tensor:
+        return members.overlap(edges.i, edges.j, edges.p.dtype)
+
+    is_across = overlap_of(prior.membership_entries) == 0
+    if prior.kept_classes is not None:
+        is_across = is_across & (overlap_of(prior.kept_classes) > 0)
+    return pair_weights(prior, overlap_of), torch.where(is_across, across_labels * edges.p, edges.p)
+
+
 def _all_weights(prior: PriorLike | None, overlap_of: Callable[[Memberships], Any]) -> Any:
-    if prior is None or prior.is_flat:
-        return _weight(prior, 0.0)
-    weights = prior.mean_weight(overlap_of(prior.membership_entries))
-    if (classes := prior.kept_classes) is None:
-        return weights
-    return weights + (1 - prior.beta) * (1 - overlap_of(classes))
+    return _weight(prior, 0.0) if prior is None or prior.is_flat else pair_weights(prior, overlap_of)
 
 
 def require_negatives(n_negatives: int | str) -> None:

@@ -23,6 +23,10 @@ class LogCost(NamedTuple):
     weight: Weight = 1.0
     may_compile: bool = True  # the compiled loop has a derivative in the map alone, and none in forward mode
 
+    def changed(self, a: Weight | None = None, may_compile: bool = True) -> "LogCost":
+        # Not `_replace`, which torch 2.6 cannot trace.
+        return LogCost(self.a if a is None else a, self.b, self.eps, self.weight, may_compile)
+
     def of(self, squared_distance: Tensor) -> Tensor:
         # Not `**`, which KeOps computes in single precision.
         power = (self.b * (squared_distance + self.eps).log()).exp()

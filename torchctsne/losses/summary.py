@@ -13,7 +13,7 @@ from .._compiled.lanes import Value, as_records
 from ..affinity.graph import Affinities, EdgeList
 from ..affinity.sparse import for_row_blocks
 from ..kernels import Kernel, log_kernel
-from ..priors.base import Prior
+from ..priors.base import Prior, pair_weights
 from ..priors.labels import LabelPrior
 from ..priors.weights import PriorLike
 
@@ -81,7 +81,7 @@ def log_weight_sum(edges: EdgeList, prior: PriorLike | None, dtype: torch.dtype)
     """Σ p_ij log w_ij over these edges, differentiable in both."""
     if prior is None:
         return edges.p.new_zeros(())
-    w = prior.mean_weight(prior.membership_entries.overlap(edges.i, edges.j, dtype))
+    w = pair_weights(prior, lambda members: members.overlap(edges.i, edges.j, dtype))
     return (edges.p * w.log()).sum()
 
 

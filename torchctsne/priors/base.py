@@ -92,13 +92,8 @@ class Prior(Holder):
         dtype = dtype or torch.get_default_dtype()
         if self.is_learned:
             M = self.normalised(self._groups.new_empty(0, dtype=dtype))
-            return self.beta + (1 - self.beta) * self.membership_entries._replace(dense=M).overlap(
-                i, j, dtype
-            )
-        weights = self.mean_weight(self.membership_entries.overlap(i, j, dtype))
-        if (classes := self.kept_classes) is None:
-            return weights
-        return weights + (1 - self.beta) * (1 - classes.overlap(i, j, dtype))
+            return self.beta + (1 - self.beta) * self.membership_entries.held_as(M).overlap(i, j, dtype)
+        return pair_weights(self, lambda members: members.overlap(i, j, dtype))
 
     def mean_weight(self, same_label_share: Tensor) -> Tensor:
         """Return the mean of w over pairs whose mean overlap is this: for labels, the share of equal ones."""
@@ -365,6 +360,14 @@ class PriorSum(Prior):
         self._mean_overlap = _mean_overlap(self.membership_entries.to_scipy()) * (
             self._rho > 0 or self._mean_overlap > 0
         )
+
+
+def pair_weights(prior: Any, overlap_of: Callable[[Memberships], Any]) -> Any:
+    """w_ij under a prior, or under its `Weights`, for the pairs whose overlaps `overlap_of` gives."""
+    weights = prior.mean_weight(overlap_of(prior.membership_entries))
+    if (classes := prior.kept_classes) is None:
+        return weights
+    return weights + (1 - prior.beta) * (1 - overlap_of(classes))
 
 
 def _checked_memberships(memberships: MatrixLike) -> sp.csr_array:

@@ -45,6 +45,10 @@ class Memberships(NamedTuple):
         """The groups, rows and weights, as an operator takes them."""
         return (None, None, None) if members is None else (members.groups, members.rows, members.weights)
 
+    def held_as(self, dense: Tensor) -> "Memberships":
+        # Not `_replace`, which torch 2.6 cannot trace.
+        return Memberships(self.groups, self.rows, self.weights, self.starts, self.width, dense)
+
     def to_scipy(self) -> sp.csr_array:
         groups = self.groups.cpu().numpy()
         if self.weights is None or self.starts is None:

@@ -35,9 +35,6 @@ class Weights(NamedTuple):
     def mean_weight(self, overlap: Any) -> Any:
         return overlap * self.overlap_gain + self.beta
 
-    def of_pairs(self, i: Tensor, j: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.mean_weight(self.membership_entries.overlap(i, j, dtype))
-
 
 PriorLike = Prior | Weights
 
@@ -53,7 +50,7 @@ def weights_for(prior: Prior | None, beta: Beta, y: Tensor) -> Weights | None:
         return Weights(1 + 0 * beta, 0.0, prior.membership_entries, prior)
     if not prior.is_learned:
         return Weights(beta, prior.gain_at(beta), prior.membership_entries, prior)
-    return Weights(beta, 1 - beta, prior.membership_entries._replace(dense=prior.normalised(y)), prior)
+    return Weights(beta, 1 - beta, prior.membership_entries.held_as(prior.normalised(y)), prior)
 
 
 def _checked_beta(beta: float | Tensor, y: Tensor) -> float | Tensor:

@@ -1,6 +1,6 @@
 """A prior that holds only within classes, so that it cannot overlay them."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,6 +48,9 @@ class PriorWithin(Prior):
     @property
     def overlap_gain(self) -> float:
         return 1.0  # it is in the memberships
+
+    def gain_at(self, beta: Any) -> Any:
+        return (1 - beta) / (1 - self.beta)
 
     def subset(self, rows: np.ndarray) -> Self:
         part = super().subset(rows)
