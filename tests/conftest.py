@@ -20,7 +20,14 @@ else:
 DATA = Path(folder).resolve() if (folder := os.environ.get("TORCHCTSNE_DATA")) else None
 SLOW_FILES = ("test_loss", "test_estimators", "test_exploration", "test_distributed", "test_experiments")
 # What starts other processes or runs whole studies. With them, the usual run would take over five minutes.
-LONG_FILES = ("test_distributed", "test_processes", "test_experiments", "test_benchmarks", "test_removal")
+LONG_FILES = (
+    "test_distributed",
+    "test_processes",
+    "test_experiments",
+    "test_benchmarks",
+    "test_removal",
+    "test_full_disk",
+)
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 COMPILER = str(Path(__file__).with_name("quick-compiler"))

@@ -40,5 +40,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         scratch.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        cause = os.strerror(error.errno).lower()
+        raise type(error)(f"Cannot write {path}: {cause}. Make room, or write it elsewhere.") from error
     finally:
         scratch.unlink(missing_ok=True)

@@ -1,25 +1,50 @@
 """Refusing a job that cannot fit, before the operating system ends it without a word."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = Path("/sys/fs/cgroup")
+_NEGLIGIBLE = 2**24  # bytes; not worth reading the limits for
+_PROCESS = Path("/proc/self")
 
 
 def total_memory() -> float:
-    """Bytes that this process could ever hold: the machine's, or its container's. Infinite if unknown."""
-    limits = [float("inf")]
+    """Bytes that this process could hold: the least of the machine's, its container's and `ulimit`'s."""
+    limits = [float("inf"), *_container_limits(), *_room_under_ulimit()]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):  # absent, or the word "max"
-            limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def _container_limits() -> Iterator[int]:
+    """Of the process's control group and those above it, as Docker, systemd and Slurm set them."""
+    groups = [PurePath()]
+    with suppress(OSError):
+        entries = (line.split(":", 2) for line in (_PROCESS / "cgroup").read_text().splitlines())
+        groups += [PurePath(path.lstrip("/")) for _, kind, path in entries if kind in ("", "memory")]
+    for group in {each for own in groups for each in (own, *own.parents)}:
+        for file in _CGROUPS / group / "memory.max", _CGROUPS / "memory" / group / "memory.limit_in_bytes":
+            with suppress(ValueError, OSError):  # absent, or the word "max"
+                yield int(file.read_text())
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """`ulimit -v` and `-d` count addresses, of which the libraries have taken gigabytes already."""
+    with suppress(ImportError, OSError):  # Windows, and macOS
+        import resource
+
+        for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                n_pages = int((_PROCESS / "statm").read_text().split()[field])
+                yield max(0, limit - n_pages * resource.getpagesize())
 
 
 def require_memory(n_bytes: float, what: str, remedy: str, available: float | None = None) -> None:
     """Raise MemoryError, with the estimate, if `what` needs more than there is."""
+    if available is None and n_bytes < _NEGLIGIBLE:
+        return
     available = total_memory() if available is None else available
     if n_bytes > available:
         raise MemoryError(

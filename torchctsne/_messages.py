@@ -24,15 +24,40 @@ class Term(Message):
     """A remedy or a setting, as the code that raises knows it."""
 
 
-def worded(problem: str | BaseException, terms: Mapping[Term, str]) -> str:
+class Option(Term):
+    """An option of preparing a table, as the command has it. `keyword` is the same in Python."""
+
+    keyword: str
+
+
+def option(name: str, value: object = None) -> Option:
+    shown = (
+        ""
+        if value is None or value is True
+        else f" {value!r}"
+        if name in ("exclude", "covariate")
+        else f" {value}"
+    )
+    term = Option(f"--{name}{shown}")
+    term.keyword = name if value is None else f"{name}={value!r}"
+    return term
+
+
+def worded(problem: str | BaseException, terms: Mapping[Term, str], keywords: bool = False) -> str:
     """A message, an error or a warning in a front end's terms. The user's own names are never touched."""
     if isinstance(problem, BaseException):
         has_message = len(problem.args) == 1 and isinstance(problem.args[0], Message)
-        return worded(problem.args[0], terms) if has_message else str(problem) or type(problem).__name__
+        return (
+            worded(problem.args[0], terms, keywords)
+            if has_message
+            else str(problem) or type(problem).__name__
+        )
     if isinstance(problem, Term):
-        return terms.get(problem, str(problem))
+        return terms.get(
+            problem, problem.keyword if keywords and isinstance(problem, Option) else str(problem)
+        )
     if isinstance(problem, Message):
-        return "".join(worded(part, terms) for part in problem.parts)
+        return "".join(worded(part, terms, keywords) for part in problem.parts)
     return problem
 
 
@@ -40,7 +65,3 @@ def worded(problem: str | BaseException, terms: Mapping[Term, str]) -> str:
 ALIGN, BETA, KEEP = Term("align=True"), Term("beta"), Term("Pass keep= with")
 AS_NUMBERS = Term("use ContinuousPrior")
 SUM_OF_LABELS = Term("add a prior for each: LabelPrior(a) + LabelPrior(b)")
-
-# Of reading a table, as the command has them.
-FEATURES, EXCLUDE, EXCLUDE_ONE = Term("--features"), Term("--exclude"), Term("--exclude ")
-DIALECT = Term("the file's separator, --decimal and ")

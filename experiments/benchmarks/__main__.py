@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmarks import batches, explorer, peers, ranks, scaling, starting, steps
+from experiments.benchmarks import batches, counts, explorer, files, peers, ranks, scaling, starting, steps
 from experiments.benchmarks.data import Workload
 from experiments.publish import markdown, publish
 
@@ -19,6 +19,8 @@ PARTS = {
     "ranks": ranks.run,
     "scaling": scaling.run,
     "transform": scaling.run_transform,
+    "files": files.run,
+    "counts": counts.run,
     "explorer": explorer.run,
 }
 

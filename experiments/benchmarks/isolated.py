@@ -7,8 +7,12 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -57,6 +61,19 @@ def fit_apart(name: str, X: NDArray, labels: NDArray, threads: int, limit: float
             capture_output=True,
         )
         return Fit(*pickle.loads(file.read_bytes()))
+
+
+def call_apart(function: Callable[[Path], Any], path: Path, warm_up: Path) -> tuple[Any, float, float]:
+    """The result, the seconds, and the GB by which the peak rose after a first call on a small file."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(_call_here, function, path, warm_up).result()
+
+
+def _call_here(function: Callable[[Path], Any], path: Path, warm_up: Path) -> tuple[Any, float, float]:
+    with warnings.catch_warnings(action="ignore"):
+        function(warm_up)
+        start, before = time.perf_counter(), peak_gb()
+        return function(path), time.perf_counter() - start, peak_gb() - before
 
 
 def _fit_here(name: str, X: NDArray, labels: NDArray, threads: int) -> Fit:

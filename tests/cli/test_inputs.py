@@ -11,10 +11,6 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 import torchctsne as ct
-from torchctsne.cli import main
-from torchctsne.io import _delimited
-from torchctsne.io._features import choose_features
-from torchctsne.io._read import read_table
 
 N = 60
 RNG = np.random.default_rng(0)
@@ -23,33 +19,6 @@ CELLS, BATCH = [f"c{i}" for i in range(N)], RNG.choice(["a", "b"], N)
 FEATURES = pd.DataFrame(X, columns=list("xyz"))
 TABLE = FEATURES.assign(cell=CELLS, batch=BATCH)
 META = TABLE[["cell", "batch"]]
-
-
-@pytest.fixture
-def embed(tmp_path, monkeypatch, capsys):
-    """Run the command without the fit. Return X, y and the warnings, or the error."""
-    monkeypatch.chdir(tmp_path)
-    given = []
-
-    def fit_transform(self, X, y):
-        given.append((X, y))
-        self.verdict_ = None
-        return RNG.normal(size=(X.shape[0], 2))
-
-    monkeypatch.setattr(ct.ConditionalTSNE, "fit_transform", fit_transform)
-
-    def run(options, table=None):
-        if table is not None:
-            table.to_csv("data.csv", index=False)
-        status = main(["embed", "-o", "map.csv", *options.split()])
-        said = capsys.readouterr().err
-        if status:
-            assert len(said.splitlines()) == 1
-            return said
-        rows, y = given[-1]
-        return rows.toarray() if sparse.issparse(rows) else rows, y, said
-
-    return run
 
 
 def words(path, first=""):
@@ -144,6 +113,8 @@ def test_labels_that_cannot_be_paired_name_an_id(embed):
 def test_a_stray_quote_swallows_no_row(embed):
     text = TABLE[["cell", *"xyz"]].to_csv(index=False).replace("c5,", '"c5,').replace("c30,", 'c30",')
     Path("data.csv").write_text(text)
+    assert "quote that opens on line 7 is a mistake" in embed("data.csv")[2]  # valid, as one long cell
+    Path("data.csv").write_text(text.replace('c30",', "c30,"))
     assert "quote opens on line 7" in embed("data.csv")
     Path("data.tsv").write_text(text.replace(",", "\t"))
     np.testing.assert_array_equal(embed("data.tsv")[0], X)
@@ -206,40 +177,3 @@ def test_anndata_is_fitted_on_components_and_coloured_by_genes(embed):
             (N, 2),
             list(BATCH),
         )
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda text: text,
-        lambda text: text.replace("\n", "\r\n").replace(",", " ; ").replace(".", ","),
-        lambda text: text.replace("c250,", '"c,250",').replace("c260,a", "c260,").replace("c260,b", "c260,"),
-        lambda text: text.replace("c250,", '"c250,').replace("c270,", 'c270",'),
-        lambda text: text.replace("c250,a,", "c250,").replace("c250,b,", "c250,"),
-        lambda text: text.replace("c250,", ",,,,\n\nc250,"),
-        lambda text: text.replace(",0.25,", ",NA,"),
-        lambda text: text.replace(",0.25,", ",n.a.,"),
-    ],
-)
-def test_the_quick_reader_agrees_with_the_careful_one(change, tmp_path, monkeypatch):
-    table = pd.DataFrame(
-        {"cell": [f"c{i}" for i in range(300)], "batch": np.tile(BATCH, 5), "x": np.arange(300) / 1000}
-    )
-    (tmp_path / "data.csv").write_text(
-        change(table.assign(y=np.tile(X[:, 0], 5), n=np.arange(300) % 7).to_csv(index=False))
-    )
-
-    def outcome(large):
-        monkeypatch.setattr(_delimited, "_LARGE", large)
-        try:
-            read = read_table(tmp_path / "data.csv")
-            values = np.nan_to_num(choose_features(read, gaps=True)[0].values, nan=-9)
-        except ValueError as error:
-            return str(error)
-        return (
-            values.round(12).tolist(),
-            {name: list(cells) for name, cells in read.columns.items()},
-            list(read.lines),
-        )
-
-    assert outcome(0) == outcome(10**9)

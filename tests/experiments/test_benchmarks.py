@@ -6,7 +6,7 @@ import pytest
 from reference import conditional_kl
 
 import torchctsne as ct
-from experiments.benchmarks import peers, steps
+from experiments.benchmarks import counts, files, peers, steps
 from experiments.benchmarks.contenders import CONTENDERS, Contender
 from experiments.benchmarks.data import Workload, generate, grow
 from experiments.benchmarks.quality import Judge
@@ -44,3 +44,14 @@ def test_grown_rows_lie_among_their_sources():
     grown, classes = grow(X + 100 * labels[:, None], labels, 2000)
     assert len(np.unique(grown, axis=0)) == 2000
     np.testing.assert_array_equal(np.rint(grown.mean(axis=1) / 100), classes)
+
+
+def test_files_are_read_beside_pandas_and_every_separator_is_found():
+    tables = files.run(Workload(quick=True)).tables
+    assert tables["files"]["file"].tolist() == ["table.csv", "table.csv.gz"]
+    assert tables["dialects"].iloc[0].tolist() == ["torchctsne", 120]
+
+
+def test_generated_counts_span_a_tenfold_depth():
+    depths = counts.generate_counts(500, 3000)[0].sum(axis=1)
+    assert 8 < depths.max() / depths.min() < 16

@@ -124,7 +124,8 @@ def test_options_settle_what_is_ambiguous(read):
         ("a;b\n1.234;5\n987;6\n", "'1.234' may be a fraction or thousands"),
         ("1.5,2.5\n3.5,4.5\n", "Line 1 holds numbers.*--header-line 0"),
         (CLEAN + "c6,a,1,2,3\n", "4 cells but line 7 has 5"),
-        (CLEAN + "Source: the lab\n", "line 7 has 1, starting 'Source"),
+        (CLEAN.replace("c4", "c6,a\nc4"), "line 5 has 2, starting 'c6"),
+        (CLEAN + "c6,a,1.5,2,,7", "line 7 has 6"),
         (CLEAN.replace("c4,", 'c4,"'), "line 5"),
         (b"PK\x03\x04...", "workbook"),
         (gzip.compress(CLEAN.encode())[:-20], "Cannot unpack"),
@@ -142,18 +143,16 @@ def test_one_bad_cell_is_named_by_row_and_column(read, cell):
         features_of(read(CLEAN.replace("-4.25", cell).replace("c2", "\nc2")))
 
 
-def test_a_column_of_mostly_gaps_or_percentages_is_not_taken_for_text(read):
-    for column in ["NA", "NA", "NA", "NA", "1.5"], ["1%", "2%", "3%", "4%", "5%"]:
+def test_a_column_of_mostly_gaps_or_of_mixed_units_is_not_taken_for_text(read):
+    for column in ["NA"] * 4 + ["1.5"], ["1%", "2%", "0.03", "4%", "5%"], ["$1", "$2", "€3", "$4", "$5"]:
         table = read(each_line(lambda i, line, cells=("dose", *column): f"{line},{cells[i]}"))
         with pytest.raises(ValueError, match="column 'dose'"):
             features_of(table)
 
 
-def test_rows_of_units_and_totals_are_refused(read):
-    with pytest.raises(ValueError, match=r"line 2\) has no number.*units"):
-        features_of(read(CLEAN.replace("c1", "-,-,kg,m\nc1")))
-    with pytest.raises(ValueError, match=r"line 7\) is the total"):
-        features_of(read(CLEAN + "Summe,all,-0.125,9168.4\n"))
+def test_a_header_that_comes_again_is_refused(read):
+    with pytest.raises(ValueError, match=r"line 5\) has no number.*second header"):
+        features_of(read(CLEAN.replace("c4", "cell,batch,weight,depth\nc4")))
 
 
 def test_repeated_names_are_told_apart(read):
@@ -301,7 +300,7 @@ def test_h5ad(tmp_path):
         read_table(path, matrix="X_scvi")
 
 
-@pytest.mark.parametrize(("suffix", "module"), [("parquet", "pyarrow.parquet"), ("h5ad", "anndata.io")])
+@pytest.mark.parametrize(("suffix", "module"), [("xlsx", "openpyxl"), ("h5ad", "anndata.io")])
 def test_a_missing_extra_is_named(read, monkeypatch, suffix, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"the '{suffix}' extra"):

@@ -12,6 +12,8 @@ from torchctsne.cli._console import complain, plain_warnings
 
 __all__ = ["main"]
 
+_OUT_OF_MEMORY = ("allocate memory", "out of memory", "start new thread")  # as torch and Python report it
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line.
@@ -42,6 +44,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("TORCHCTSNE_TRACEBACK"):
             raise
         complain("error", error)
+        return 1
+    except RuntimeError as error:
+        if not any(words in str(error) for words in _OUT_OF_MEMORY):
+            raise
+        complain("error", "The memory ran out. Use fewer rows or features, or raise the limit.")
         return 1
     return 0
 

@@ -74,7 +74,7 @@ def _add_main(parser: argparse.ArgumentParser) -> None:
         "data",
         type=_path,
         metavar="DATA",
-        help="a table, an array, word vectors, an .h5ad file or a 10x folder",
+        help="a table, an array or tensor, word vectors, an .h5ad file, or 10x counts",
     )
     add("--prior", **_repeated("COLUMN"), help="labels to factor out; repeat it to combine columns")
     add("--covariate", **_repeated("COLUMN"), help="numbers to factor out; may be repeated")
@@ -146,6 +146,7 @@ def _add_features(parser: argparse.ArgumentParser) -> None:
     )
     add("--missing", choices=["fill", "drop", "stop"], default="fill", help="for empty cells (default: fill)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook (default: the first)")
+    add("--normalize", "--normalise", choices=["counts"], help="equal depth, log, variable genes, then PCA")
     add("--standardize", "--standardise", action="store_true", help="scale each feature to unit variance")
     add("--pca", type=_at_least(1), metavar="N", help="reduce the features to N principal components")
 

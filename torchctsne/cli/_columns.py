@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._inputs import collecting_warnings
-from torchctsne.cli._prepare import Dataset
 from torchctsne.estimators.methods import METHODS
 from torchctsne.io._features import ENCODED, is_id
 from torchctsne.io._labels import display_column
+from torchctsne.io._prepare import Dataset
 from torchctsne.io._table import Table, listing
 from torchctsne.metrics import rank_columns
 from torchctsne.metrics._points import sample
@@ -74,21 +74,19 @@ def _shown_by_plain_map(X: Any, Y: np.ndarray, table: pd.DataFrame, args: Namesp
 def _other_columns(data: Dataset, rows: np.ndarray) -> pd.DataFrame:
     """These mapped rows of the columns that are not features, the prior, IDs or free text."""
     names = [name for name, reason in data.left_out.items() if reason != ENCODED and name not in data.known]
-    # The colours go first, and last the numbers, which in a wide table are mostly unused features.
-    names.sort(key=lambda name: (name not in data.colors, name in data.table.numbers))
-    columns = {name: _read(data.table, name, data.rows[rows]) for name in names[:_MOST_SCORED]}
+    # The colours go first, and last the unchosen, which in a wide table are mostly unused features.
+    names.sort(key=lambda name: (name not in data.colors, data.left_out[name] == "not chosen"))
+    columns = {name: _read(data.table, name, rows) for name in names[:_MOST_SCORED]}
     return pd.DataFrame({name: column for name, column in columns.items() if _can_group_rows(name, column)})
 
 
 def _read(table: Table, name: str, rows: np.ndarray) -> pd.Series:
     """These rows of a column. Only they are parsed."""
-    if name in table.numbers:
-        return pd.Series(table.numbers[name][rows])
     column = table.columns[name].iloc[rows].reset_index(drop=True)
     if column.dtype.kind in "mM":  # dates and durations
         return column
     with collecting_warnings():  # they are about drawing the column
-        return display_column(replace(table, columns={name: column}), name)
+        return display_column(replace(table, n_rows=len(rows), columns={name: column}, is_kept=None), name)
 
 
 def _can_group_rows(name: str, column: pd.Series) -> bool:

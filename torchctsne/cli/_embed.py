@@ -15,10 +15,11 @@ from torchctsne._labels import holds_labels
 from torchctsne.cli._columns import describe_columns
 from torchctsne.cli._console import say
 from torchctsne.cli._outputs import check_writable
-from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess, read_start
+from torchctsne.cli._prepare import estimator_options, load, read_start
 from torchctsne.estimators.methods import METHODS
 from torchctsne.io._extras import import_extra
 from torchctsne.io._numbers import as_text
+from torchctsne.io._prepare import Dataset
 from torchctsne.io._table import unused_name
 from torchctsne.io._write import SEPARATORS, write_h5ad, write_map
 from torchctsne.priors.compose import compose
@@ -34,8 +35,8 @@ def run(args: Namespace) -> None:
         tell(line)
     method, options = METHODS[args.method], estimator_options(args)
     options["verbose"] = sys.stderr.isatty() and not args.quiet
-    earlier = read_start(args.init, len(data.rows)) if args.init else None
-    X = preprocess(data.features, standardize=args.standardize, pca=args.pca, seed=args.seed)
+    earlier = read_start(args.init, data.table.n_rows) if args.init else None
+    X = data.matrix()
 
     def fit(title: str, prior: Any) -> dict[str, np.ndarray]:
         tell(f"Fitting {title} on {X.shape[0]:,} rows by {X.shape[1]:,} ...")
@@ -59,7 +60,14 @@ def run(args: Namespace) -> None:
         say(f"  {line}")
     if args.output:
         if _is_h5ad(args.output):
-            write_h5ad(args.output, _written_columns(data), maps[title], data.features, args.data, data.rows)
+            write_h5ad(
+                args.output,
+                _written_columns(data),
+                maps[title],
+                data.features,
+                args.data,
+                data.table.row_numbers - 1,
+            )
         else:
             write_map(args.output, _written_columns(data), maps[title])
         tell(f"Wrote {args.output}")
@@ -86,8 +94,8 @@ def _written_columns(data: Dataset) -> dict[str, pd.Series]:
         as_text(column).is_unique and not as_text(column).str.fullmatch(r"|-?\d*[.,]\d+").any()
         for column in ids
     )
-    numbers = {} if has_id else {unused_name("row", columns): pd.Series(data.rows + 1)}
-    return numbers | {name: data.mapped(column) for name, column in columns.items()}
+    numbers = {} if has_id else {unused_name("row", columns): pd.Series(data.table.row_numbers)}
+    return numbers | columns
 
 
 def _check_outputs(args: Namespace) -> None:
@@ -127,7 +135,7 @@ def _save_plot(path: Path, maps: dict[str, np.ndarray], data: Dataset) -> None:
     if not is_page(path):
         save_picture(path, maps, list((data.colors | data.known).values()))
         return
-    features = data.telling_features()
+    features = data.measured()
     Explorer(
         maps,
         data.shown_columns()

@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 
 from torchctsne.cli._console import say
-from torchctsne.cli._prepare import Dataset, estimator_options, load, preprocess, read_priors
+from torchctsne.cli._prepare import estimator_options, load
 from torchctsne.explorer import Exploration
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._repeat import commands
 from torchctsne.explorer._rounds import Recipe
 from torchctsne.io._extras import import_extra
+from torchctsne.io._labels import read_priors
 from torchctsne.io._numbers import gaps_in
+from torchctsne.io._prepare import Dataset, noting
 
 # The options that are the same in every round, and the values that need no mention.
 _FIXED = (
     *("labels", "color", "features", "exclude", "matrix", "transpose", "missing", "sheet", "standardize"),
-    *("pca", "encoding", "decimal", "header_line", "metric", "seed", "device", "jobs"),
+    *("normalize", "pca", "encoding", "decimal", "header_line", "metric", "seed", "device", "jobs"),
 )
 _USUAL = {"missing": "fill", "metric": "euclidean", "seed": 0}
 
@@ -43,20 +45,12 @@ def run(args: Namespace) -> None:
 
 
 def exploration_of(args: Namespace) -> Exploration:
-    dataset = load(args)
+    with noting() as notes:
+        dataset = load(args)
     for line in () if args.quiet else dataset.description():
         say(line)
-    n_rows = dataset.table.n_rows
-    data = Data(
-        dataset.table.source,
-        dataset.features,
-        dataset.shown_columns(),
-        dataset.telling_features,
-        partial(preprocess, standardize=args.standardize, pca=args.pca, seed=args.seed),
-        partial(_read_labels, args, dataset),
-        None if len(dataset.rows) == n_rows else np.isin(np.arange(n_rows), dataset.rows),
-        next(iter(dataset.colors | dataset.known), None),
-    )
+    color, read_labels = next(iter(dataset.colors | dataset.known), None), partial(_read_labels, dataset)
+    data = Data(dataset.table.source, dataset, dataset.shown_columns(), notes, read_labels, color)
     # Columns that are named together combine, as in `embed`. Those that are ticked one by one do not.
     separately = args.separately or len(dataset.known) < 2
     first = Recipe(
@@ -65,17 +59,17 @@ def exploration_of(args: Namespace) -> Exploration:
     return Exploration(data, first, estimator_options(args), commands(partial(_options_for, args, dataset)))
 
 
-def _read_labels(args: Namespace, dataset: Dataset, names: list[str]) -> dict[str, pd.Series]:
+def _read_labels(dataset: Dataset, names: list[str]) -> dict[str, pd.Series]:
     """As `embed` reads them, with --bins and --missing."""
-    priors = read_priors(dataset.table, names, args.bins, args.missing != "stop")
-    return {name: dataset.mapped(column) for name, column in priors.items()}
+    return read_priors(dataset.table, names, dataset.options.bins, dataset.options.missing != "stop")
 
 
 def _options_for(args: Namespace, dataset: Dataset, recipe: Recipe) -> list[str]:
     """What `embed` must be told to map the same features in the same way."""
     columns = dataset.table.columns
     for name in (*recipe.known, *dataset.known):
-        if args.missing != "fill" and name in columns and gaps_in(columns[name]).any():
+        has_gaps = name in dataset.had_gaps or (name in columns and gaps_in(columns[name]).any())
+        if args.missing != "fill" and has_gaps:
             raise ValueError(
                 f"No command repeats this: {name!r} has empty cells, so with --missing {args.missing} the "
                 "rounds would map other rows. Take the table instead, or remove those rows from the file."

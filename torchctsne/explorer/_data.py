@@ -3,14 +3,13 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchctsne._labels import as_numbers, holds_labels
-from torchctsne.io._features import columns_of_matrix
 from torchctsne.io._gaps import filled
+from torchctsne.io._prepare import Dataset
 from torchctsne.io._table import Matrix, find_name
 from torchctsne.plot._style import Categories
 from torchctsne.priors.factors import LABELS, NUMBERS
@@ -19,28 +18,31 @@ from torchctsne.priors.factors import LABELS, NUMBERS
 @dataclass
 class Data:
     title: str
-    features: Matrix  # with no origin they are columns of a table, which can be discounted like the others
+    dataset: Dataset
     columns: dict[str, pd.Series]
-    read_explanatory: Callable[[], Matrix]  # the features that explain a selection
-    prepare: Callable[[Matrix], Any] = lambda features: features.values
+    notes: list[str]  # of reading and preparing it
     read_labels: Callable[[list[str]], dict[str, pd.Series]] = lambda _: {}  # if a file has its own way
-    is_mapped: np.ndarray | None = None  # for each row of the file, if some are dropped
     color: str | None = None
     added: list[str] = field(default_factory=list)  # the names of the columns that came later
     _labels: dict[str, Categories | None] = field(default_factory=dict)
 
     @property
+    def features(self) -> Matrix:
+        """With no origin they are columns of a table, which can be discounted like the others."""
+        return self.dataset.features
+
+    @property
+    def explanatory(self) -> Matrix:
+        return self.dataset.explanatory
+
+    @property
     def n_rows(self) -> int:
-        return self.features.values.shape[0]
+        return self.dataset.table.n_rows
 
     @property
     def numbers(self) -> np.ndarray:
         """Each row's number in the input, from 1."""
-        return 1 + (np.arange(self.n_rows) if self.is_mapped is None else np.flatnonzero(self.is_mapped))
-
-    @cached_property
-    def explanatory(self) -> Matrix:
-        return self.read_explanatory()
+        return self.dataset.table.row_numbers
 
     @cached_property
     def in_map(self) -> dict[str, int]:
@@ -81,10 +83,4 @@ class Data:
         if NUMBERS not in self.kinds(name):
             raise ValueError(f"The covariate {name!r} does not hold numbers. For labels, pass it as a prior.")
         numbers = Matrix(as_numbers(self.column(name))[:, None], [name])
-        return filled(numbers, remedy="").column(0)
-
-    def rows_without(self, known: Collection[str]) -> Any:
-        """The matrix to fit. A feature that is discounted must not also shape the map."""
-        if not (kept := [name for name in self.features.names if name not in known]):
-            raise ValueError("Every feature is discounted, so nothing is left to map. Leave one out.")
-        return self.prepare(columns_of_matrix(self.features, kept) if known else self.features)
+        return filled(numbers, remedy="")[0].column(0)

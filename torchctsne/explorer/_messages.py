@@ -75,7 +75,7 @@ class Messages:
         return _page.colours() | {
             "title": data.title,
             "rows": data.n_rows,
-            "numbers": None if data.is_mapped is None else data.numbers.astype(np.int32),
+            "numbers": None if data.dataset.table.is_kept is None else data.numbers.astype(np.int32),
             "columns": columns,
             "color": [*asked_for, *fitting, -1][0],
             "methods": {name: method.plain for name, method in METHODS.items()},
@@ -223,7 +223,7 @@ class Messages:
         """The added columns for every row of the input, as `--labels` takes them."""
         data = self.data
         table = text_table({name: data.columns[name].set_axis(data.numbers) for name in data.added})
-        numbers = 1 + np.arange(data.n_rows if data.is_mapped is None else len(data.is_mapped))
+        numbers = 1 + np.arange(data.dataset.table.n_input_rows)
         return table.reindex(numbers, fill_value="rest").rename_axis("row").reset_index(allow_duplicates=True)
 
 

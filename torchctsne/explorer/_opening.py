@@ -1,6 +1,8 @@
 """From an array, a data frame or AnnData to an exploration."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,24 +10,21 @@ import pandas as pd
 from scipy import sparse
 
 from torchctsne._frames import without_polars
-from torchctsne._inputs import as_generator, as_points, collecting_warnings, on_host, warn
+from torchctsne._inputs import as_generator, as_points, on_host
 from torchctsne._labels import holds_labels
-from torchctsne._messages import DIALECT, EXCLUDE, EXCLUDE_ONE, FEATURES, worded
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._exploration import Exploration
 from torchctsne.explorer._repeat import python_calls
 from torchctsne.explorer._rounds import Recipe
 from torchctsne.explorer._session import names_in
-from torchctsne.io._binary import columns_of
-from torchctsne.io._features import choose_features
-from torchctsne.io._gaps import filled
-from torchctsne.io._table import Matrix, Table, distinct_names, find_name
+from torchctsne.io._labels import read_priors
+from torchctsne.io._notes import without_notes
+from torchctsne.io._prepare import Options, noting, prepare
+from torchctsne.io._table import Matrix, Table, columns_of, distinct_names
 from torchctsne.plot._inputs import as_column
 from torchctsne.scanpy import expression, representation
 
 Names = str | Sequence[str] | None
-
-_ARGUMENTS = {FEATURES: "features", EXCLUDE: "exclude", EXCLUDE_ONE: "exclude=", DIALECT: ""}
 
 
 def explore(
@@ -42,6 +41,11 @@ def explore(
     features: Names = None,
     exclude: Names = None,
     use_rep: str | None = None,
+    missing: str = "fill",
+    bins: int | None = None,
+    normalize: str | None = None,
+    standardize: bool = False,
+    pca: int | None = None,
     random_state: int | None = 0,
     **options: Any,
 ) -> Exploration:
@@ -70,6 +74,9 @@ def explore(
         The columns of a data frame to map, and those to leave out.
     use_rep : str, optional
         What to map of AnnData, as in `scanpy.ctsne`.
+    missing, bins, normalize, standardize, pca
+        As the command's options of these names. With ``normalize="counts"``, what is mapped of AnnData is its
+        layer "counts", or else X.
     random_state : int or None
         The seed of every fit. None draws one.
     **options
@@ -83,13 +90,36 @@ def explore(
         raise ValueError(
             "features and exclude are for a data frame, and use_rep is for AnnData. Leave it out."
         )
-    if is_frame:
-        source, exclude = _of_frame(data, names_in(features), names_in(exclude), known, color)
-    else:
-        source = _of_anndata(data, use_rep, random_state) if is_anndata else _of_matrix(data)
-    _add_table(source, without_polars(table))
-    if color is not None:
-        source.color = find_name(color, [*source.columns, *source.explanatory.names], "color")
+    is_number = isinstance(random_state, int | np.integer)  # only a number gives every fit the same seed
+    seed = random_state if is_number else int(as_generator(random_state).integers(2**32))
+    preparing = {
+        "missing": missing,
+        "bins": bins,
+        "normalize": normalize,
+        "standardize": standardize,
+        "pca": pca,
+    }
+    with noting(keywords=True) as notes:
+        if is_frame:
+            own = without_notes(Table("the data frame", len(data), columns_of(data.copy())))
+        else:
+            own = _of_anndata(data, use_rep, seed, bool(normalize)) if is_anndata else _of_matrix(data)
+        own = _with_columns(own, without_polars(table))
+        exclude = [*names_in(exclude), *_unmapped(own, known, color)]
+        named = {
+            "prior": prior,
+            "covariate": covariate,
+            "features": features,
+            "exclude": exclude,
+            "color": color,
+        }
+        dataset = prepare(own, Options(**{k: names_in(v) for k, v in named.items()}, **preparing, seed=seed))  # type: ignore[arg-type]
+        source = Data(
+            "torchctsne", dataset, {name: dataset.table.columns[name] for name in dataset.left_out}, notes
+        )
+    source.color = next(iter(dataset.colors), None)
+    if bins:
+        source.read_labels = lambda names: read_priors(dataset.table, names, bins, gaps=True)
 
     labels, numbers = (
         tuple(source.find(name, kind) for name in names_in(names))
@@ -99,58 +129,54 @@ def explore(
     first = Recipe(labels, numbers, separately, method, beta, align)
     settings = {name: value for name, value in given.items() if value != getattr(Recipe, name)}
     settings |= {k: v for k, v in {"features": features, "exclude": exclude, "use_rep": use_rep}.items() if v}
-    is_number = isinstance(random_state, int | np.integer)  # only a number gives every fit the same seed
-    options["random_state"] = random_state if is_number else int(as_generator(random_state).integers(2**32))
+    settings |= {name: value for name, value in preparing.items() if value != getattr(Options, name)}
+    options["random_state"] = seed
     calls = python_calls(["data"] if table is None else ["data", "table"], settings | options)
     return Exploration(source, first, options, calls)
 
 
-def _of_matrix(X: Any) -> Data:
+def _of_matrix(X: Any, names: Any = None) -> Table:
     values = on_host(as_points(X)).copy()  # the fits go on after the caller has moved on
-    features = Matrix(values, [f"feature {j + 1}" for j in range(values.shape[1])], "X")
-    return Data("torchctsne", features, {}, lambda: features)
+    names = (
+        [f"feature {j + 1}" for j in range(values.shape[1])] if names is None else distinct_names(list(names))
+    )
+    return Table("the data", values.shape[0], {}, Matrix(values, names, "X"))
 
 
-def _of_frame(
-    frame: pd.DataFrame, include: list[str], exclude: list[str], known: list[str], color: str | None
-) -> tuple[Data, list[str]]:
-    """Also return all that is excluded. What is known, or is a class to colour by, must not shape the map."""
-    columns = columns_of(frame.copy())
-    is_class = color in columns and holds_labels(columns[color])
-    reserved = [name for name in [*known, *[color] * is_class] if name in columns]
-    exclude = [*exclude, *(name for name in reserved if pd.api.types.is_numeric_dtype(columns[name]))]
-    table = Table("the data frame", len(frame), columns)
-    try:
-        with collecting_warnings() as messages:
-            features, left_out = choose_features(table, include, exclude, gaps=True)
-    except ValueError as error:
-        raise ValueError(worded(error, _ARGUMENTS)) from None
-    for message in messages:
-        warn(worded(message, _ARGUMENTS))
-    features = filled(features, remedy="")
-    return Data("torchctsne", features, {name: columns[name] for name in left_out}, lambda: features), exclude
+def _of_anndata(adata: Any, use_rep: str | None, seed: int | None, wants_counts: bool) -> Table:
+    columns = columns_of(adata.obs.copy())
+    if wants_counts and use_rep in (None, "X"):
+        counts = adata.layers["counts"] if "counts" in adata.layers and not use_rep else expression(adata)
+        return replace(_of_matrix(counts, adata.var_names), columns=columns)
+    table = replace(_of_matrix(representation(adata, use_rep, None, seed)), columns=columns)
+    if not adata.n_vars or not (adata.isbacked or adata.X is not None):
+        return table
+    values = expression(adata)
+    values = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values)
+    return replace(table, genes=cache(lambda: Matrix(values, distinct_names(list(adata.var_names)), "X")))
 
 
-def _of_anndata(adata: Any, use_rep: str | None, seed: int | None) -> Data:
-    data = _of_matrix(representation(adata, use_rep, None, seed))
-    data.columns = columns_of(adata.obs.copy())
-    if adata.n_vars and (adata.isbacked or adata.X is not None):
-        values = expression(adata)
-        values = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values)
-        data.read_explanatory = lambda: Matrix(values, distinct_names(list(adata.var_names)), "X")
-    return data
-
-
-def _add_table(data: Data, table: Any) -> None:
+def _with_columns(own: Table, table: Any) -> Table:
     if not isinstance(table, pd.DataFrame | Mapping | None):
         raise TypeError("Give the table as a DataFrame, or as columns by name: {'batch': batch}.")
-    columns = columns_of(table) if isinstance(table, pd.DataFrame) else table or {}
-    for name, values in columns.items():
-        column = as_column(values, data.n_rows).reset_index(drop=True).rename(name := str(name)).copy()
-        if name in data.in_map or not data.columns.setdefault(name, column).astype(object).equals(
-            column.astype(object)
-        ):
+    columns = dict(own.columns)
+    for name, values in (columns_of(table) if isinstance(table, pd.DataFrame) else table or {}).items():
+        column = as_column(values, own.n_input_rows).iloc[own.row_numbers - 1].reset_index(drop=True)
+        column = column.rename(name := str(name))
+        if not columns.setdefault(name, column).astype(object).equals(column.astype(object)):
             raise ValueError(
                 f"The data and the table both have {name!r}, with other values. Rows are paired by position: "
                 "put them in the same order, or rename it in one."
             )
+    return replace(own, columns=columns, joined=dict.fromkeys(columns.keys() - own.columns.keys(), "."))
+
+
+def _unmapped(table: Table, known: list[str], color: str | None) -> list[str]:
+    """What is known, or is a class to colour by, must not shape the map, even if `features` names it."""
+    own = (
+        {}
+        if table.matrix
+        else {name: column for name, column in table.columns.items() if name not in table.joined}
+    )
+    names = [*known, *[color] * (color in own and holds_labels(own[color]))]
+    return [name for name in names if name in own and pd.api.types.is_numeric_dtype(own[name])]

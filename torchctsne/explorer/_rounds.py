@@ -90,9 +90,11 @@ class Fitter:
         model = method.estimator(
             **options, beta=recipe.beta, align=recipe.align, callbacks=watch, verbose=False
         )
-        dropped = frozenset(name for name in recipe.known if name in self.data.in_map)
+        dropped = frozenset(
+            name for name in recipe.known if name in self.data.in_map or name in self.data.dataset.encoded
+        )
         if self._rows is None or self._rows[0] != dropped:
-            self._rows = dropped, self.data.rows_without(dropped)
+            self._rows = dropped, self.data.dataset.matrix(without=dropped)
 
         with collecting_warnings() as messages:
             prior = self._prior(recipe)

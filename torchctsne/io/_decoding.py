@@ -1,15 +1,14 @@
-"""From the bytes of a text file to clean lines."""
+"""From the bytes of a text file to its text."""
 
 import codecs
-import gzip
 import io
 import re
-import unicodedata
-import zlib
 from collections.abc import Generator, Iterator
-from pathlib import Path
+from contextlib import contextmanager
+from typing import TextIO
 
 from torchctsne._inputs import warn
+from torchctsne.io._source import Source, refusal
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,62 +16,97 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that o
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_FOREIGN_FORMATS = {b"PK\x03\x04": "a workbook or a zip file", b"PAR1": "Parquet", b"\x89HDF": "HDF5"}
-_GZIP_RATIO = 3  # about the least that a table of numbers shrinks
-_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # how "surrogateescape" keeps a byte that is not UTF-8
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")  # how "surrogateescape" keeps bytes that are not UTF-8
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
+_MOST_CONTROLS = 0.02  # of the first bytes; noise has 0.08
 
 
-def is_gzipped(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+class Text:
+    """A text file, in the given encoding, or else the one that its first megabyte shows."""
 
+    def __init__(self, source: Source, encoding: str | None = None) -> None:
+        self.source, self.name, self._has_warned = source, source.name, False
+        self.encoding, self._errors = encoding or _marked_encoding(source.start), "strict"
+        if self.encoding is None:
+            if _is_binary(source.start):
+                raise refusal("a binary file of no known kind")
+            self.encoding, self._errors = self._guess()
 
-def text_size(path: Path) -> int:
-    return path.stat().st_size * (_GZIP_RATIO if is_gzipped(path) else 1)
+    def lines(self, cost: float = 0) -> Generator[str, None, None]:
+        with self._open(cost) as text:
+            for number, line in enumerate(text, 1):
+                yield self._cleaned(line, number)
 
+    def blocks(self, first_line: int, size: int, cost: float) -> Generator[str, None, None]:
+        """Whole lines from this one on, about `size` letters at a time, and never cut inside quotes."""
+        with self._open(cost) as text:
+            for _ in range(first_line - 1):
+                text.readline()
+            while block := text.read(size):
+                parts = [block, text.readline()]
+                is_open, length = (('"' in block and block.count('"')) + parts[1].count('"')) % 2, 0
+                while is_open and length < size and (line := text.readline()):
+                    parts.append(line)
+                    is_open, length = (is_open + line.count('"')) % 2, length + len(line)
+                yield self._cleaned("".join(parts), first_line)
+                first_line += 0 if self._has_warned else sum(part.count("\n") for part in parts)
 
-def read_lines(path: Path, encoding: str | None = None) -> Generator[str, None, None]:
-    """Yield the lines, with one kind of line end, one way to write an accent, and no NULs or colour codes."""
-    try:
-        with gzip.GzipFile(path) if is_gzipped(path) else path.open("rb") as file:
-            marked = _marked_encoding(file.read(64))
-            file.seek(0)
-            chosen = encoding or marked
-            with io.TextIOWrapper(file, chosen or "utf-8", "strict" if chosen else "surrogateescape") as text:
-                yield from _cleaned(text, path.name)
-    except (UnicodeError, LookupError) as error:
-        raise ValueError(f"Cannot decode it ({error}). Pass the right --encoding.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"Cannot unpack it ({error}). Copy or compress it again.") from None
+    @contextmanager
+    def _open(self, cost: float) -> Iterator[TextIO]:
+        try:
+            with self.source.open(cost) as file:
+                yield io.TextIOWrapper(file, self.encoding, self._errors, newline="")  # type: ignore[type-var]
+        except (UnicodeError, LookupError) as error:
+            raise ValueError(f"Cannot decode it ({error}). Pass the right --encoding.") from None
+
+    def _guess(self) -> tuple[str, str]:
+        """A script of its own shows as runs of stray bytes, and charset-normalizer can tell which it is.
+
+        Single ones are accents. For those it mostly names a wrong code page, so we take Windows-1252.
+        """
+        start = self.source.start.decode("utf-8", "surrogateescape")
+        runs = [len(run) for run in _STRAY_BYTES.findall(start[:-4])]
+        if sum(runs) > 1.5 * len(runs):
+            from charset_normalizer import from_bytes
+
+            lines = [line for line in self.source.start.splitlines(True)[:-1] if not line.isascii()]
+            if found := from_bytes(b"".join(lines[:1000])).best():
+                self._warn(self.name, found.encoding, str(found))
+                return found.encoding, "backslashreplace"
+        return "utf-8", "surrogateescape"
+
+    def _cleaned(self, text: str, first_line: int) -> str:
+        if not text.isascii():
+            if stray := _STRAY_BYTES.search(text):
+                text, before = _STRAY_BYTES.sub(_as_windows_1252, text), text[: stray.start()]
+                line = first_line + before.count("\n")
+                self._warn(f"{self.name}, line {line}", "Windows-1252", text[before.rfind("\n") + 1 :])
+            text = text.removeprefix("\ufeff") if first_line == 1 else text
+        return text.replace("\0", "")
+
+    def _warn(self, place: str, encoding: str, text: str) -> None:
+        if not self._has_warned:
+            warn(
+                f"{place} is not UTF-8, so it is read as {encoding}: {text[:60].splitlines()[0]!r}. "
+                "If that is garbled, pass --encoding, such as cp1250, cp1251 or gbk."
+            )
+        self._has_warned = True
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    for signature, name in _FOREIGN_FORMATS.items():
-        if start.startswith(signature):
-            raise ValueError(f"It is {name}, not text. Give it its proper suffix, or save it as CSV.")
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    for encoding, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-        if 2 * high_bytes.count(0) > len(high_bytes):
+    for encoding, high_bytes in ("utf-16-le", start[1:256:2]), ("utf-16-be", start[:256:2]):
+        text = start[:256].decode(encoding, "replace")
+        if 2 * high_bytes.count(0) > len(high_bytes) and "".join(text.split()).isprintable():
             return encoding
     return None
 
 
-def _cleaned(lines: Iterator[str], source: str) -> Iterator[str]:
-    warned = False
-    for number, line in enumerate(lines, 1):
-        if not line.isascii():
-            line, strays = _STRAY_BYTE.subn(_as_windows_1252, line)
-            line = unicodedata.normalize("NFC", line).replace("\ufeff", "")
-            if strays and not warned:
-                warned = True
-                warn(
-                    f"{source}, line {number} is not UTF-8, so it is read as Windows-1252: "
-                    f"{line[:60].strip()!r}. If that is garbled, pass --encoding, such as cp1251 or gbk."
-                )
-        yield _COLOUR_CODE.sub("", line).replace("\0", "")
+def _is_binary(start: bytes) -> bool:
+    text = start[:4096].decode("latin-1")
+    return len(_CONTROL.findall(text)) > _MOST_CONTROLS * len(text) + 2 or 4 * text.count("\0") > len(text)
 
 
 def _as_windows_1252(stray: re.Match[str]) -> str:

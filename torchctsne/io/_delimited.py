@@ -1,138 +1,225 @@
-"""Reading CSV and its relatives."""
+"""Reading CSV and its relatives. Arrow reads what follows RFC 4180; only the rest is guessed at."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import chain, islice
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
 from torchctsne._inputs import warn
-from torchctsne._memory import require_memory
-from torchctsne.io._decoding import is_gzipped, read_lines, text_size
-from torchctsne.io._layout import Record, find_delimiter, find_header, read_records
-from torchctsne.io._numbers import decimal_mark
-from torchctsne.io._plain import read_plain
+from torchctsne.io._decoding import Text
+from torchctsne.io._dialect import COMMENT_MARKS, HEAD, Dialect, Record, find_dialect
+from torchctsne.io._header import split_header
+from torchctsne.io._numbers import decimal_mark, looks_numeric
 from torchctsne.io._table import Table, distinct_names, listing
 
-_HEAD_LINES = 200  # the layout is judged from these
-_BLOCK_ROWS = 256
-_LARGE = 2**20  # bytes; a smaller file is read the careful way in no time
+_BLOCK = 2**23  # letters
+_BLOCK_ROWS = 500  # at least, or a wide table would be in millions of pieces
+_HEAD_LETTERS = 2**20
+_BYTES_PER_CELL = 12  # beside its text: where that starts, and its number
+_QUOTE, _CR, _LF = b'"\r\n'
 
 
-class _PackedColumns(Mapping[str, pd.Series]):
-    """Text columns held as a few long strings each. A string for every cell would take ten times the room."""
-
-    def __init__(self, blocks: dict[str, list[str]]) -> None:
-        self._blocks = blocks
-
-    def __getitem__(self, name: str) -> pd.Series:
-        return pd.Series("\0".join(self._blocks[name]).split("\0"), name=name, dtype=object)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._blocks
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._blocks)
-
-    def __len__(self) -> int:
-        return len(self._blocks)
+class Block(NamedTuple):
+    columns: list[pa.ChunkedArray]
+    lines: np.ndarray  # on which each row starts
 
 
-def read_delimited(
-    path: Path, *, encoding: str | None = None, decimal: str | None = None, header_line: int | None = None
-) -> Table:
+def read_delimited(text: Text, decimal: str | None = None, header_line: int | None = None) -> Table:
     """Read a text table. `header_line` counts from 1, and 0 means that there is no header."""
-    require_memory(2 * text_size(path), f"Reading {path.name}", "Use fewer rows or columns, or an .npz file.")
-    lines = read_lines(path, encoding)
-    first_lines = list(islice(lines, (header_line or 0) + _HEAD_LINES))
-    delimiter = find_delimiter(first_lines[max(0, (header_line or 0) - 1) :])
-    is_large = encoding is None and path.stat().st_size > _LARGE and not is_gzipped(path)
-    records = read_records(chain(first_lines, lines), delimiter)
-    return table_of(records, path.name, header_line, decimal, delimiter, path if is_large else None)
+    n_above = max(0, (header_line or 0) - 1)
+    with closing(text.lines()) as lines:
+        above, first = list(islice(lines, n_above)), _first_lines(lines)
+        dialect = find_dialect(first)
+        records = dialect.records(chain(first, lines), len(above) + 1)
+        head = list(
+            islice(records, min(HEAD, len(first)) + sum(line.startswith(COMMENT_MARKS) for line in first))
+        )
+    names, position = split_header(head, header_line, text.name)
+    rows = head[position:]
+    row_length = sum(len(cell) + 1 for row in rows for cell in row.cells) / len(rows)
+    size = int(min(max(_BLOCK, _BLOCK_ROWS * row_length), 2**28))
+    blocks = text.blocks(rows[0].line, size, cost=1 + _BYTES_PER_CELL * len(names) / row_length)
+    with closing(blocks):
+        parsed = list(_parsed(blocks, rows[0].line, dialect, names, text.name))
+    table = _table(text.name, names, parsed, decimal or _decimal_mark(rows, dialect.delimiter))
+    _warn_of_swallowed_rows(table, dialect.delimiter)
+    return table
 
 
-def table_of(
-    records: Iterator[Record],
-    source: str,
-    header_line: int | None,
-    decimal: str | None,
-    delimiter: str = ",",
-    large_file: Path | None = None,
-) -> Table:
-    """Find the header among the first records, and gather the rest into columns."""
-    head = list(islice(records, (header_line or 0) + _HEAD_LINES))
-    if not head:
-        raise ValueError("It is empty. Export it again.")
-    names, rows = _split_header(head, header_line, source)
-    decimal = decimal or decimal_mark((cell for row in rows for cell in row.cells[:500]), delimiter)
-    may_be_plain = large_file and all(names[1:]) and len(set(names)) == len(names)
-    if (
-        large_file
-        and may_be_plain
-        and (table := read_plain(large_file, distinct_names(names), rows, delimiter, decimal))
-    ):
-        return table
-    blocks, row_lines = _pack(chain(rows, records), names)
-    return Table(
-        source, len(row_lines), _PackedColumns(_named(names, blocks, source)), None, row_lines, decimal
+def table_of(records: Iterator[Record], source: str, header_line: int | None, decimal: str) -> Table:
+    """The table of rows that are split already, as a workbook's are."""
+    head = list(islice(records, (header_line or 0) + HEAD))
+    names, position = split_header(head, header_line, source)
+    return named_table(chain(head[position:], records), names, source, decimal)
+
+
+def named_table(rows: Iterable[Record], names: list[str], source: str, decimal: str = ".") -> Table:
+    return _table(source, names, list(_gathered(_fitted(rows, names, source))), decimal)
+
+
+def _first_lines(lines: Iterator[str]) -> list[str]:
+    """Enough to judge by, however many comments come first, and up to the end of a quoted cell."""
+    first, n_plain, length, is_open = [], 0, 0, 0
+    for line in lines:
+        first.append(line)
+        if not line.startswith(COMMENT_MARKS) or len(first) > 10 * HEAD:
+            n_plain, length, is_open = n_plain + 1, length + len(line), (is_open + line.count('"')) % 2
+        if (n_plain > HEAD and not is_open) or (n_plain > 20 and length > _HEAD_LETTERS):
+            break
+    return first
+
+
+def _decimal_mark(rows: Sequence[Record], delimiter: str) -> str:
+    return decimal_mark((cell.strip() for row in rows for cell in row.cells[:500]), delimiter)
+
+
+def _parsed(
+    texts: Iterator[str], line: int, dialect: Dialect, names: list[str], source: str
+) -> Iterator[Block]:
+    for text in texts:
+        if (found := _by_the_standard(text.encode(), dialect, len(names))) is None:
+            lines = (line for each in chain([text], texts) for line in io.StringIO(each, newline=""))
+            yield from _gathered(_fitted(dialect.records(lines, line), names, source, dialect.delimiter))
+            return
+        block, n_lines = found
+        yield block._replace(lines=line + block.lines)
+        line += n_lines
+
+
+def _by_the_standard(data: bytes, dialect: Dialect, width: int) -> tuple[Block, int] | None:
+    """These rows and their number of lines, or None unless they are valid and of this width."""
+    if dialect.is_padded and (dialect.delimiter != " " or b"  " in data or b"\t" in data):
+        return None
+    if (found := _row_lines(data, dialect)) is None:
+        return None
+    names = list(map(str, range(width)))
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+            csv.ParseOptions(
+                delimiter=dialect.delimiter, quote_char=dialect.quote or False, newlines_in_values=True
+            ),
+            csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return (Block(table.columns, found[0]), found[1]) if table.num_rows == len(found[0]) else None
+
+
+def _row_lines(data: bytes, dialect: Dialect) -> tuple[np.ndarray, int] | None:
+    """The line of each row, from 0, and the number of lines. None if a quote is astray: Arrow would go on."""
+    codes = np.frombuffer(data + b"\n" * (not data.endswith(b"\n")), np.uint8)
+    ends = np.flatnonzero(codes == _LF)
+    if _CR in data:
+        returns = np.flatnonzero(codes == _CR)
+        ends = np.union1d(ends, returns[codes[returns + 1] != _LF])
+    quotes = np.flatnonzero(codes == _QUOTE) if dialect.quote and _QUOTE in data else ends[:0]
+    outside = np.r_[codes[quotes[::2] - 1], codes[quotes[1::2] + 1]]
+    if len(quotes) % 2 or not np.isin(outside, [ord(dialect.delimiter), _QUOTE, _CR, _LF]).all():
+        return None
+    starts = np.r_[0, ends[:-1] + 1]
+    starts_row = (quotes.searchsorted(starts) % 2 == 0) & ~np.isin(codes[starts], [_CR, _LF])
+    return np.flatnonzero(starts_row), len(ends)
+
+
+def _fitted(
+    records: Iterable[Record], names: list[str], source: str, delimiter: str = ","
+) -> Iterator[Record]:
+    """Rows with one cell for each column. Comments, and words below the last row, are left out."""
+    width, notes, doubtful = len(names), [], []
+    for record in records:
+        cells = record.cells
+        if len(cells) == width or not (any(cells[width:]) or any(names[len(cells) :])):
+            if doubtful:
+                raise _misfit(doubtful[0], width)
+            if record.has_stray_quote:
+                _allow_stray_quote(record, delimiter)
+            yield record if len(cells) == width else record._replace(cells=(cells + [""] * width)[:width])
+        elif record.is_marked or (len(cells) == 1 and width > 2 and not looks_numeric(cells[0])):
+            notes.append(record)
+        elif 2 * sum(looks_numeric(cell.strip()) for cell in cells) < len(cells) and width > 1:
+            doubtful.append(record)
+        else:
+            raise _misfit(record, width)
+        if len(doubtful) > HEAD // 4:
+            raise _misfit(doubtful[0], width)
+    if left_out := sorted(notes + doubtful):
+        lines = listing((f"line {record.line} ({record.cells[0][:30]!r})" for record in left_out), 4)
+        warn(f"{source}: left out as notes, since they have no cell for each column: {lines}.")
+
+
+def _misfit(record: Record, width: int) -> ValueError:
+    if record.has_stray_quote:
+        return _open_quote(record)
+    return ValueError(
+        f"The header has {width} cells but line {record.line} has {len(record.cells)}, "
+        f"starting {record.cells[0][:30]!r}. Remove it if it is a note, or check its separators and quotes."
     )
 
 
-def _split_header(head: list[Record], header_line: int | None, source: str) -> tuple[list[str], list[Record]]:
-    if header_line == 0:
-        return [f"column_{i + 1}" for i in range(len(head[0].cells))], head
-    if header_line is None:
-        position = find_header(head)
-        if position:
-            warn(
-                f"{source}: line {head[position].line} is taken as the header, and the lines above it are "
-                "skipped. If that is wrong, pass --header-line."
-            )
-    else:
-        position = next((i for i, record in enumerate(head) if record.line == header_line), -1)
-        if position < 0:
-            raise ValueError(f"There is nothing on line {header_line}. Check --header-line.")
-    names, rows = head[position].cells, head[position + 1 :]
-    if not rows:
+def _open_quote(record: Record) -> ValueError:
+    return ValueError(f"A quote opens on line {record.line} and is not closed. Remove it, or close it.")
+
+
+def _allow_stray_quote(record: Record, delimiter: str) -> None:
+    """Tabs and spaces are often written without any quoting. With other separators, it is a mistake."""
+    if not delimiter.isspace():
+        raise _open_quote(record)
+    warn(f"A quote opens on line {record.line} and is not closed, so it is read as part of its cell.")
+
+
+def _gathered(rows: Iterator[Record]) -> Iterator[Block]:
+    while block := list(islice(rows, 10 * _BLOCK_ROWS)):
+        columns = zip(*(record.cells for record in block), strict=True)
+        arrays = [pa.chunked_array([cells], pa.string()) for cells in columns]
+        yield Block(arrays, np.array([record.line for record in block]))
+
+
+def _table(source: str, names: list[str], blocks: list[Block], decimal: str) -> Table:
+    """Less blank rows, and columns with neither name nor content, as a trailing separator makes."""
+    if not blocks:
         raise ValueError("It has a header but no rows. Export it again.")
-    if all(len(row.cells) == len(names) + 1 for row in rows) and any(row.cells[-1] for row in rows):
-        names = ["", *names]  # R writes no name at all above its row names
-    return names, rows
-
-
-def _pack(records: Iterator[Record], names: Sequence[str]) -> tuple[list[list[str]], np.ndarray]:
-    """Turn rows into columns, a block at a time. Also return the line of each row."""
-    columns: list[list[str]] = [[] for _ in names]
-    lines: list[int] = []
-    while block := list(islice(records, _BLOCK_ROWS)):
-        lines += (record.line for record in block)
-        rows = [_fitted(record, names) for record in block]
-        for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
-            column.append("\0".join(cells))
-    return columns, np.array(lines)
-
-
-def _fitted(record: Record, names: Sequence[str]) -> list[str]:
-    """One cell for each column. Only trailing separators may set a row's length apart from the header's."""
-    cells, width = record.cells, len(names)
-    if len(cells) == width:
-        return cells
-    if any(cells[width:]) or any(names[len(cells) :]):
-        raise ValueError(
-            f"The header has {width} cells but line {record.line} has {len(cells)}, "
-            f"starting {cells[0][:30]!r}. Remove it if it is a note, or check its separators and quotes."
-        )
-    return (cells + [""] * width)[:width]
-
-
-def _named(names: Sequence[str], blocks: Sequence[list[str]], source: str) -> dict[str, list[str]]:
-    """The columns by name, less any with neither name nor content, as a trailing separator makes."""
     repeated = pd.Index(names)[pd.Index(names).duplicated()].unique().drop("", errors="ignore")
     if len(repeated):
         warn(f"{source} has more than one column named {listing(repeated)}. Later ones get _2, _3 and so on.")
-    return {
-        distinct: column
-        for distinct, name, column in zip(distinct_names(names), names, blocks, strict=True)
-        if name or any(block.strip("\0") for block in column)
+    lines = np.concatenate([block.lines for block in blocks])
+    columns, blank = {}, np.arange(len(lines))
+    for at, name in enumerate(distinct_names(names)):
+        column = pa.chunked_array([chunk for block in blocks for chunk in block.columns[at].chunks])
+        if names[at] or not _is_blank(column).all():
+            columns[name] = column
+            blank = blank[_is_blank(column.take(blank))] if len(blank) else blank
+    if len(blank):
+        kept = np.delete(np.arange(len(lines)), blank)
+        columns, lines = {name: column.take(kept) for name, column in columns.items()}, lines[kept]
+    series = {
+        name: pd.Series(pd.arrays.ArrowExtensionArray(cells), name=name) for name, cells in columns.items()
     }
+    return Table(source, len(lines), series, lines=lines, decimal=decimal)
+
+
+def _is_blank(column: pa.ChunkedArray) -> np.ndarray:
+    return pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+
+
+def _warn_of_swallowed_rows(table: Table, delimiter: str) -> None:
+    """Two stray quotes make one valid cell of the rows between them."""
+    assert table.lines is not None
+    spans = np.diff(table.lines, append=table.lines[-1] + 2)
+    for row in np.argsort(-spans)[: min(20, (spans > 1).sum())] if len(table.columns) > 2 else ():
+        for name, column in islice(table.columns.items(), 200):
+            inner = str(column.iloc[row]).splitlines()[1:-1]
+            if inner and all(line.count(delimiter) == len(table.columns) - 1 for line in inner):
+                warn(
+                    f"{table.place(row, name)} is quoted, and its lines look like rows. If the quote that "
+                    f"opens on line {table.lines[row]} is a mistake, remove it."
+                )
+                return

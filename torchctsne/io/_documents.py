@@ -1,60 +1,66 @@
-"""Reading workbooks, JSON Lines, word vectors and 10x folders."""
+"""Reading JSON, ARFF and word vectors."""
 
 import json
-import warnings
-import zipfile
+import re
 from contextlib import closing
+from dataclasses import replace
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.io import mminfo, mmread
 
-from torchctsne._inputs import warn
-from torchctsne._memory import require_memory
-from torchctsne.io._binary import parsing
-from torchctsne.io._decoding import read_lines, text_size
-from torchctsne.io._delimited import table_of
-from torchctsne.io._extras import import_extra
-from torchctsne.io._layout import Record
-from torchctsne.io._numbers import looks_numeric
-from torchctsne.io._table import Matrix, Table, distinct_names, find_name
+from torchctsne.io._arrays import of_array
+from torchctsne.io._decoding import Text
+from torchctsne.io._delimited import named_table
+from torchctsne.io._dialect import HEAD, Dialect
+from torchctsne.io._numbers import as_text, looks_numeric
+from torchctsne.io._table import Matrix, Table, distinct_names
 
-
-def read_workbook(path: Path, sheet: str | None, header_line: int | None, decimal: str | None) -> Table:
-    """Read the values of the first sheet or a named one, as the text table that it would be saved as."""
-    openpyxl = import_extra("xlsx", "openpyxl")
-    with parsing("a workbook"), zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    require_memory(2 * size, f"Reading {path.name}", "Use fewer rows or columns, or an .npz file.")
-    with parsing("a workbook"):
-        book = openpyxl.load_workbook(path, read_only=True, data_only=True)
-    with closing(book):
-        sheets = {page.title: page for page in book.worksheets}
-        page = sheets[next(iter(sheets)) if sheet is None else find_name(sheet, sheets, "--sheet", "sheet")]
-        with parsing("a workbook"):
-            page.reset_dimensions()  # which some programs write wrongly, and rows would be lost
-            rows = [[_cell_text(cell, decimal) for cell in row] for row in page.iter_rows(values_only=True)]
-    width = max(map(len, rows), default=0)
-    records = [
-        Record(line, cells + [""] * (width - len(cells))) for line, cells in enumerate(rows, 1) if any(cells)
-    ]
-    return table_of(iter(records), path.name, header_line, decimal or ".")
+_ATTRIBUTE = re.compile(r"""(?i)\s*@attribute\s+(?:'([^']*)'|"([^"]*)"|([^\s{]+))\s*(.*)""")
+_JSON_COST = 8  # bytes of memory for each of text
 
 
-def _cell_text(value: Any, decimal: str | None) -> str:
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0").replace(".", decimal or ".")
-    return "" if value is None else str(value).replace("\0", "").strip()
+def read_json(text: Text) -> Table:
+    """Read an array of records or of vectors, an object of columns, or JSON Lines."""
+    contents = "".join(text.lines(_JSON_COST))
+    try:
+        document = json.loads(contents)
+    except (json.JSONDecodeError, RecursionError) as error:
+        if getattr(error, "msg", "") == "Extra data":
+            return read_json_lines(text)
+        raise ValueError(f"It is damaged, or is not JSON ({error}). Mend it.") from None
+    if isinstance(document, dict):
+        document = _rows_in(document)
+    if isinstance(document, list) and document and all(isinstance(row, dict) for row in document):
+        return _of_records(document, text.name)
+    try:
+        return of_array(np.array(document, np.float64, ndmin=1), text.source)
+    except (TypeError, ValueError):
+        raise ValueError("It holds no table. Write an array of rows: [{name: value, ...}, ...].") from None
 
 
-def read_json_lines(path: Path, encoding: str | None) -> Table:
-    """Read one object from each line. The keys of an inner object are joined to its own with a dot."""
-    require_memory(6 * text_size(path), f"Reading {path.name}", "Use fewer rows, or a Parquet file.")
+def _rows_in(document: dict[str, Any]) -> Any:
+    """The rows of an object that wraps them, or that holds columns, as pandas writes them."""
+    parts = list(document.values())
+    if {"columns", "data"} <= document.keys() and isinstance(document["data"], list):
+        return [dict(zip(map(str, document["columns"]), row, strict=False)) for row in document["data"]]
+    wrapped = [part for part in parts if isinstance(part, list) and part and isinstance(part[0], dict)]
+    if len(wrapped) == 1:
+        return wrapped[0]
+    if parts and all(isinstance(part, list) and len(part) == len(parts[0]) for part in parts):
+        return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
+    if parts and all(isinstance(part, dict) for part in parts):
+        frame = pd.DataFrame(document, dtype=object)
+        are_columns = all(map(str.isdecimal, frame.index)) or len(frame) >= frame.shape[1]
+        return (frame if are_columns else frame.T).reset_index(allow_duplicates=True).to_dict("records")
+    return None
+
+
+def read_json_lines(text: Text) -> Table:
+    """Read one object from each line."""
     rows, lines = [], []
-    for number, line in enumerate(read_lines(path, encoding), 1):
+    for number, line in enumerate(text.lines(_JSON_COST), 1):
         if line.strip():
             try:
                 row = json.loads(line)
@@ -62,25 +68,60 @@ def read_json_lines(path: Path, encoding: str | None) -> Table:
                 raise ValueError(f"Line {number} is damaged, or is not JSON ({error}). Mend it.") from None
             if not isinstance(row, dict):
                 raise ValueError(f"Line {number} is not an object. Write each row as {{name: value, ...}}.")
-            rows.append(_flattened(row))
+            rows.append(row)
             lines.append(number)
     if not rows:
         raise ValueError("It is empty. Export it again.")
-    frame = pd.DataFrame(rows, dtype=object)  # which keeps whole numbers whole beside a gap
+    return replace(_of_records(rows, text.name), lines=np.array(lines))
+
+
+def _of_records(rows: list[dict[str, Any]], source: str) -> Table:
+    frame = pd.DataFrame(map(_flattened, rows), dtype=object)  # which keeps whole numbers whole beside a gap
     columns = {name: frame.iloc[:, at].rename(name) for at, name in enumerate(distinct_names(list(frame)))}
-    return Table(path.name, len(frame), columns, lines=np.array(lines))
+    return Table(source, len(frame), columns)
 
 
 def _flattened(row: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The keys of an inner object are joined to its own with a dot."""
     flat: dict[str, Any] = {}
     for name, value in row.items():
         flat |= _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
     return flat
 
 
-def holds_word_vectors(path: Path, encoding: str | None) -> bool:
+def holds_arff(text: Text) -> bool:
+    with closing(text.lines()) as lines:
+        first = next((line for line in lines if line.strip() and not line.lstrip().startswith("%")), "")
+    return first.lstrip().lower().startswith("@relation")
+
+
+def read_arff(text: Text) -> Table:
+    """Read Weka's format. A nominal attribute holds labels, even if they are numbers."""
+    with closing(text.lines(cost=6)) as lines:
+        numbered, names, is_nominal = enumerate(lines, 1), [], []
+        for number, line in numbered:  # noqa: B007
+            if attribute := _ATTRIBUTE.match(line):
+                names.append(attribute[1] or attribute[2] or attribute[3])
+                is_nominal.append(attribute[4].startswith("{"))
+            elif line.strip().lower().startswith("@data"):
+                break
+        rows = ("\n" if line.lstrip().startswith("%") else line for line in lines)
+        first = list(islice(rows, HEAD))
+        if any(line.lstrip().startswith("{") for line in first):
+            raise ValueError("It is sparse ARFF, and cannot be read. Save it as dense ARFF, or as CSV.")
+        start = "".join(first)
+        quote = '"' if start.count('"') > start.count("'") else "'"
+        dialect = Dialect(max(",\t ", key=lambda mark: mark in start), quote, is_padded=True, escape="\\")
+        table = named_table(dialect.records(chain(first, rows), number + 1), names, text.name)
+    columns = dict(table.columns)
+    for name in (name for name, nominal in zip(distinct_names(names), is_nominal, strict=True) if nominal):
+        columns[name] = (labels := as_text(columns[name])).where(labels != "?").astype("category")
+    return replace(table, columns=columns)
+
+
+def holds_word_vectors(text: Text) -> bool:
     """Whether lines are a word and its fractions, with at most word2vec's two counts above them."""
-    with warnings.catch_warnings(action="ignore"), closing(read_lines(path, encoding)) as lines:
+    with closing(text.lines()) as lines:
         head = [line.split() for line in islice(lines, 6) if line.strip()]
     rows = head[1:] if head and _is_counts(head[0]) else head
     return (
@@ -95,10 +136,9 @@ def _is_counts(cells: list[str]) -> bool:
     return len(cells) == 2 and all(map(str.isdecimal, cells))
 
 
-def read_word_vectors(path: Path, encoding: str | None) -> Table:
+def read_word_vectors(text: Text) -> Table:
     """Read word2vec's or GloVe's text. Neither has quoting, and a word may hold spaces."""
-    require_memory(2 * text_size(path), f"Reading {path.name}", "Keep only its first lines.")
-    lines = ((number, line) for number, line in enumerate(read_lines(path, encoding), 1) if line.strip())
+    lines = ((number, line) for number, line in enumerate(text.lines(cost=2), 1) if line.strip())
     if (first := next(lines, None)) is None:
         raise ValueError("It is empty. Export it again.")
     cells = first[1].split()
@@ -120,38 +160,4 @@ def read_word_vectors(path: Path, encoding: str | None) -> Table:
             f"Its first line counts {promised:,} words, but {len(words):,} follow. Mend that line."
         )
     features = Matrix(np.stack(vectors), [f"vector_{j + 1}" for j in range(width)], "the vectors")
-    return Table(path.name, len(words), {"word": pd.Series(words, name="word", dtype=object)}, features)
-
-
-def read_10x(folder: Path) -> Table:
-    """Read Cell Ranger's matrix, which has a column for each cell, with its barcodes and genes."""
-    matrix, barcodes, genes = (
-        _member(folder, *names) for names in (["matrix.mtx"], ["barcodes.tsv"], ["features.tsv", "genes.tsv"])
-    )
-    with parsing("a 10x matrix"):
-        n_genes, n_cells, n_counts = mminfo(matrix)[:3]
-    require_memory(32 * n_counts, f"Reading {matrix.name}", "Filter the cells or genes first.")
-    cells, features = (
-        [line.strip().split("\t") for line in read_lines(path) if line.strip()] for path in (barcodes, genes)
-    )
-    if (len(features), len(cells)) != (n_genes, n_cells):
-        raise ValueError(
-            f"{matrix.name} has {n_genes:,} genes and {n_cells:,} cells, but the files beside it name "
-            f"{len(features):,} and {len(cells):,}. Copy all three from one run."
-        )
-    with parsing("a 10x matrix"):
-        counts = mmread(matrix).T.tocsr()
-    warn(f"{folder.name} holds raw counts, which are used as they are. Normalise them for a better map.")
-    names = distinct_names([row[min(1, len(row) - 1)] for row in features])
-    column = pd.Series([row[0] for row in cells], name="barcode", dtype=object)
-    return Table(folder.name, n_cells, {"barcode": column}, Matrix(counts, names, matrix.name))
-
-
-def _member(folder: Path, *names: str) -> Path:
-    found = [path for path in folder.iterdir() if path.name.lower().removesuffix(".gz").endswith(names)]
-    if len(found) != 1:
-        raise ValueError(
-            f"It is a folder with {len(found) or 'no'} files named {names[0]}. Name a file, or the folder of "
-            "one 10x run: its matrix.mtx, barcodes.tsv and features.tsv."
-        )
-    return found[0]
+    return Table(text.name, len(words), {"word": pd.Series(words, name="word", dtype=object)}, features)

@@ -5,8 +5,7 @@ from types import ModuleType
 
 _EXTRAS = {  # what needs it, and its packages
     "explore": ("The live explorer", "anywidget starlette uvicorn"),
-    "parquet": ("A .parquet file", "pyarrow"),
-    "h5ad": ("A .h5ad file", "anndata"),
+    "h5ad": ("An .h5ad or .h5 file", "anndata"),
     "xlsx": ("A .xlsx file", "openpyxl"),
 }
 

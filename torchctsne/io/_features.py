@@ -1,24 +1,25 @@
 """Deciding which columns are features, and saying why the others are not."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 
 import numpy as np
-import pandas as pd
 
 from torchctsne._inputs import warn
 from torchctsne._labels import counts_rows
 from torchctsne._memory import require_memory
-from torchctsne._messages import DIALECT, EXCLUDE, EXCLUDE_ONE, FEATURES
+from torchctsne._messages import option
 from torchctsne.io._gaps import places_of
 from torchctsne.io._numbers import as_text, gaps_in, looks_numeric, read_numbers, split_units
 from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
 
+FEATURES = option("features")
 ENCODED = "encoded as features"  # the reason given for text that the features hold as 0 and 1
 
 _ID_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|idx|index|key|barcode|zip|postcode)(_\d+)?$|^(id[\W_]|unnamed|row$|no\.?$|nr\.?$|#$))"
+    r"(?i:(^|[\W_])(id|idx|index|key|barcode|zip|postcode)(_\d+)?$"
+    r"|^(id[\W_]|unnamed: ?0|row$|no\.?$|nr\.?$|#$))"
     r"|[a-z](ID|Id)$"
 )
 _MOST_VALUES = 50  # of a text column to encode, unless the rows are many
@@ -42,22 +43,19 @@ def choose_features(
         raise ValueError(f"A map needs at least 2 rows, but {table.source} has {table.n_rows}.")
     own = [name for name in table.columns if name not in table.joined]
     candidates = table.matrix.names if table.matrix else own
-    included, excluded = _select(include, candidates, FEATURES), _select(exclude, candidates, EXCLUDE)
+    included, excluded = select(include, candidates, FEATURES), select(exclude, candidates, option("exclude"))
     wanted = [name for name in candidates if name not in excluded and (name in included or not include)]
 
     reasons: dict[str, str] = {}
     if table.matrix:
-        features = columns_of_matrix(table.matrix, wanted)
+        features = table.matrix.only(wanted)
     else:
         features, reasons = _numeric_columns(table, wanted, reserved or {}, insist=bool(include))
     if not features.names:
+        check = "" if table.lines is None else "Check its separator and --decimal. "
         raise ValueError(
-            f"{table.source} has no numeric column left to use as a feature. Check "
-            + DIALECT
-            + EXCLUDE
-            + ", or name the columns with "
-            + FEATURES
-            + "."
+            f"{table.source} has no numeric column left to use as a feature. {check}"
+            "Exclude fewer, or name the columns with " + FEATURES + "."
         )
     _refuse_non_finite(table, features, gaps)
 
@@ -70,7 +68,7 @@ def has_id_name(name: str) -> bool:
     return bool(_ID_NAME.search(name))
 
 
-def _select(patterns: Sequence[str], names: Sequence[str], option: str) -> set[str]:
+def select(patterns: Sequence[str], names: Sequence[str], option: str) -> set[str]:
     return {name for pattern in patterns for name in _matches(pattern, names, option)}
 
 
@@ -78,7 +76,7 @@ def _matches(pattern: str, names: Sequence[str], option: str) -> Sequence[str]:
     """The names meant by NAME, by a pattern with * or ?, by FIRST:LAST, or by several with commas."""
     if name_key(pattern) not in map(name_key, names):
         if "," in pattern:
-            return list(_select(pattern.split(","), names, option))
+            return list(select(pattern.split(","), names, option))
         if found := [name for name in names if fnmatchcase(name_key(name), name_key(pattern))]:
             return found
         if pattern.count(":") == 1:
@@ -87,50 +85,43 @@ def _matches(pattern: str, names: Sequence[str], option: str) -> Sequence[str]:
     return [find_name(pattern, names, option)]
 
 
-def columns_of_matrix(matrix: Matrix, wanted: list[str]) -> Matrix:
-    if wanted == matrix.names:
-        return matrix
-    return Matrix(matrix.values[:, np.flatnonzero(np.isin(matrix.names, wanted))], wanted, matrix.origin)
-
-
 def _numeric_columns(
     table: Table, wanted: list[str], reserved: Mapping[str, str], insist: bool
 ) -> tuple[Matrix, dict[str, str]]:
     require_memory(
         8 * table.n_rows * len(wanted), "The matrix of features", "Choose fewer with " + FEATURES + "."
     )
-    columns: dict[str, np.ndarray] = {}
+    names: list[str] = []
     reasons: dict[str, str] = {}
-    for name in wanted:
-        if name in reserved and not insist:
-            reasons[name] = reserved[name]
-        elif (numbers := numbers_in(table, name, insist)) is None:
-            reasons[name] = ENCODED if insist else _why_not_numeric(table.columns[name], table.decimal)
-            columns |= _encoded(table, name) if insist else {}
-        elif not insist and is_id(name, numbers):
-            reasons[name] = "looks like an ID"
-        else:
-            if not insist:
-                _warn_if_id_like(name, numbers)
-            columns[name] = numbers
-    values = np.array(list(columns.values())).reshape(len(columns), table.n_rows).T
-    _refuse_totals_row(table, values)
-    return Matrix(values, list(columns)), reasons
 
+    def columns() -> Iterator[np.ndarray]:
+        for name in wanted:
+            if name in reserved and not insist:
+                reasons[name] = reserved[name]
+            elif (numbers := table.numbers(name, insist=insist)) is None:
+                reasons[name] = ENCODED if insist else _why_not_numeric(table, name)
+                if insist:
+                    names.extend(indicators := _encoded(table, name))
+                    yield from indicators.values()
+            elif not insist and is_id(name, numbers):
+                reasons[name] = "looks like an ID"
+            else:
+                if not insist:
+                    _warn_if_id_like(name, numbers)
+                names.append(name)
+                yield numbers
 
-def numbers_in(table: Table, name: str, insist: bool = False) -> np.ndarray | None:
-    """A column's numbers, if it is numeric. One that was asked for may also be codes, or have a unit."""
-    if name in table.numbers:
-        return table.numbers[name]
-    column = table.columns[name]
-    if insist and (parts := split_units(column)) and len(parts[1]) == 1:
-        column = parts[0]
-    return read_numbers(column, table.decimal, leading_zeros=insist)
+    values = np.fromiter(columns(), np.dtype((np.float64, table.n_rows)))  # no column is held twice
+    return Matrix(values.T, names), reasons
 
 
 def _encoded(table: Table, name: str) -> dict[str, np.ndarray]:
     """A column of 0 and 1 for each value, or a single one for two values. A gap is NaN in the first."""
-    cells, is_gap = as_text(table.columns[name]), gaps_in(table.columns[name])
+    cells, is_gap, leave_out = (
+        as_text(table.columns[name]),
+        gaps_in(table.columns[name]),
+        option("exclude", name),
+    )
     is_gap &= ~cells.str.casefold().isin(["none", "-"]).to_numpy()  # as words, these are answers
     if cells[~is_gap].str.casefold().isin(["true", "false"]).all():
         cells = cells.str.casefold()
@@ -141,9 +132,9 @@ def _encoded(table: Table, name: str) -> dict[str, np.ndarray]:
         raise ValueError(
             FEATURES
             + f": column {name!r} does not hold numbers, and with {len(values):,} values it is not a "
-            f"set of categories. Add " + EXCLUDE_ONE + f"{name!r}."
+            f"set of categories. Add " + leave_out + "."
         )
-    require_memory(16 * len(cells) * len(values), f"Encoding {name!r}", "Add " + EXCLUDE_ONE + f"{name!r}.")
+    require_memory(16 * len(cells) * len(values), f"Encoding {name!r}", "Add " + leave_out + ".")
     columns = {
         f"{name}={value}": (cells == value).to_numpy(np.float64)
         for value in values[: 1 if len(values) == 2 else None]
@@ -152,8 +143,9 @@ def _encoded(table: Table, name: str) -> dict[str, np.ndarray]:
     return columns
 
 
-def _why_not_numeric(column: pd.Series, decimal: str) -> str:
-    if read_numbers(column, decimal, leading_zeros=True) is not None:
+def _why_not_numeric(table: Table, name: str) -> str:
+    column = table.columns[name]
+    if read_numbers(column, table.decimal, leading_zeros=True) is not None:
         return "codes with leading zeros"
     # With no more numbers than units they are codes, such as 1a and 2b.
     if (parts := split_units(column)) and sum(map(looks_numeric, parts[0].unique())) > len(parts[1]):
@@ -162,7 +154,7 @@ def _why_not_numeric(column: pd.Series, decimal: str) -> str:
             "not a feature. To use it, give it one unit and name it in " + FEATURES + "."
         )
         return "numbers with a unit"
-    return "text" if (as_text(column) != "").any() else "empty"
+    return "text" if any((as_text(part) != "").any() for part in (column.iloc[:100], column)) else "empty"
 
 
 def _is_whole(numbers: np.ndarray) -> bool:
@@ -177,27 +169,20 @@ def is_id(name: str, numbers: np.ndarray) -> bool:
     if has_id_name(name):
         return True
     rising = len(numbers) >= _ROWS_TO_JUDGE and (np.diff(numbers) > 0).all()
-    return bool(rising) or counts_rows(numbers)
+    return bool(rising) or (np.ptp(numbers) == len(numbers) - 1 and counts_rows(numbers))
 
 
 def _warn_if_id_like(name: str, numbers: np.ndarray) -> None:
-    if len(numbers) >= _ROWS_TO_JUDGE and _is_whole(numbers) and len(np.unique(numbers)) == len(numbers):
+    parts = (numbers[:1000], numbers)  # the first is quick
+    if (
+        len(numbers) >= _ROWS_TO_JUDGE
+        and _is_whole(numbers)
+        and all(len(np.unique(p)) == len(p) for p in parts)
+    ):
         warn(
             f"The feature {name!r} has a different whole number in every row. "
-            "If it is an ID, pass " + EXCLUDE_ONE + f"{name!r}."
+            "If it is an ID, pass " + option("exclude", name) + "."
         )
-
-
-def _refuse_totals_row(table: Table, values: np.ndarray) -> None:
-    """Told by its sums, because the word for "total" depends on the language."""
-    last = values[-1]
-    filled = np.isfinite(last) & (last != 0)
-    if (
-        len(values) > 4
-        and filled.sum() > 1
-        and np.allclose(last[filled], values[:-1].sum(0)[filled], 1e-3, 0)
-    ):
-        raise ValueError(f"{table.place(len(values) - 1)} is the total of the rows above. Remove it.")
 
 
 def _refuse_non_finite(table: Table, features: Matrix, gaps: bool) -> None:
@@ -207,7 +192,7 @@ def _refuse_non_finite(table: Table, features: Matrix, gaps: bool) -> None:
     if gaps:  # only cells that hold something else are left
         is_bad = np.isinf(np.ravel(features.values[rows, columns])) if len(rows) else np.zeros(0, bool)
         for column in np.unique(columns) if table.matrix is None else ():
-            if (name := features.names[column]) in table.columns and name not in table.numbers:
+            if (name := features.names[column]) in table.columns:
                 is_bad[columns == column] |= ~gaps_in(table.columns[name].iloc[rows[columns == column]])
         rows, columns = rows[is_bad], columns[is_bad]
     if not len(rows):
@@ -224,6 +209,6 @@ def _refuse_non_finite(table: Table, features: Matrix, gaps: bool) -> None:
     others = f" ({len(rows):,} bad cells in all)" if len(rows) > 1 else ""
     raise ValueError(
         f"{table.place(row, name)}: {problem}{others}. Mend it, remove the row, or pass "
-        + EXCLUDE_ONE
-        + f"{name!r}."
+        + option("exclude", name)
+        + "."
     )

@@ -6,9 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from torchctsne._inputs import warn
+from torchctsne._messages import option
 from torchctsne.io._table import Matrix, listing
 
-_REMEDY = " Pass --missing drop to leave those rows out, or --missing stop."
+_REMEDY = (
+    " Pass " + option("missing", "drop") + " to leave those rows out, or " + option("missing", "stop") + "."
+)
 
 
 def places_of(
@@ -22,11 +25,12 @@ def places_of(
     return np.searchsorted(entries.indptr, stored, side="right") - 1, entries.indices[stored]
 
 
-def filled(matrix: Matrix, remedy: str = _REMEDY) -> Matrix:
-    """Put each column's median in its gaps, with a warning."""
+def filled(matrix: Matrix, remedy: str = _REMEDY) -> tuple[Matrix, sparse.csc_array]:
+    """Put each column's median in its gaps, with a warning. Also return which cells those are."""
     rows, columns = places_of(matrix.values)
+    gaps = sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), matrix.values.shape)
     if not len(rows):
-        return matrix
+        return matrix, gaps
     values, medians = matrix.values.copy(), np.zeros(len(matrix.names))
     for column in np.unique(columns):
         cells = matrix.column(column).to_numpy()
@@ -34,6 +38,6 @@ def filled(matrix: Matrix, remedy: str = _REMEDY) -> Matrix:
     values[rows, columns] = medians[columns]
     warn(
         f"{len(rows):,} empty cells in {len(np.unique(rows)):,} rows are filled with their column's median, "
-        f"in {listing([matrix.names[column] for column in np.unique(columns)], 8)}.{remedy}"
+        f"in {listing([matrix.names[column] for column in np.unique(columns)], 8)}." + remedy
     )
-    return Matrix(values, matrix.names, matrix.origin)
+    return Matrix(values, matrix.names, matrix.origin), gaps

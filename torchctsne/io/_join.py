@@ -1,5 +1,6 @@
 """Giving each row of the data its own row of a labels file."""
 
+import re
 from collections import ChainMap
 from dataclasses import replace
 from pathlib import Path
@@ -7,28 +8,77 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchctsne._inputs import warn
+from torchctsne._inputs import collecting_warnings, warn
+from torchctsne.io._decoding import Text
 from torchctsne.io._features import has_id_name
-from torchctsne.io._layout import NoHeader
-from torchctsne.io._numbers import as_text, read_numbers
+from torchctsne.io._header import NoHeader
+from torchctsne.io._numbers import DoubtfulDecimal, as_text, read_numbers
 from torchctsne.io._read import read_table
-from torchctsne.io._table import Table, listing, name_key
+from torchctsne.io._source import Source
+from torchctsne.io._table import Table, listing, name_key, unused_name
 
 _SAMPLE = 200  # rows that tell whether a column may hold IDs
 
 
-def read_labels(path: Path, table: Table) -> Table:
-    """Read a labels file, which may lack a header."""
+def read_labels(path: Path, table: Table, decimal: str | None = None) -> Table:
+    """Read a labels file, which may lack a header, or be one label a line. `decimal` only settles a doubt."""
+    failure: ValueError | None = None
+    with collecting_warnings() as messages:
+        try:
+            labels = _as_table(path, table, decimal)
+        except ValueError as error:
+            failure = error
+    # In TensorBoard's .tsv, a comma is part of the label.
+    is_split_wrongly = not failure and len(labels.columns) > 1 and path.suffix.lower() == ".tsv"
+    is_unfit = failure or is_split_wrongly or labels.n_rows not in (table.n_rows, table.n_input_rows)
+    if is_unfit and (failure or not _shared_ids(table, labels)) and (by_line := _by_line(path, table)):
+        return by_line
+    for message in messages:
+        warn(message)
+    if failure:
+        raise failure
+    return labels
+
+
+def _as_table(path: Path, table: Table, decimal: str | None, header_line: int | None = None) -> Table:
     try:
-        labels = read_table(path, of_labels=True)
-        if labels.lines is None or not _first_line_is_a_row(labels, table):
-            return labels
+        try:
+            labels = read_table(path, header_line=header_line, of_labels=True)
+        except ValueError as error:
+            if not (decimal and isinstance(error.__cause__, DoubtfulDecimal)):
+                raise
+            labels = read_table(path, header_line=header_line, decimal=decimal, of_labels=True)
     except ValueError as error:
         if not isinstance(error.__cause__, NoHeader):
             raise
-    labels = read_table(path, header_line=0, of_labels=True)
-    warn(f"{path.name} has no header, so its columns are {listing(labels.columns)}.")
+        return _as_table(path, table, decimal, header_line=0)
+    if header_line == 0:
+        warn(f"{path.name} has no header, so its columns are {listing(labels.columns)}.")
+    elif labels.lines is not None and _first_line_is_a_row(labels, table):
+        return _as_table(path, table, decimal, header_line=0)
     return labels
+
+
+def _by_line(path: Path, table: Table) -> Table | None:
+    """Each line as a label, if there is one for each row, with or without a name above them."""
+    try:
+        lines = [line.rstrip("\r\n") for line in Text(Source(path)).lines()]
+    except (ValueError, OSError):
+        return None
+    while len(lines) > table.n_input_rows and not lines[-1]:
+        lines.pop()
+    is_a_table = (
+        len({line.count(",") + line.count(";") for line in lines}) == 1 and path.suffix.lower() != ".tsv"
+    )
+    counts = table.n_rows, table.n_input_rows
+    has_name = len(lines) - 1 in counts and (len(lines) not in counts or lines[0] not in lines[1:])
+    if len(lines) - has_name not in counts or any("\t" in line for line in lines):
+        return None
+    if is_a_table and ("," in lines[0] or ";" in lines[0]):
+        return None
+    name = lines.pop(0).strip() if has_name else "column_1"
+    warn(f"{path.name} is read as one label a line, from {lines[0][:30]!r} on. Its column is {name}.")
+    return Table(path.name, len(lines), {name: pd.Series(lines, name=name, dtype=object)})
 
 
 def _first_line_is_a_row(labels: Table, table: Table) -> bool:
@@ -46,19 +96,23 @@ def join_labels(table: Table, labels: Table) -> Table:
     added.pop("row", None)
     repeated = [name for name in added if name in table.columns]
     differ = (name for name in repeated if not as_text(added[name]).equals(as_text(table.columns[name])))
-    if clashes := [name for name in differ if not (key and name == "index")]:
-        raise ValueError(f"{labels.source} repeats a column name: {listing(clashes)}. Remove it there.")
+    clashes = [name for name in differ if not (key and name == "index")]
+    if named := [name for name in clashes if not re.fullmatch(r"column_\d+", name)]:
+        raise ValueError(f"{labels.source} repeats a column name: {listing(named)}. Remove it there.")
+    for name in clashes:  # neither file has a header
+        other = unused_name(name.replace("column", "label"), [*table.columns, *added])
+        added[other] = added[name].rename(other)
+        warn(f"{table.source} has a {name} too, so that of {labels.source} is called {other}.")
     added = {name: column for name, column in added.items() if name not in repeated}
     columns = ChainMap(added, table.columns)  # type: ignore[arg-type]  # it is only read
-    return replace(table, columns=columns, joined={*table.joined, *added})
+    return replace(table, columns=columns, joined={**table.joined, **dict.fromkeys(added, labels.decimal)})
 
 
 def _id_columns(table: Table) -> dict[str, bool]:
     """The columns that mostly tell the rows apart, and for each whether it is text rather than numbers."""
     found = {}
     for name in table.columns:
-        start = pd.Series(table.numbers[name]) if name in table.numbers else table.columns[name]
-        start = start.iloc[:: len(start) // _SAMPLE + 1]
+        start = table.columns[name].iloc[:: table.n_rows // _SAMPLE + 1]
         if 2 * as_text(start).nunique() > len(start):
             numbers = read_numbers(start, table.decimal)
             if numbers is None or not (numbers % 1 > 0).any():
@@ -113,7 +167,11 @@ def _by_ids(table: Table, labels: Table, own: str, theirs: str) -> np.ndarray:
 def _by_position(table: Table, labels: Table) -> np.ndarray:
     names = table.matrix.names if table.matrix else list(table.columns)
     of_columns = any(as_text(column).isin(names).mean() > 0.5 for column in labels.columns.values())
-    if labels.n_rows != table.n_rows or (of_columns and len(names) > 3 and not table.matrix):
+    if "row" in labels.columns:
+        return _by_row_number(table, labels)
+    if labels.n_rows not in (table.n_rows, table.n_input_rows) or (
+        of_columns and len(names) > 3 and not table.matrix
+    ):
         fits_columns = of_columns or 0 <= len(names) - labels.n_rows <= 1
         remedy = (
             "They fit its columns: pass --transpose."
@@ -123,13 +181,6 @@ def _by_position(table: Table, labels: Table) -> np.ndarray:
         raise ValueError(
             f"{labels.source} has {labels.n_rows:,} rows but {table.source} has {table.n_rows:,}. {remedy}"
         )
-    if "row" in labels.columns:
-        numbers = read_numbers(labels.columns["row"], labels.decimal)
-        if numbers is None or not np.array_equal(np.sort(numbers), np.arange(labels.n_rows) + 1):
-            raise ValueError(
-                f"In {labels.source}, 'row' must hold each of 1 to {labels.n_rows} once. Or rename it."
-            )
-        return np.argsort(numbers)
     ids = [
         next((name for name in _id_columns(side) if _is_key(side, name)), None) for side in (labels, table)
     ]
@@ -138,7 +189,17 @@ def _by_position(table: Table, labels: Table) -> np.ndarray:
             f"{ids[0]!r} in {labels.source} and {ids[1]!r} in {table.source} have no ID in common, so the "
             "rows are paired in their order. If that is wrong, spell the IDs alike."
         )
-    return np.arange(labels.n_rows)
+    return np.arange(table.n_rows) if labels.n_rows == table.n_rows else table.row_numbers - 1
+
+
+def _by_row_number(table: Table, labels: Table) -> np.ndarray:
+    numbers = pd.Index(found if (found := labels.numbers("row")) is not None else [])
+    are_valid = numbers.is_unique and numbers.isin(np.arange(table.n_input_rows) + 1).all()
+    if are_valid and ((order := numbers.get_indexer(table.row_numbers)) >= 0).all():
+        return order
+    raise ValueError(
+        f"In {labels.source}, 'row' must hold each of 1 to {table.n_input_rows} once. Or rename it."
+    )
 
 
 def _is_key(table: Table, name: str) -> bool:

@@ -8,11 +8,34 @@ import pandas as pd
 
 from torchctsne._inputs import warn
 from torchctsne._labels import FEW_VALUES
-from torchctsne.io._features import has_id_name, numbers_in
-from torchctsne.io._numbers import as_text, gaps_in, read_numbers
-from torchctsne.io._table import Table
+from torchctsne._messages import option
+from torchctsne.io._features import has_id_name
+from torchctsne.io._numbers import as_text, gaps_in
+from torchctsne.io._table import Table, listing
+from torchctsne.io._warnings import warn_of_twins
 
+_BINS, _COVARIATE = option("bins"), option("covariate")
 _GROUP_NAME = re.compile(r"batch|donor|patient|subject|sample|site|plate|lane|speaker|cluster", re.IGNORECASE)
+
+
+def read_priors(table: Table, names: list[str], bins: int | None, gaps: bool) -> dict[str, pd.Series]:
+    """`bins` is for measurements. It merges numbered labels only if there is nothing else to bin."""
+    numeric = [name for name in names if bins and table.numbers(name) is not None]
+    binned = [name for name in numeric if not _holds_numbered_labels(table, name)]
+    priors = {
+        name: prior_column(table, name, bins if name in (binned or numeric) else None, gaps) for name in names
+    }
+    merged = [name for name in names if isinstance(priors[name].dtype, pd.CategoricalDtype)]
+    if merged and (not binned or len(merged) > 1):
+        warn(
+            _BINS
+            + f" merges values of {listing(merged)}. If any is a numbered label, leave "
+            + _BINS
+            + " out and pass the measurements as "
+            + _COVARIATE
+            + "."
+        )
+    return priors
 
 
 def prior_column(table: Table, name: str, bins: int | None = None, gaps: bool = False) -> pd.Series:
@@ -24,26 +47,28 @@ def prior_column(table: Table, name: str, bins: int | None = None, gaps: bool = 
     is_empty = (labels == "").to_numpy()
     _refuse_cells(table, name, is_empty & (not gaps), "the prior has no label. Fill it in")
     labels = labels.where(~is_empty)
-    numbers = read_numbers(table.columns[name], table.decimal)
+    numbers = table.numbers(name)
     if numbers is None:
+        warn_of_twins(name, table.columns[name])
         return labels
     distinct = np.unique(numbers[np.isfinite(numbers)])
     if bins is not None and len(distinct) > bins:
-        _refuse_cells(table, name, _is_bad(table, name, numbers, gaps), "--bins needs a number. Mend it")
+        _refuse_cells(table, name, _is_bad(table, name, numbers, gaps), _BINS + " needs a number. Mend it")
         return _binned(numbers, bins).rename(name)
 
     fractional = (distinct % 1 != 0).any()
     advice = f"The prior {name!r} has {len(distinct):,} distinct numbers, and each would be its own label."
+    remedy = "pass it as " + option("covariate", name) + ", or bin it with " + option("bins", 5) + "."
     if fractional and len(distinct) > min(FEW_VALUES, table.n_rows / 2):
-        raise ValueError(f"{advice} It looks continuous: pass it as --covariate, or bin it with --bins 5.")
+        raise ValueError(f"{advice} It looks continuous: " + remedy)
     if len(distinct) > FEW_VALUES:
-        warn(f"{advice} If it is continuous, pass it as --covariate, or bin it with --bins 5.")
+        warn(f"{advice} If it is continuous, " + remedy)
     return labels
 
 
-def numbered_labels(table: Table, name: str) -> bool:
+def _holds_numbered_labels(table: Table, name: str) -> bool:
     """Whether a column of numbers looks like numbered batches rather than a measurement."""
-    numbers = read_numbers(table.columns[name], table.decimal)
+    numbers = table.numbers(name)
     if numbers is None or (numbers % 1 > 0).any():
         return False
     return len(np.unique(numbers)) <= FEW_VALUES or bool(_GROUP_NAME.search(name)) or has_id_name(name)
@@ -54,18 +79,20 @@ def covariate_column(table: Table, name: str, gaps: bool) -> np.ndarray:
     column = table.columns[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         table = replace(table, columns={name: column.astype(object)})
-    if (numbers := numbers_in(table, name, insist=True)) is None:
+    if (numbers := table.numbers(name, insist=True)) is None:
         raise ValueError(
-            f"--covariate: column {name!r} does not hold numbers. For labels, pass it as --prior."
+            f"The covariate {name!r} does not hold numbers. For labels, pass it as " + option("prior") + "."
         )
     _refuse_cells(
-        table, name, _is_bad(table, name, numbers, gaps), "--covariate needs a finite number. Mend it"
+        table, name, _is_bad(table, name, numbers, gaps), "a covariate needs a finite number. Mend it"
     )
     return numbers
 
 
 def _is_bad(table: Table, name: str, numbers: np.ndarray, gaps: bool) -> np.ndarray:
-    return ~np.isfinite(numbers) & ~(gaps & gaps_in(table.columns[name]))
+    is_bad = ~np.isfinite(numbers)
+    is_bad[is_bad] = ~(gaps & gaps_in(table.columns[name][is_bad]))
+    return is_bad
 
 
 def display_column(table: Table, name: str) -> pd.Series:
@@ -73,19 +100,19 @@ def display_column(table: Table, name: str) -> pd.Series:
     column = table.columns[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    text = as_text(column)
-    labels = text.where(text != "")
-    numbers = read_numbers(column, table.decimal)
+    numbers = table.numbers(name)
     if numbers is None or _is_long_id(numbers):
-        return labels
-    words = ~np.isfinite(numbers) & ~gaps_in(column)
-    if words.any() and text.nunique() <= FEW_VALUES:  # such as the chromosomes 1 to 22, X and Y
-        return labels
-    if words.any():
+        return _as_labels(column)
+    if (words := _is_bad(table, name, numbers, gaps=True)).any():
+        if (labels := _as_labels(column)).nunique() <= FEW_VALUES:  # such as the chromosomes 1 to 22, X and Y
+            return labels
         row = int(words.argmax())
-        message = f"{table.place(row, name)}: {text[row][:40]!r} is not a number, and is drawn as missing."
-        warn(message)
+        warn(f"{table.place(row, name)}: {labels[row][:40]!r} is not a number, and is drawn as missing.")
     return pd.Series(numbers, name=name)
+
+
+def _as_labels(column: pd.Series) -> pd.Series:
+    return (text := as_text(column)).where(text != "")
 
 
 def _is_long_id(numbers: np.ndarray) -> bool:
@@ -105,4 +132,6 @@ def _binned(numbers: np.ndarray, bins: int) -> pd.Series:
 def _refuse_cells(table: Table, name: str, bad: np.ndarray, problem: str) -> None:
     if bad.any():
         others = f" ({bad.sum():,} such rows)" if bad.sum() > 1 else ""
-        raise ValueError(f"{table.place(int(bad.argmax()), name)}: {problem}, or remove the row{others}.")
+        raise ValueError(
+            f"{table.place(int(bad.argmax()), name)}: " + problem + f", or remove the row{others}."
+        )

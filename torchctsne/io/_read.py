@@ -1,22 +1,35 @@
 """Reading a file of any supported kind."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from torchctsne.io._binary import read_h5ad, read_npy, read_npz, read_parquet
+from torchctsne.io._arrays import read_feather, read_npy, read_npz, read_parquet, read_safetensors, read_torch
+from torchctsne.io._decoding import Text
 from torchctsne.io._delimited import read_delimited
 from torchctsne.io._documents import (
+    holds_arff,
     holds_word_vectors,
-    read_10x,
+    read_arff,
+    read_json,
     read_json_lines,
     read_word_vectors,
-    read_workbook,
 )
 from torchctsne.io._reshape import with_vectors
+from torchctsne.io._single_cell import read_10x, read_hdf5
+from torchctsne.io._source import Source
 from torchctsne.io._table import Table
+from torchctsne.io._workbook import read_workbook
 
-_WITH_MATRICES = {".npz": read_npz, ".h5ad": read_h5ad}
+_OF_MATRICES = {".npz": read_npz, ".pt": read_torch, ".pth": read_torch, ".safetensors": read_safetensors}
+_OF_COLUMNS = {".npy": read_npy, ".parquet": read_parquet, ".pq": read_parquet, ".feather": read_feather}
+_OF_TEXT = {
+    ".json": read_json,
+    ".jsonl": read_json_lines,
+    ".ndjson": read_json_lines,
+    ".vec": read_word_vectors,
+}
 _WORKBOOKS = (".xlsx", ".xlsm")
-_UNSUPPORTED = {".xls", ".ods", ".json", ".pkl", ".pt", ".rds", ".h5", ".loom", ".bin"}
 
 
 def read_table(
@@ -27,38 +40,45 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     header_line: int | None = None,
+    wants_counts: bool = False,
     of_labels: bool = False,
 ) -> Table:
-    """Read a file as its suffix says; one with an unknown suffix is taken for text."""
+    """Read a file as its first bytes say, or else its suffix. Any other is taken for a text table."""
+    with _reading(path):
+        source = None if path.is_dir() else Source(path)
+        if sheet is not None and (source is None or source.suffix not in _WORKBOOKS):
+            raise ValueError("Only a workbook has a --sheet. Leave it out.")
+        if source is None or source.suffix == ".mtx":
+            table = read_10x(path.parent if source else path)
+        elif source.suffix in (".h5", ".h5ad"):
+            return read_hdf5(source, matrix, wants_counts)
+        elif source.suffix in _OF_MATRICES:
+            return _OF_MATRICES[source.suffix](source, matrix)
+        elif source.suffix in _OF_COLUMNS:
+            table = _OF_COLUMNS[source.suffix](source)
+        elif source.suffix in _WORKBOOKS:
+            table = read_workbook(source, sheet, header_line, decimal)
+        else:
+            table = _read_text(Text(source, encoding), decimal, header_line, of_labels)
+        return table if matrix is None else with_vectors(table, matrix)
+
+
+def _read_text(text: Text, decimal: str | None, header_line: int | None, of_labels: bool) -> Table:
+    if text.source.suffix in _OF_TEXT:
+        return _OF_TEXT[text.source.suffix](text)
+    if header_line is None and holds_arff(text):
+        return read_arff(text)
+    if header_line is None and not of_labels and holds_word_vectors(text):
+        return read_word_vectors(text)
+    return read_delimited(text, decimal, header_line)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     if not (path.is_file() or path.is_dir()):
         cause = "it is a pipe or a device" if path.exists() else "there is no such file"
         raise FileNotFoundError(f"Cannot read {path}: {cause}. Check the path.")
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     try:
-        if sheet is not None and suffix not in _WORKBOOKS:
-            raise ValueError("Only a workbook has a --sheet. Leave it out.")
-        if path.is_dir() or suffix == ".mtx":
-            table = read_10x(path if path.is_dir() else path.parent)
-        elif suffix in _UNSUPPORTED:
-            raise ValueError(
-                f"{suffix} is not supported. Save it as CSV, .xlsx, .jsonl, Parquet, .npz or .h5ad."
-            )
-        elif suffix in _WITH_MATRICES:
-            return _WITH_MATRICES[suffix](path, matrix)
-        elif suffix == ".npy":
-            table = read_npy(path)
-        elif suffix in (".parquet", ".pq"):
-            table = read_parquet(path)
-        elif suffix in _WORKBOOKS:
-            table = read_workbook(path, sheet, header_line, decimal)
-        elif suffix in (".jsonl", ".ndjson"):
-            table = read_json_lines(path, encoding)
-        elif suffix == ".vec" or (
-            header_line is None and not of_labels and holds_word_vectors(path, encoding)
-        ):
-            table = read_word_vectors(path, encoding)
-        else:
-            table = read_delimited(path, encoding=encoding, decimal=decimal, header_line=header_line)
-        return table if matrix is None else with_vectors(table, matrix)
+        yield
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error

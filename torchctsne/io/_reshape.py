@@ -1,5 +1,7 @@
 """Tables whose features are not simply their columns: a column of vectors, or one row for each feature."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -7,11 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
-from torchctsne._messages import FEATURES
-from torchctsne.io._features import has_id_name
-from torchctsne.io._numbers import as_text, gaps_in, read_numbers
+from torchctsne.io._features import FEATURES, has_id_name, select
+from torchctsne.io._notes import annotation_columns, totals_among
+from torchctsne.io._numbers import as_text, gaps_in, holds_text
 from torchctsne.io._table import Matrix, Table, distinct_names, find_name, listing
+
+TRANSPOSED = "its rows"  # the origin of such features
 
 
 def with_vectors(table: Table, wanted: str | None = None, among: list[str] | None = None) -> Table:
@@ -26,7 +31,7 @@ def with_vectors(table: Table, wanted: str | None = None, among: list[str] | Non
         if not found:
             return table
     name = find_name(wanted or found[0], table.columns, "--matrix")
-    vectors = [_vector(cell) for cell in table.columns[name]]
+    vectors = [_vector(cell) for cell in table.columns[name].tolist()]
     width = next((len(vector) for vector in vectors if vector is not None), 0)
     is_gap = gaps_in(table.columns[name].where([vector is None for vector in vectors], "filled"))
     for row, vector in enumerate(vectors):
@@ -43,9 +48,9 @@ def with_vectors(table: Table, wanted: str | None = None, among: list[str] | Non
 
 
 def _holds_vectors(table: Table, name: str) -> bool:
-    if name in table.numbers or (column := table.columns[name]).dtype != object:
+    if not holds_text(column := table.columns[name]):
         return False
-    start = column.iloc[:20]
+    start = column.iloc[:20].tolist()
     lengths = [len(vector) for vector in map(_vector, start) if vector is not None]
     shortened = any(isinstance(cell, str) and cell[:1] == "[" and " ... " in cell for cell in start)
     return shortened or (2 * len(lengths) > len(start) and min(lengths) == max(lengths) > 1)
@@ -54,7 +59,7 @@ def _holds_vectors(table: Table, name: str) -> bool:
 def _vector(cell: Any) -> np.ndarray | None:
     """A list or an array of numbers, or the text of one in brackets."""
     if isinstance(cell, str):
-        if cell[:1] + cell[-1:] not in ("[]", "()", "{}"):
+        if (cell := cell.strip())[:1] + cell[-1:] not in ("[]", "()", "{}"):
             return None
         cell = cell[1:-1].replace(",", " ").split()
     elif not isinstance(cell, list | np.ndarray) or any(isinstance(item, str) for item in cell[:1]):
@@ -68,40 +73,58 @@ def _vector(cell: Any) -> np.ndarray | None:
     return vector if vector.ndim == 1 and len(vector) else None
 
 
-def transposed(table: Table) -> Table:
-    """Make each column of numbers a row. The first column of text or IDs names the features."""
+def transposed(table: Table, exclude: Sequence[str] = ()) -> tuple[Table, list[str]]:
+    """Make each column of numbers a row. The first column of text or IDs names the features.
+
+    Also return what is left of `exclude`: a pattern that names no feature is for the file's own columns.
+    """
+    annotation = [] if table.matrix else annotation_columns(table, of_genes=True)
+    own = [name for name in table.columns if name not in annotation]
     if table.matrix:
-        values, ids, others = table.matrix.values, table.matrix.names, list(table.columns)
+        values, ids, others = table.matrix.values, table.matrix.names, own
     else:
-        require_memory(16 * table.n_rows * len(table.columns), "Transposing", "Use fewer rows or columns.")
-        numbers = {name: _numbers(table, name, at == 0) for at, name in enumerate(table.columns)}
-        ids, others = (
-            [name for name in numbers if (numbers[name] is None) == text] for text in (False, True)
-        )
+        require_memory(16 * table.n_rows * len(own), "Transposing", "Use fewer rows or columns.")
+        numbers = {name: _numbers(table, name, at == 0) for at, name in enumerate(own)}
+        ids, others = ([name for name in own if (numbers[name] is None) == text] for text in (False, True))
         if not ids:
             raise ValueError(f"{table.source} has no column of numbers to transpose. Check its separator.")
-        values = np.column_stack([column for column in numbers.values() if column is not None])
-    names = as_text(table.columns[others[0]]) if others else [f"row_{i + 1}" for i in range(table.n_rows)]
+        values = np.array([numbers.pop(name) for name in ids]).T
     values = values.T.tocsr() if sparse.issparse(values) else values.T
-    columns = {"index": pd.Series(ids, name="index", dtype=object)}
-    return Table(
-        f"{table.source}, transposed",
-        len(ids),
-        columns,
-        Matrix(values, distinct_names(list(names)), "its rows"),
-    )
+    cells = as_text(table.columns[others[0]]) if others else [f"row_{i + 1}" for i in range(table.n_rows)]
+    names = distinct_names(list(cells))
+
+    no_points = annotation + ([] if table.matrix else [ids[at] for at in totals_among(values, ids)])
+    if no_points:
+        warn(f"{table.source}: left out, since they are no samples: {listing(no_points)}.")
+    of_features = [
+        pattern
+        for pattern in exclude
+        if not _selects(pattern, [*annotation, *ids]) or _selects(pattern, names)
+    ]
+    unwanted = {
+        *no_points,
+        *select([p for p in exclude if p not in of_features], [*annotation, *ids], "--exclude"),
+    }
+    rows = [at for at, name in enumerate(ids) if name not in unwanted]
+    columns = {"index": pd.Series(ids, name="index", dtype=object).iloc[rows].reset_index(drop=True)}
+    matrix = Matrix(values if len(rows) == len(ids) else values[rows], names, TRANSPOSED)
+    return Table(f"{table.source}, transposed", len(rows), columns, matrix), of_features
+
+
+def _selects(pattern: str, names: list[str]) -> bool:
+    with suppress(ValueError):
+        return bool(select([pattern], names, ""))
+    return False
 
 
 def _numbers(table: Table, name: str, is_first: bool) -> np.ndarray | None:
-    if is_first and has_id_name(name):
+    if (is_first and has_id_name(name)) or (numbers := table.numbers(name)) is None:
         return None
-    numbers = (
-        table.numbers[name] if name in table.numbers else read_numbers(table.columns[name], table.decimal)
-    )
-    if numbers is not None and name not in table.numbers and np.isnan(numbers).any():
-        bad = np.isnan(numbers) & ~gaps_in(table.columns[name])
-        if bad.any():
-            raise ValueError(
-                f"{table.place(int(bad.argmax()), name)} is not a number. Mend it, or remove the row."
-            )
+    if (
+        len(rows := np.flatnonzero(np.isnan(numbers)))
+        and not (is_gap := gaps_in(table.columns[name].iloc[rows])).all()
+    ):
+        raise ValueError(
+            f"{table.place(rows[is_gap.argmin()], name)} is not a number. Mend it, or remove the row."
+        )
     return numbers

@@ -3,12 +3,15 @@
 import difflib
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+
+from torchctsne.io._numbers import read_numbers, split_units
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,15 @@ class Matrix:
         values = np.ravel(values.toarray() if sparse.issparse(values) else values)
         return pd.Series(values, name=self.names[index])
 
+    def take(self, rows: np.ndarray) -> "Matrix":
+        return Matrix(self.values[rows], self.names, self.origin)
+
+    def only(self, names: list[str]) -> "Matrix":
+        """These columns, given in their order."""
+        if names == self.names:
+            return self
+        return Matrix(self.values[:, np.flatnonzero(pd.Index(self.names).isin(names))], names, self.origin)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -35,20 +47,60 @@ class Table:
     matrix: Matrix | None = None  # the features, where the format keeps them apart from the columns
     lines: np.ndarray | None = None  # the line of a text file on which each row starts
     decimal: str = "."
-    joined: Collection[str] = ()  # columns that came from another file, and are never features
-    numbers: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns that are parsed already
+    joined: Mapping[str, str] = field(default_factory=dict)  # columns of other files, and their decimal marks
     genes: Callable[[], Matrix] | None = None  # reads what the features were derived from
+    is_kept: np.ndarray | None = None  # for each row of the input, if some are left out
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """Each row's number in the input, from 1."""
+        return 1 + (np.arange(self.n_rows) if self.is_kept is None else np.flatnonzero(self.is_kept))
+
+    @property
+    def n_input_rows(self) -> int:
+        return self.n_rows if self.is_kept is None else len(self.is_kept)
+
+    def numbers(self, name: str, *, insist: bool = False) -> np.ndarray | None:
+        """A column's numbers, if it is numeric. One that was asked for may also be codes, or have a unit."""
+        column, decimal = self.columns[name], self.joined.get(name, self.decimal)
+        numbers = read_numbers(column, decimal, leading_zeros=insist)
+        if numbers is None and insist and (parts := split_units(column)) and len(parts[1]) == 1:
+            return read_numbers(parts[0], decimal, leading_zeros=True)
+        return numbers
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """These rows, given in their order. They keep their numbers and lines."""
+        if len(rows) == self.n_rows:
+            return self
+        is_kept, genes = np.zeros(self.n_input_rows, bool), self.genes
+        is_kept[self.row_numbers[rows] - 1] = True
+        return replace(
+            self,
+            n_rows=len(rows),
+            columns={name: column.iloc[rows].reset_index(drop=True) for name, column in self.columns.items()},
+            matrix=self.matrix and self.matrix.take(rows),
+            lines=None if self.lines is None else self.lines[rows],
+            genes=genes and cache(lambda: genes().take(rows)),
+            is_kept=is_kept,
+        )
 
     def place(self, row: int, column: str | None = None) -> str:
         """Where a row or a cell is, counted from 1 as an editor or a spreadsheet would."""
         line = "" if self.lines is None else f" (line {self.lines[row]})"
         cell = "" if column is None else f", column {column!r}"
-        return f"{self.source}, row {row + 1}{line}{cell}"
+        return f"{self.source}, row {self.row_numbers[row]}{line}{cell}"
+
+
+def columns_of(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """Its columns, and its index unless that only counts the rows."""
+    has_index = not isinstance(frame.index, pd.RangeIndex) or frame.index.name
+    frame = frame.reset_index(drop=not has_index, allow_duplicates=True)
+    return {name: frame.iloc[:, i].rename(name) for i, name in enumerate(distinct_names(list(frame.columns)))}
 
 
 def name_key(name: str) -> str:
-    """What two spellings of one name share: letter case, spaces and accent encoding set aside."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """What two spellings of one name share: case, spaces, accent encoding and a comment's mark set aside."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("# ").split())
 
 
 def find_name(wanted: str, names: Collection[str], option: str, what: str = "column") -> str:

@@ -1,5 +1,6 @@
 """Writing a map beside the columns that describe its rows."""
 
+import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +11,8 @@ import pandas as pd
 from torchctsne._files import replacing
 from torchctsne._memory import require_memory
 from torchctsne.io._extras import import_extra
-from torchctsne.io._numbers import as_text
+from torchctsne.io._numbers import as_text, holds_text, verbatim
+from torchctsne.io._reshape import TRANSPOSED
 from torchctsne.io._table import Matrix, unused_name
 
 AXES = ("map_x", "map_y")
@@ -22,12 +24,18 @@ _FORMULA = re.compile(r"\s*(?![-+]?[\d.,]*([eE][-+]?\d+)?\Z)[-+=@]")
 
 def write_map(path: Path, columns: Mapping[str, pd.Series], Y: np.ndarray) -> None:
     with replacing(path) as scratch:
-        text_table(columns, Y).to_csv(scratch, sep=SEPARATORS[path.suffix.lower()], index=False)
+        as_csv(text_table(columns, Y), scratch, SEPARATORS[path.suffix.lower()])
+
+
+def as_csv(table: pd.DataFrame, path: Path | None = None, separator: str = ",") -> str:
+    """Python quotes a carriage return in a cell only if lines end with one."""
+    has_return = any("\r" in "".join(column) for _, column in table.items() if column.dtype == object)
+    return table.to_csv(path, sep=separator, index=False, lineterminator="\r\n" if has_return else None)
 
 
 def text_table(columns: Mapping[str, pd.Series], Y: np.ndarray | None = None) -> pd.DataFrame:
     """`columns` as text that a spreadsheet will not run, then the coordinates as map_x and map_y."""
-    output = {_defused(name): as_text(column).map(_defused) for name, column in columns.items()}
+    output = {_defused(name): verbatim(column).map(_defused) for name, column in columns.items()}
     for name, axis in () if Y is None else zip(AXES, Y.T.astype(np.float32), strict=True):  # as it was fitted
         output[unused_name(name, output)] = pd.Series(axis)
     return pd.DataFrame(output)
@@ -42,9 +50,9 @@ def write_h5ad(
     rows: np.ndarray,
 ) -> None:
     """Write the map as obsm["X_ctsne"], in a copy of these rows of the source if that is AnnData too."""
-    anndata = import_extra("h5ad", "anndata")
-    if source.suffix.lower() == ".h5ad" and features.origin != "its rows":
-        require_memory(2 * source.stat().st_size, f"Copying {source.name}", "Write the map as .csv instead.")
+    anndata, h5py = (import_extra("h5ad", module) for module in ("anndata", "h5py"))
+    if source.suffix.lower() == ".h5ad" and features.origin != TRANSPOSED:
+        require_memory(3 * source.stat().st_size, f"Copying {source.name}", "Write the map as .csv instead.")
         cells = anndata.read_h5ad(source)
         cells = cells if len(rows) == cells.n_obs else cells[rows].copy()
     else:
@@ -57,11 +65,14 @@ def write_h5ad(
             "index" if source.suffix.lower() == ".h5ad" else None,
         ):
             cells.obs[name.replace("/", "_")] = (
-                pd.Categorical(as_text(column)) if column.dtype == object else column.array
+                pd.Categorical(as_text(column)) if holds_text(column) else column.array
             )
     cells.obsm["X_ctsne"] = Y
+    cells.strings_to_categoricals()
+    with h5py.File(contents := io.BytesIO(), "w") as file:  # HDF5 crashes if the disk fills up under it
+        anndata.io.write_elem(file, "/", cells)
     with replacing(path) as scratch:
-        cells.write_h5ad(scratch)
+        scratch.write_bytes(contents.getbuffer())
 
 
 def _defused(cell: str) -> str:

@@ -1,5 +1,6 @@
 """Maps as a picture file."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -17,5 +18,7 @@ def save_picture(path: Path, maps: Mapping[str, np.ndarray], colors: Sequence[pd
     figure = Figure(figsize=(4.2 * len(maps) + 3, 4.4 * len(rows)), layout="compressed")
     for axes, color in zip(figure.subplots(len(rows), len(maps), squeeze=False), rows, strict=True):
         side_by_side(maps, color, axes=axes)
+    # Drawn in memory, since the PDF writer meets a full disk with errors of its own.
+    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=150, bbox_inches="tight")
+        scratch.write_bytes(picture.getvalue())

@@ -1,0 +1,90 @@
+"""Raw counts: telling them, and the usual way from them to features (Luecken and Theis, 2019)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from torchctsne._memory import require_memory
+from torchctsne._messages import option
+from torchctsne.io._table import Matrix
+
+N_COMPONENTS = 50
+_N_GENES = 2000
+_N_BINS = 20
+_FEWEST_DENSE = 100  # columns; fewer whole numbers are more often measurements
+_BLOCK = 2**21  # values
+
+
+def looks_like_counts(values: Any) -> bool:
+    """Many columns of whole numbers with a long tail. Pixels and ratings often reach their largest value."""
+    if not sparse.issparse(values) and values.shape[1] < _FEWEST_DENSE:
+        return False
+    sample = values[:: max(1, values.size // 200_000)]
+    cells = (sample.data if sparse.issparse(sample) else np.ravel(sample)).astype(float)
+    cells = cells[(cells != 0) & ~np.isnan(cells)]
+    if not len(cells) or cells.min() < 0 or (cells % 1).any():
+        return False
+    return cells.max() > 1 and (cells == cells.max()).mean() < max(0.002, 3 / len(cells))
+
+
+def log_normalised(counts: Matrix) -> Matrix:
+    """log(1 + x) of the counts, with each row scaled to the median depth. The result is sparse."""
+    require_memory(8 * counts.values.size, "Normalising the counts", "Filter the cells or genes first.")
+    X = sparse.csr_array(counts.values)
+    if X.nnz and X.data.min() < 0:
+        raise ValueError(
+            option("normalize", "counts") + " needs counts, but the features have negative values. "
+            "Leave it out, or choose the counts with " + option("matrix") + "."
+        )
+    data = X.data.astype(np.float32)
+    X = sparse.csr_array((data, X.indices, X.indptr), X.shape)
+    depths = X @ np.ones(X.shape[1], np.float32)
+    scales = np.median(depths[depths > 0] if depths.any() else 1) / np.where(depths > 0, depths, 1)
+    for rows in _row_blocks(X.shape[0], X.nnz):
+        entries = data[X.indptr[rows.start] : X.indptr[rows.stop]]
+        entries *= np.repeat(scales[rows], np.diff(X.indptr[rows.start : rows.stop + 1]))
+    np.log1p(data, out=data)
+    return Matrix(X, counts.names, counts.origin)
+
+
+def variable_genes(X: sparse.csr_array) -> np.ndarray:
+    """The genes of the highest dispersion among those of a like mean (Satija et al., 2015)."""
+    sums, squares = np.zeros((2, X.shape[1]))
+    for start in range(0, X.nnz, _BLOCK):
+        genes, levels = X.indices[start : start + _BLOCK], np.expm1(X.data[start : start + _BLOCK])
+        sums += np.bincount(genes, levels, X.shape[1])
+        squares += np.bincount(genes, levels**2, X.shape[1])
+    mean = sums / X.shape[0]
+    variance = squares / X.shape[0] - mean**2
+    varying = np.flatnonzero(variance > 1e-12)
+    if len(varying) <= _N_GENES:
+        return varying
+    dispersion = pd.Series(np.log(variance[varying] / mean[varying]), varying)
+    bins = dispersion.groupby(pd.cut(np.log1p(mean[varying]), _N_BINS), observed=True)
+    scores = (dispersion - bins.transform("mean")) / bins.transform("std")
+    return np.sort(scores.fillna(1).nlargest(_N_GENES).index)  # 1 for a gene that is alone in its bin
+
+
+def principal_components(X: sparse.csr_array, count: int, standardize: bool) -> np.ndarray:
+    """Exact, from the covariance. Only a block of rows is dense at a time."""
+    n_rows, n_genes = X.shape
+    mean = (np.ones(n_rows) @ X / n_rows).astype(np.float32)
+    blocks = list(_row_blocks(n_rows, n_rows * n_genes))
+    covariance = np.zeros((n_genes, n_genes), np.float32, order="F")
+    for rows in blocks:
+        centred = X[rows].toarray() - mean
+        linalg.blas.ssyrk(1 / n_rows, centred.T, 1, covariance, lower=True, overwrite_c=True)
+    scales = 1 / np.sqrt(np.diag(covariance).clip(1e-12)) if standardize else np.ones(n_genes, np.float32)
+    covariance *= scales
+    covariance *= scales[:, None]
+    leading = (n_genes - min(count, n_genes, n_rows - 1), n_genes - 1)
+    axes = linalg.eigh(covariance, subset_by_index=leading, overwrite_a=True)[1][:, ::-1] * scales[:, None]
+    return X @ axes - mean @ axes
+
+
+def _row_blocks(n_rows: int, n_values: int) -> Iterator[slice]:
+    step = max(1, _BLOCK * n_rows // max(n_values, 1))
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))

@@ -1,0 +1,271 @@
+"""From a table to features, labels and notes: the one preparation of `embed`, `explore` and `ct.explore`."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from torchctsne._inputs import collecting_warnings, require_count, warn
+from torchctsne._labels import holds_labels
+from torchctsne._memory import require_memory
+from torchctsne._messages import option, worded
+from torchctsne.io import _counts
+from torchctsne.io._features import ENCODED, choose_features
+from torchctsne.io._gaps import filled, places_of
+from torchctsne.io._labels import covariate_column, display_column, read_priors
+from torchctsne.io._notes import annotation_columns
+from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
+from torchctsne.io._warnings import warn_of_codes, warn_of_large_units, warn_of_repeats, warn_of_twins
+
+_MANY_FEATURES = 1_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command's options of these names, which `ct.explore` has too."""
+
+    prior: Sequence[str] = ()
+    covariate: Sequence[str] = ()
+    keep: Sequence[str] = ()
+    color: Sequence[str] = ()
+    features: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    bins: int | None = None
+    missing: str = "fill"
+    normalize: str | None = None
+    standardize: bool = False
+    pca: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, choices in {"missing": ("fill", "drop", "stop"), "normalize": (None, "counts")}.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+        for name in ("bins", "pca"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The rows that are mapped. Their numbers in the input are `table.row_numbers`."""
+
+    table: Table
+    options: Options
+    features: Matrix  # with the gaps filled, and counts normalised
+    gaps: sparse.csc_array  # which cells of the features were filled
+    encoded: dict[str, list[str]]  # columns of text, and their features of 0 and 1
+    left_out: dict[str, str]  # the columns that are not features as they stand, each with the reason
+    priors: pd.DataFrame
+    covariates: pd.DataFrame
+    colors: dict[str, pd.Series]  # the kept columns among them
+    kept: list[str]
+    had_gaps: list[str]  # the priors and covariates that had, before any were filled or dropped
+
+    @property
+    def known(self) -> dict[str, pd.Series]:
+        return {str(name): column for part in (self.priors, self.covariates) for name, column in part.items()}
+
+    def shown_columns(self) -> dict[str, pd.Series]:
+        """The columns that are not features, as a page shows them."""
+        return {name: display_column(self.table, name) for name in self.left_out} | self.known
+
+    @cached_property
+    def explanatory(self) -> Matrix:
+        """The genes if there are any, which say more than their principal components. Else the features."""
+        return self.features if self.table.genes is None else self.table.genes()
+
+    def measured(self) -> Matrix:
+        """`explanatory`, with NaN where a gap was filled."""
+        if self.table.genes or not self.gaps.nnz:
+            return self.explanatory
+        values = self.features.values.copy()
+        values[self.gaps.nonzero()] = np.nan
+        return replace(self.features, values=values)
+
+    def matrix(self, without: Collection[str] = (), standardize: bool | None = None) -> Any:
+        """What is fitted: the features less these columns, then standardised and reduced as asked."""
+        without = {*without, *(part for name in without for part in self.encoded.get(name, ()))}
+        if not (names := [name for name in self.features.names if name not in without]):
+            raise ValueError("Every feature is discounted or left out, so nothing is left to map. Keep one.")
+        options = self.options if standardize is None else replace(self.options, standardize=standardize)
+        return _reduced(self.features.only(names), options)
+
+    def description(self) -> Iterator[str]:
+        origin = f" from {self.features.origin}" if self.features.origin else ""
+        yield f"Read {self.table.n_input_rows:,} rows from {self.table.source}"
+        yield f"Features ({len(self.features.names):,}){origin}: {listing(self.features.names)}"
+        if self.options.normalize:
+            yield "Normalised: equal depth, log, then principal components of the variable genes"
+        by_reason = defaultdict(list)
+        for name, reason in self.left_out.items():
+            by_reason[reason].append(name)
+        for reason, names in by_reason.items():
+            yield f"Left out ({reason}): {listing(names)}"
+        for name, labels in self.priors.items():
+            counts = labels.value_counts()
+            yield f"Prior {name}: {listing((f'{label} ({count:,})' for label, count in counts.items()), 8)}"
+            if n_unknown := labels.isna().sum():
+                yield f"  and {n_unknown:,} rows without a label, of which nothing is assumed"
+        for name, numbers in self.covariates.items():
+            yield f"Covariate {name}: from {numbers.min():g} to {numbers.max():g}"
+
+
+@contextmanager
+def noting(keywords: bool = False) -> Iterator[list[str]]:
+    """List the block's warnings, and pass them on. With `keywords`, options are named as in Python."""
+    try:
+        with collecting_warnings() as notes:
+            yield notes
+    except (ValueError, MemoryError) as error:
+        error.args = (worded(error, {}, keywords),) if keywords else error.args
+        raise
+    finally:
+        for note in notes:
+            warn(worded(note, {}, keywords))
+
+
+def prepare(table: Table, options: Options) -> Dataset:
+    """Every mistake in a table is found here, and every doubt is a warning."""
+    allows_gaps = options.missing != "stop"
+    prior_names, covariate_names, kept = (
+        [find_name(name, table.columns, option(kind)) for name in getattr(options, kind)]
+        for kind in ("prior", "covariate", "keep")
+    )
+    if twice := set(kept) & {*prior_names, *covariate_names}:
+        raise ValueError(f"{min(twice)!r} is both to be kept and to be factored out. Name it once.")
+    index = pd.RangeIndex(table.n_rows)
+    covariates = pd.DataFrame(
+        {name: covariate_column(table, name, allows_gaps) for name in covariate_names}, index
+    )
+
+    # Classes to colour by are what the user hopes to see, so they must not shape the map. A measurement may.
+    color_names = [*(_find_color(table, name) for name in options.color), *kept]
+    shown = {name: display_column(table, name) for name in color_names if name in table.columns}
+    classes = [name for name, column in shown.items() if holds_labels(column)]
+    reserved = dict.fromkeys(annotation_columns(table), "annotation of genes")
+    reserved |= {name: "kept" if name in kept else "colour" for name in classes}
+    reserved |= dict.fromkeys(prior_names, "prior") | dict.fromkeys(covariate_names, "covariate")
+    names_vectors = table.matrix is not None and list(options.features) == [table.matrix.origin]
+    include = [] if names_vectors and table.matrix.origin not in table.matrix.names else options.features  # type: ignore[union-attr]
+    features, left_out = choose_features(table, include, options.exclude, reserved, allows_gaps)
+    encoded = {
+        name: [part for part in features.names if part.startswith(f"{name}=") and part not in table.columns]
+        for name, reason in left_out.items()
+        if reason == ENCODED
+    }
+    if not (table.matrix or options.features):
+        _warn_of_colours(table, [name for name, reason in left_out.items() if reason == "colour"])
+    priors = pd.DataFrame(read_priors(table, prior_names, options.bins, allows_gaps), index)
+    for name in (name for name in dict.fromkeys([*classes, *encoded]) if name not in prior_names):
+        warn_of_twins(name, table.columns[name])
+
+    had_gaps = [str(name) for part in (priors, covariates) for name in part.columns[part.isna().any()]]
+    if options.missing == "drop" and len(rows := _complete_rows(features, priors, covariates)) < table.n_rows:
+        table, features = table.take(rows), features.take(rows)
+        priors, covariates = (part.iloc[rows].reset_index(drop=True) for part in (priors, covariates))
+        shown = {name: column.iloc[rows].reset_index(drop=True) for name, column in shown.items()}
+    features, gaps = filled(features)
+    covariates[:] = filled(Matrix(covariates.to_numpy(float), list(covariates)))[0].values
+    warn_of_repeats(features)
+    if options.normalize:
+        features = _normalised(features)
+    else:
+        _advise(features, options)
+    data = Dataset(table, options, features, gaps, encoded, left_out, priors, covariates, {}, kept, had_gaps)
+    return replace(
+        data, colors={name: shown[name] if name in shown else _feature(data, name) for name in color_names}
+    )
+
+
+def _find_color(table: Table, wanted: str) -> str:
+    """A column of the table or, failing that, a feature or a gene."""
+    names = [*table.columns, *(table.matrix.names if table.matrix else ())]
+    if table.genes and name_key(wanted) not in set(map(name_key, names)):
+        names = [*table.columns, *table.genes().names]
+    return find_name(wanted, list(dict.fromkeys(names)), option("color"))
+
+
+def _feature(data: Dataset, name: str) -> pd.Series:
+    matrix = data.features if name in data.features.names else data.table.matrix
+    if matrix is None or name not in matrix.names:
+        matrix = data.explanatory
+    return matrix.column(matrix.names.index(name))
+
+
+def _complete_rows(features: Matrix, *known: pd.DataFrame) -> np.ndarray:
+    has_gap = pd.concat(known, axis=1).isna().any(axis=1).to_numpy(copy=True)
+    has_gap[places_of(features.values)[0]] = True
+    if (~has_gap).sum() < 2:
+        raise ValueError(
+            "Fewer than 2 rows have no empty cell. Pass "
+            + option("missing", "fill")
+            + ", or leave a column out."
+        )
+    if has_gap.any():
+        warn(f"{has_gap.sum():,} of {len(has_gap):,} rows have an empty cell, and are dropped.")
+    return np.flatnonzero(~has_gap)
+
+
+def _warn_of_colours(table: Table, names: list[str]) -> None:
+    if numeric := [name for name in names if table.numbers(name) is not None]:
+        warn(
+            f"As a colour with few whole numbers, {listing(numeric)} is taken for classes and is no feature, "
+            "which changes the map. Name it in "
+            + option("features")
+            + " or "
+            + option("exclude")
+            + " to settle it."
+        )
+
+
+def _normalised(counts: Matrix) -> Matrix:
+    cells = (counts.values.data if sparse.issparse(counts.values) else counts.values[:100]).ravel()[: 10**5]
+    if len(cells) and (cells % 1).any() and cells.min() >= 0 and cells.max() < 20:
+        warn("The features look like logarithms already. If so, leave " + option("normalize") + " out.")
+    return _counts.log_normalised(counts)
+
+
+def _reduced(features: Matrix, options: Options) -> Any:
+    X, pca = features.values, options.pca
+    if options.normalize:
+        if len(genes := _counts.variable_genes(X)) == 0:
+            raise ValueError("No feature varies once the rows have equal depth, so there is nothing to map.")
+        return _counts.principal_components(X[:, genes], pca or _counts.N_COMPONENTS, options.standardize)
+    pca = pca if pca is not None and pca < min(X.shape) else None
+    if options.standardize or pca:
+        require_memory(16 * X.size, "Scaling the features", "Choose fewer with " + option("features") + ".")
+    if options.standardize:
+        from sklearn.preprocessing import StandardScaler
+
+        X = StandardScaler(with_mean=not sparse.issparse(X)).fit_transform(X)  # centring would fill it in
+    if pca:
+        from sklearn.decomposition import PCA
+
+        X = PCA(pca, random_state=options.seed).fit_transform(X)
+    return X
+
+
+def _advise(features: Matrix, options: Options) -> None:
+    n_rows, n_features = features.values.shape
+    if options.pca is not None and options.pca >= min(n_rows, n_features):
+        warn("Skipping " + option("pca", options.pca) + f": the data is only {n_rows:,} by {n_features:,}.")
+    if _counts.looks_like_counts(features.values):
+        warn(
+            "The features look like raw counts, so the map will mostly show each row's depth. Pass "
+            + option("normalize", "counts")
+            + "."
+        )
+        return
+    if options.pca is None and n_features > _MANY_FEATURES:
+        warn(f"With {n_features:,} features, " + option("pca", 50) + " is usually faster and clearer.")
+    if not features.origin:
+        warn_of_codes(features, options.standardize)
+    if not options.standardize:
+        warn_of_large_units(features)

@@ -1,0 +1,171 @@
+"""The bytes of a file, unpacked if need be, and what its first bytes say that it is."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePath
+from typing import IO, Any
+
+from torchctsne._memory import require_memory
+from torchctsne.io._table import listing
+
+_STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+_PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+_IN_ZIP = {r"xl/workbook\.xml": ".xlsx", r"[^/]+\.npy": ".npz", r"[^/]+/data\.pkl": ".pt"}
+_BESIDE_DATA = re.compile(r"(?i)__MACOSX/|(.*/)?(\.|readme|licen[cs]e|metadata_)|.*(/|\.(md|pdf|names))$")
+_READABLE = {
+    rb"PAR1": ".parquet",
+    rb"ARROW1\0|FEA1\0|\xff{4}..\0\0": ".feather",
+    rb"\x93NUMPY": ".npy",
+    rb"\x89HDF": ".h5",
+    rb"....\0{4}\{\"": ".safetensors",
+    rb"\x80\x02\x8a\nl\xfc\x9cF": ".pt",
+}
+_FOREIGN = {
+    rb"FCS\d\.\d {4}": "an FCS file of flow cytometry",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Office file",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\0": "a Stata file",
+    rb"\0{12}\xc2\xea\x81|HEADER RECORD\*{7}": "a SAS file",
+    rb"(RD[XA]\d\n)?X\n\0\0\0": "an R data file",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"CDF[\x01\x02\x05]": "a NetCDF file",
+    rb"SQLite format 3": "an SQLite database",
+    rb"\x80[\x02-\x05]": "a pickle, whose loading could run code",
+    rb"%PDF-": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*": "a picture",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a tar, 7z, RAR or Zstandard archive",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|\?xml)": "a web page or XML",
+    rb"version https://git-lfs": "a Git LFS pointer to the data",
+}
+_WINDOW = 2**25  # unpacked bytes, from which the size of the rest is foreseen
+SMALLER = "Use fewer rows or columns, or a sparse .npz or .h5ad file."
+
+
+class Source:
+    """A file, or the one file that is packed in it. `suffix` is that of its contents, as far as they tell."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, path.name
+        with path.open("rb") as file:
+            start = file.read(16)
+        self._unpack, self._member, self.size = _recognised(start, _STREAMS), None, path.stat().st_size
+        name = path.stem if path.suffix.lower() in _PACKED_SUFFIXES else path.name
+        self.suffix = PurePath(name).suffix.lower()
+        if start.startswith(b"PK\x03\x04") and (member := self._look_into_zip()):
+            self._member, self.size = member, member.file_size
+            self.suffix = PurePath(member.filename).suffix.lower()
+        with self.open() as file:
+            self.start = file.read(2**20)
+        if self.suffix != ".h5ad":
+            self.suffix = _recognised(self.start, _READABLE) or self.suffix
+        if kind := _recognised(self.start, _FOREIGN):
+            raise refusal(kind)
+
+    @contextmanager
+    def open(self, cost: float = 0) -> Iterator[IO[bytes]]:
+        """The unpacked bytes. `cost` is the memory that the reader needs for each of them."""
+        require_memory(cost * self.size, f"Reading {self.name}", SMALLER)
+        try:
+            with ExitStack() as stack:
+                file: Any = stack.enter_context(self.path.open("rb"))
+                if self._member:
+                    file = stack.enter_context(zipfile.ZipFile(file).open(self._member))
+                elif self._unpack:
+                    file = io.BufferedReader(_Unpacking(self, self._unpack, file, cost), 2**20)
+                yield file
+        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
+            raise ValueError(f"Cannot unpack it ({error}). Copy or compress it again.") from None
+
+    def seekable(self) -> Path | io.BytesIO:
+        """For the readers of binary formats, which jump about in a file."""
+        if not (self._member or self._unpack):
+            return self.path
+        with self.open(cost=3) as file:
+            return io.BytesIO(file.read())
+
+    def _look_into_zip(self) -> zipfile.ZipInfo | None:
+        """Return its one data file. Or, if the archive is a format of its own, set the suffix."""
+        with parsing("a workbook or a zip file"), zipfile.ZipFile(self.path) as archive:
+            members = archive.infolist()
+        for pattern, suffix in _IN_ZIP.items():
+            if any(re.fullmatch(pattern, member.filename) for member in members):
+                self.suffix = suffix
+                return None
+        if {"content.xml", "[Content_Types].xml"} & {member.filename for member in members}:
+            raise refusal("an OpenDocument or Office file other than .xlsx")
+        found = [member for member in members if not _BESIDE_DATA.match(member.filename)] or members
+        if len(found) != 1:
+            names = listing((member.filename for member in found), 8)
+            raise ValueError(f"It holds {len(found)} files: {names}. Unpack it, and name the data.")
+        if found[0].flag_bits & 1:
+            raise ValueError("It has a password. Unpack it first.")
+        return found[0]
+
+
+class _Unpacking(io.RawIOBase):
+    """Stops as soon as the rest, if it grows as the latest part did, would not fit. No header tells that."""
+
+    def __init__(self, source: Source, unpack: Any, packed: IO[bytes], cost: float) -> None:
+        self._source, self._packed, self._cost = source, packed, cost
+        self._stream = unpack(_InSteps(packed, max(64, source.size // 4096)))
+        self._done, self._window = 0, (0, 0)  # where the window starts, unpacked and packed
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            count = self._stream.readinto(memoryview(buffer)[:_WINDOW])
+        except OSError as error:  # as gzip and bz2 report damage
+            raise EOFError(error) from None
+        self._done, position = self._done + count, self._packed.tell()
+        grown, taken = self._done - self._window[0], position - self._window[1]
+        if grown >= _WINDOW:
+            rest = (self._source.size - position) * grown / taken if taken else 0
+            require_memory(self._cost * (self._done + rest), f"Unpacking {self._source.name}", SMALLER)
+            self._window = (self._done, position) if taken else self._window
+        return count
+
+
+class _InSteps:
+    """Gives few bytes at a time, so that the file's position shows how far the unpacking is."""
+
+    def __init__(self, file: IO[bytes], step: int) -> None:
+        self._file, self._step = file, step
+
+    def read(self, size: int) -> bytes:
+        return self._file.read(min(size, self._step))
+
+
+def _recognised(start: bytes, signatures: dict[bytes, Any]) -> Any:
+    return next((kind for pattern, kind in signatures.items() if re.match(pattern, start, re.DOTALL)), None)
+
+
+def refusal(kind: str) -> ValueError:
+    return ValueError(
+        f"It is {kind}, and cannot be read. Get the data as CSV, .xlsx, Parquet, .npz or .h5ad."
+    )
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file, and none of them says what to do."""
+    try:
+        yield
+    except (MemoryError, ImportError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(f"It is damaged, or is not {kind} ({error}). Save or copy it again.") from error
+
+
+def require_room_to_unzip(file: Path | io.BytesIO, kind: str, cost: float) -> None:
+    with parsing(kind), zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    require_memory(cost * size, "Reading it", SMALLER)
