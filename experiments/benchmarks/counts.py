@@ -1,6 +1,7 @@
 """From raw counts to features, beside scanpy's usual recipe."""
 
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -53,7 +54,7 @@ def run(workload: Workload) -> Report:
     """Time and memory from the file to 50 components, and the purity of their t-SNE map."""
     from anndata import AnnData
 
-    recipes = {
+    recipes: dict[str, Callable[[Path], NDArray]] = {
         "--normalize counts": ours,
         "scanpy": partial(by_scanpy, scales=False),
         "scanpy, with scaling": partial(by_scanpy, scales=True),

@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,7 +70,8 @@ def _dialects() -> pd.DataFrame:
     with suppress(ImportError):
         import clevercsv
 
-        sniffers["CleverCSV"] = lambda text: clevercsv.Detector().detect(text, list(",;\t| ")).delimiter
+        detect: Any = clevercsv.Detector().detect
+        sniffers["CleverCSV"] = lambda text: detect(text, list(",;\t| ")).delimiter
     texts, n_right = list(_awkward_texts()), dict.fromkeys(sniffers, 0)
     for (name, sniff), (delimiter, text) in itertools.product(sniffers.items(), texts):
         with suppress(csv.Error, AttributeError):  # it found none

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+import torch
+from scipy import sparse
 
 from torchctsne._memory import require_memory
 from torchctsne._messages import option
@@ -43,23 +44,25 @@ def log_normalised(counts: Matrix) -> Matrix:
     X = sparse.csr_array((data, X.indices, X.indptr), X.shape)
     depths = X @ np.ones(X.shape[1], np.float32)
     scales = np.median(depths[depths > 0] if depths.any() else 1) / np.where(depths > 0, depths, 1)
-    for rows in _row_blocks(X.shape[0], X.nnz):
+    for rows in _row_blocks(X):
         entries = data[X.indptr[rows.start] : X.indptr[rows.stop]]
         entries *= np.repeat(scales[rows], np.diff(X.indptr[rows.start : rows.stop + 1]))
-    np.log1p(data, out=data)
+    torch.from_numpy(data).log1p_()  # several times as fast as NumPy's
     return Matrix(X, counts.names, counts.origin)
 
 
 def variable_genes(X: sparse.csr_array) -> np.ndarray:
     """The genes of the highest dispersion among those of a like mean (Satija et al., 2015)."""
     sums, squares = np.zeros((2, X.shape[1]))
-    for start in range(0, X.nnz, _BLOCK):
-        genes, levels = X.indices[start : start + _BLOCK], np.expm1(X.data[start : start + _BLOCK])
-        sums += np.bincount(genes, levels, X.shape[1])
-        squares += np.bincount(genes, levels**2, X.shape[1])
+    for rows in _row_blocks(X):
+        block, ones = X[rows], np.ones(rows.stop - rows.start, X.dtype)
+        block.data = torch.from_numpy(block.data).expm1().numpy()
+        sums += ones @ block
+        block.data **= 2
+        squares += ones @ block
     mean = sums / X.shape[0]
     variance = squares / X.shape[0] - mean**2
-    varying = np.flatnonzero(variance > 1e-12)
+    varying = np.flatnonzero(variance > 1e-4 * mean**2)
     if len(varying) <= _N_GENES:
         return varying
     dispersion = pd.Series(np.log(variance[varying] / mean[varying]), varying)
@@ -69,22 +72,17 @@ def variable_genes(X: sparse.csr_array) -> np.ndarray:
 
 
 def principal_components(X: sparse.csr_array, count: int, standardize: bool) -> np.ndarray:
-    """Exact, from the covariance. Only a block of rows is dense at a time."""
-    n_rows, n_genes = X.shape
-    mean = (np.ones(n_rows) @ X / n_rows).astype(np.float32)
-    blocks = list(_row_blocks(n_rows, n_rows * n_genes))
-    covariance = np.zeros((n_genes, n_genes), np.float32, order="F")
-    for rows in blocks:
-        centred = X[rows].toarray() - mean
-        linalg.blas.ssyrk(1 / n_rows, centred.T, 1, covariance, lower=True, overwrite_c=True)
-    scales = 1 / np.sqrt(np.diag(covariance).clip(1e-12)) if standardize else np.ones(n_genes, np.float32)
-    covariance *= scales
-    covariance *= scales[:, None]
-    leading = (n_genes - min(count, n_genes, n_rows - 1), n_genes - 1)
-    axes = linalg.eigh(covariance, subset_by_index=leading, overwrite_a=True)[1][:, ::-1] * scales[:, None]
-    return X @ axes - mean @ axes
+    """By ARPACK, which centres the rows without filling them in."""
+    from sklearn.decomposition import PCA
+    from sklearn.preprocessing import StandardScaler
+
+    X = StandardScaler(with_mean=False).fit_transform(X) if standardize else X
+    if count >= min(X.shape):
+        return PCA().fit_transform(X.toarray())
+    return PCA(count, svd_solver="arpack", random_state=0).fit_transform(X)
 
 
-def _row_blocks(n_rows: int, n_values: int) -> Iterator[slice]:
-    step = max(1, _BLOCK * n_rows // max(n_values, 1))
+def _row_blocks(X: sparse.csr_array) -> Iterator[slice]:
+    n_rows = X.shape[0]
+    step = max(1, _BLOCK * n_rows // max(X.nnz, 1))
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))

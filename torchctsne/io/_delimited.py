@@ -134,7 +134,8 @@ def _fitted(
     records: Iterable[Record], names: list[str], source: str, delimiter: str = ","
 ) -> Iterator[Record]:
     """Rows with one cell for each column. Comments, and words below the last row, are left out."""
-    width, notes, doubtful = len(names), [], []
+    width, notes = len(names), []
+    doubtful: list[Record] = []
     for record in records:
         cells = record.cells
         if len(cells) == width or not (any(cells[width:]) or any(names[len(cells) :])):

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
+from torchctsne.io._numbers import looks_numeric
+
 _DELIMITERS = "\t;,|"  # the comma loses a tie, because it may be the decimal mark
 _LONGEST_CELL = 2**27  # letters
 HEAD = 200  # records, from which the layout is judged
@@ -92,7 +94,9 @@ def find_dialect(lines: Sequence[str]) -> Dialect:
     spaces = Dialect(" ", is_padded=True)
     n_lines = sum(not line.isspace() for line in lines)
     is_from_r = n_lines > 2 and lines[0].startswith('"')  # whose header is one cell short
-    is_spaced = _agreement(best, lines)[0] < 0.5 and _agreement(spaces, lines)[0] > 0.9 - is_from_r / 4
+    marked, spaced = _agreement(best, lines), _agreement(spaces, lines)
+    is_better = marked.share < 1 and spaced.share >= marked.share and spaced.numeric > marked.numeric + 0.1
+    is_spaced = (marked.share < 0.5 or is_better) and spaced.share > 0.9 - is_from_r / 4
     return spaces if is_spaced and n_lines else best
 
 
@@ -110,9 +114,16 @@ def _settled(dialect: Dialect, lines: Sequence[str]) -> Dialect:
     return dialect
 
 
-def _agreement(dialect: Dialect, lines: Sequence[str]) -> tuple[float, int]:
-    """The share of records that have the usual number of cells, and how few of them leave quotes in cells."""
+class _Agreement(NamedTuple):
+    share: float  # of the records that have the usual number of cells
+    cleanness: int  # less one for each quote that is left in a cell
+    numeric: float  # the share of the cells that are numbers
+
+
+def _agreement(dialect: Dialect, lines: Sequence[str]) -> _Agreement:
     records = list(islice(dialect.records(lines), HEAD))
     widths = Counter(len(record.cells) for record in records if len(record.cells) > 1)
     n_quotes = sum(cell.count('"') for record in records for cell in record.cells)
-    return max(widths.values(), default=0) / max(len(records), 1), -n_quotes
+    cells = [cell.strip() for record in records[:20] for cell in record.cells[:50]]
+    numeric = sum(map(looks_numeric, cells)) / max(len(cells), 1)
+    return _Agreement(max(widths.values(), default=0) / max(len(records), 1), -n_quotes, numeric)

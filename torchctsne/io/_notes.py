@@ -25,7 +25,8 @@ def without_notes(table: Table) -> Table:
     """Leave out the rows that summarise others or hold only words, and say so."""
     if table.matrix or table.n_rows <= _FEWEST:
         return table
-    numeric, words = {}, []
+    numeric: dict[str, np.ndarray] = {}
+    words = []
     for name in islice(table.columns, 20 * _JUDGED):
         if len(numeric) < _JUDGED and (numbers := table.numbers(name)) is not None:
             numeric[name] = numbers
@@ -77,31 +78,27 @@ def _find_totals(values: np.ndarray, says_total: np.ndarray, says_statistic: np.
     """
     n_rows = len(values)
     is_summary = _subtotals(values, says_total)
-    for row in [*range(max(_FEWEST, n_rows - _EDGE), n_rows), 0]:
+    end = max(_FEWEST, n_rows - _EDGE)
+    edges, body = [*range(end, n_rows), 0], np.nansum(values[1:end][~is_summary[1:end]], axis=0)
+    for row in edges:
+        summed = [other for other in edges if not is_summary[other] and (other < row if row else other > 0)]
+        matches = _is_close(values[row], body + np.nansum(values[summed], axis=0))
         is_labelled = says_total[row] or says_statistic[row]
-        if is_summary[row] or not (is_labelled or _is_largest(values, row)):
+        if is_summary[row] or not (is_labelled or matches.any()):
             continue
         others = values[:row][~is_summary[:row]] if row else values[1:][~is_summary[1:]]
         if len(others) < _FEWEST:
             continue
-        matches = _is_close(values[row], np.nansum(others, axis=0))
         if is_labelled:
             with warnings.catch_warnings(action="ignore"):  # of empty columns
                 statistics = [f(others, axis=0) for f in (np.nanmean, np.nanmedian, np.nanmin, np.nanmax)]
                 statistics += [np.nanstd(others, axis=0, ddof=1), np.isfinite(others).sum(axis=0)]
-                matches |= says_total[row] & (
-                    values[row] > np.nanmax(others, axis=0)
-                )  # of rows not shown too
+                is_largest = values[row] > np.nanmax(others, axis=0)  # as a total of further rows would be
+                matches |= says_total[row] & is_largest
             matches |= _is_close(values[row], np.array(statistics), 0.01).any(axis=0)
         judged = np.isfinite(values[row]) & (np.count_nonzero(np.nan_to_num(others), axis=0) > 2)
         is_summary[row] = (matches & judged).sum() > max(judged.sum() / 2, not is_labelled)
     return np.flatnonzero(is_summary)
-
-
-def _is_largest(values: np.ndarray, row: int) -> bool:
-    """A quick look, which spares most tables the sums: a total stands out from the rows beside it."""
-    beside = np.abs(values[max(0, row - 5 * _EDGE) : row] if row else values[1 : 5 * _EDGE])
-    return bool((np.abs(values[row]) > np.median(np.nan_to_num(beside), axis=0)).any())
 
 
 def _subtotals(values: np.ndarray, says_total: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ def read_numbers(column: pd.Series, decimal: str, *, leading_zeros: bool = False
     if not holds_text(column):
         return None
     if (values := _parse_at_once(column, decimal)) is not None:
-        is_whole = all((part % 1 > 0).sum() == 0 for part in (values[:100], values))
+        is_whole = not any((part > np.floor(part)).any() for part in (values[:100], values))
         return None if is_whole and not leading_zeros and _has_leading_zeros(column, decimal) else values
     spread = as_text(column.iloc[:: len(column) // _SAMPLE + 1])
     if (~gaps_in(spread)).sum() > _SAMPLE / 10 and not any(map(looks_numeric, spread)):
