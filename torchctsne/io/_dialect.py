@@ -95,7 +95,8 @@ def find_dialect(lines: Sequence[str]) -> Dialect:
     n_lines = sum(not line.isspace() for line in lines)
     is_from_r = n_lines > 2 and lines[0].startswith('"')  # whose header is one cell short
     marked, spaced = _agreement(best, lines), _agreement(spaces, lines)
-    is_better = marked.share < 1 and spaced.share >= marked.share and spaced.numeric > marked.numeric + 0.1
+    is_doubtful = marked.share < 1 and best.delimiter != "\t"
+    is_better = is_doubtful and spaced.share >= marked.share and spaced.numeric > marked.numeric
     is_spaced = (marked.share < 0.5 or is_better) and spaced.share > 0.9 - is_from_r / 4
     return spaces if is_spaced and n_lines else best
 
