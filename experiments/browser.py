@@ -45,7 +45,7 @@ def serving(exploration: ct.Exploration) -> Iterator[str]:
     from torchctsne.explorer._server import Server, listen
 
     with listen(0) as listener, closing(exploration):
-        server = Server(exploration.session, listener)
+        server = Server(exploration, listener)
         thread = threading.Thread(target=server.run)
         thread.start()
         try:
@@ -65,6 +65,14 @@ def ready(frame: Any) -> Any:
 def at_round(page: Any, number: int, timeout: float = 120_000) -> Any:
     page.wait_for_selector(f"#history li:nth-child({number + 1}) [aria-current=true]", timeout=timeout)
     return ready(page)
+
+
+def named(frame: Any) -> list[str]:
+    """The names that the last map shows, once it has any."""
+    names = frame.locator(".panel").last.locator(".name:visible")
+    names.first.wait_for()
+    ready(frame)
+    return names.all_inner_texts()
 
 
 def places(frame: Any, panel: int = -1, step: int = 1) -> np.ndarray:

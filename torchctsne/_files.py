@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PAGES = (".html", ".htm")
+EXPLORATION = ".ctsne"
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 

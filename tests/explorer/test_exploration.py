@@ -1,9 +1,7 @@
 """The explorer's state, driven without a browser."""
 
-import json
 import shlex
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -38,8 +36,7 @@ def graphs(monkeypatch):
 
 
 def selections_file(view):
-    answer = Messages(view.session).answer(json.dumps({"name": "export", "what": "selections.csv"}))
-    Path("selections.csv").write_bytes(answer[4 + int.from_bytes(answer[:4], "little") :])
+    view.selections().to_csv("selections.csv", index=False)
 
 
 @pytest.mark.parametrize(("method", "align"), [("tsne", False), ("tsne", True), ("umap", True)])
@@ -119,7 +116,7 @@ def test_a_fits_warnings_reach_the_caller_and_the_page():
     view = ct.explore(far, {"known": KNOWN}, **QUICK)
     with pytest.warns(UserWarning, match="Try align=True"):
         view.discount("known")
-    assert "Try Align." in Messages(view.session).on_state()["rounds"][1]["warnings"][0]
+    assert "Try “Line up the labels”." in Messages(view).on_state()["rounds"][1]["warnings"][0]
 
 
 def test_comparing_within_the_prior_sets_its_effects_aside():
@@ -170,24 +167,77 @@ def test_the_python_calls_repeat_the_map(tmp_path, monkeypatch):
     view = ct.explore(FRAME, prior="batch", perplexity=np.float64(20), random_state=None, **QUICK)
     view.refit(method="umap").undo().selection = HIDDEN == 1
     view.discount(beta=0.5).discount().add_column("region", ["NA", "-x"] * 200).discount("region")
+    view.hide(layout=1).keep("kind").refit(exclude="j", standardize=True)
     selections_file(view)
     names = {"data": FRAME}
     exec(view.code(), names)
     np.testing.assert_array_equal(names["Y"], view.map)
-    assert len(names["view"].history) == 4
+    assert len(names["view"].history) == 7
 
 
 @pytest.mark.parametrize("options", [["--standardize", "--seed=3"], ["--features=a:j", "--bins=3"]])
 def test_the_commands_repeat_the_map(options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    FRAME[:150].rename(columns={"batch": "-my $(batch), 1"}).to_csv("my cells.csv", index=False)
+    frame = FRAME[:150].assign(row=np.random.default_rng(0).permutation(150) + 1)  # which is not ours
+    frame.rename(columns={"batch": "-my $(batch), 1"}).to_csv("my cells.csv", index=False)
     view = exploration_of(parse_arguments(["explore", "my cells.csv", "--prior=-my $(batch), 1", *options]))
     view.selection = HIDDEN[:150] == 1
-    view.discount("j").discount()
+    view.discount("j").discount().selection = HIDDEN[:150] == 2
+    view.hide().keep("kind", layout=1).refit(exclude="i", standardize="--standardize" not in options)
     selections_file(view)
     for line in view.code().splitlines():
         assert main(shlex.split(line)[1:]) == 0
-    np.testing.assert_array_equal(pd.read_csv("round3.csv")[["map_x", "map_y"]].astype(np.float32), view.map)
+    np.testing.assert_array_equal(pd.read_csv("round6.csv")[["map_x", "map_y"]].astype(np.float32), view.map)
+
+
+def test_the_python_calls_repeat_a_map_that_lacks_some_rows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = FRAME.assign(a=FRAME["a"][5:])
+    view = ct.explore(frame, missing="drop", **QUICK)
+    view.selection = HIDDEN[5:] == 1
+    selections_file(view.discount().hide())
+    exec(view.code(), names := {"data": frame})
+    np.testing.assert_array_equal(names["Y"], view.map)
+
+
+def test_a_change_that_would_leave_the_map_as_it_is_starts_no_round():
+    view = ct.explore(FRAME, exclude="batch", **QUICK).refit(beta=0.5, align=True, layout=1).keep("kind")
+    assert len(view.history) == 1
+    view.discount("batch").refit(separately=False).refit(layout=0)
+    assert view.history[["beta", "align", "layout", "keep"]].to_numpy().tolist()[1:] == [
+        [0.5, True, 1, ("kind",)]
+    ]
+
+
+def test_mapping_a_selection_is_a_round_with_the_same_prior():
+    view = ct.explore(X, {"known": KNOWN}, prior="known", **QUICK)
+    whole, view.selection = view.map, HIDDEN < 2
+    np.testing.assert_array_equal(view.isolate().shown, HIDDEN < 2)
+    alone = ct.ConditionalTSNE(random_state=0, **QUICK).fit_transform(X[HIDDEN < 2], KNOWN[HIDDEN < 2])
+    np.testing.assert_array_equal(view.map, alone)
+    assert not view.selection.any()
+    view.selection = HIDDEN % 2 == 1
+    assert view.hide().to_frame()["row"].tolist() == list(1 + np.flatnonzero(HIDDEN == 0))
+    np.testing.assert_array_equal(view.undo().undo().map, whole)
+
+
+def test_named_groups_are_exported_and_a_round_keeps_them_as_they_were():
+    view = ct.explore(X, **QUICK)
+    for name, rows in {"low": HIDDEN < 2, "other": HIDDEN == 3, "one": HIDDEN == 1}.items():
+        view.selection = rows
+        view.add_group(name)
+    table = view.discount_groups().remove_group("other").to_frame()
+    assert table["groups"].tolist() == np.array(["low", "one", "rest", "other"])[HIDDEN].tolist()
+    assert table["group"].tolist() == np.array(["low", "one", "rest", "rest"])[HIDDEN].tolist()
+    assert view.verdict.index.tolist() == ["groups"]
+
+
+def test_a_files_cells_are_exported_as_they_are_and_an_encoded_column_leaves_the_map(tmp_path, graphs):
+    FRAME.assign(patient_id=1001 + np.arange(400)).to_csv(tmp_path / "data.csv", index=False)
+    view = exploration_of(parse_arguments(["explore", str(tmp_path / "data.csv"), "--features=a,b,kind"]))
+    view.discount("kind").save(tmp_path / "map.csv")
+    assert graphs == [6, 2]
+    assert pd.read_csv(tmp_path / "map.csv", dtype=str)["patient_id"][0] == "1001"
 
 
 def test_commands_that_would_map_other_rows_are_refused(tmp_path):
@@ -203,7 +253,7 @@ def test_commands_that_would_map_other_rows_are_refused(tmp_path):
 def test_a_table_may_share_the_frames_index_and_hold_lists():
     frame = FRAME.rename(index="cell{}".format).rename_axis("cell")
     table = pd.DataFrame({"tags": [[1], [2, 3]] * 200}, frame.index)
-    messages = Messages(ct.explore(frame, table, max_iter=1).session)
+    messages = Messages(ct.explore(frame, table, max_iter=1))
     names = [column["name"] for column in messages.on_describe()["columns"]]
     assert messages.on_column(names.index("tags"))["labels"] == ["[1]", "[2, 3]"]
     with pytest.raises(ValueError, match="same order"):
@@ -232,7 +282,7 @@ def test_the_widget_answers_the_page_and_tells_it_of_changes(monkeypatch):
     view.selection = [1]
     (header, (answer,)), news = sent
     assert (header, news) == ({"id": 7}, ({},))
-    assert answer.endswith(Y.astype("<f4").tobytes())
+    assert Y.astype("<f4").tobytes() in answer
 
     monkeypatch.setitem(sys.modules, "anywidget", None)
     with pytest.raises(ImportError, match="'explore' extra"):
@@ -250,6 +300,13 @@ def test_the_widget_answers_the_page_and_tells_it_of_changes(monkeypatch):
         (lambda _: ct.explore(X, use_rep="X"), "is for AnnData"),
         (lambda view: view.discount(), "Select some rows"),
         (lambda view: view.explain(), "0 of 400 rows are selected"),
+        (lambda view: view.isolate(), "Select some of the map's rows"),
+        (lambda view: view.refit(only=[1, 2]), "at least 4 rows"),
+        (lambda view: view.refit(prior="kind", keep="kind"), "both to be kept and"),
+        (lambda view: view.refit(exclude="kind"), "no such column"),
+        (lambda view: view.add_group("a"), "No row is selected"),
+        (lambda view: view.explain(against="a"), "no group 'a'"),
+        (lambda view: view.nearest(400), "no row at position 400"),
         (lambda view: view.refit(beta=2), "beta"),
         (lambda view: view.refit(perplexity=5), "cannot change between rounds"),
         (lambda view: view.go_to(4), "no round 4"),

@@ -46,6 +46,7 @@ def lasso_half(frame, side, expected=N // 2):
 
 def colours_at_points(frame, map_index):
     """What the screen shows where each row should be."""
+    frame.uncheck("#naming")
     picture = Image.open(io.BytesIO(ready(frame).page.screenshot())).convert("RGB")
     return np.array([picture.getpixel((int(x), int(y))) for x, y in places(frame, map_index)])
 
@@ -60,7 +61,7 @@ def test_a_lasso_lights_up_the_other_map_ranks_features_and_downloads(visit, exp
     frame = visit(explorer.to_html())
     before = colours_at_points(frame, 0)
     for side, colour in enumerate([(0xE6, 0x9F, 0x00), (0x00, 0x72, 0xB2)]):  # "<" sorts before "left"
-        assert (before[side == SIDE] == colour).all()
+        assert np.abs(np.median(before[side == SIDE], axis=0) - colour).max() < 30  # they are translucent
     assert np.corrcoef(places(frame, 1)[:, 1], MAPS[MARKUP][:, 1])[0, 1] == pytest.approx(-1)
     lasso_half(frame, 1)
     np.testing.assert_array_equal(selected(frame), SIDE)
@@ -90,7 +91,7 @@ def test_colouring_hovering_and_text_that_stays_text(visit, explorer):
     np.testing.assert_array_equal(selected(frame), SIDE == 0)
 
     frame.select_option("#color", label="dose")
-    assert frame.inner_text("#legend").split() == ["0", "49.75"]
+    assert frame.inner_text("#legend").split()[::4] == ["0", "49.75"]
     assert selected(frame).sum() == N // 2
 
     lasso_half(frame, 1)  # its outline must not get in the way of hovering
@@ -108,6 +109,7 @@ def test_colouring_hovering_and_text_that_stays_text(visit, explorer):
 def test_the_keyboard_finds_pans_zooms_and_selects(visit, explorer):
     frame = visit(explorer.to_html())
     keys, start = frame.page.keyboard, places(frame, 1)
+    other = np.ptp(places(frame, 0)[:, 0])
     frame.locator(".map").last.focus()
     keys.press("Enter")
     box = frame.locator(".map").last.bounding_box()
@@ -118,6 +120,7 @@ def test_the_keyboard_finds_pans_zooms_and_selects(visit, explorer):
     keys.press("ArrowLeft")
     np.testing.assert_allclose(places(frame, 1) - start, np.tile([30, 0], (N, 1)), atol=1e-3)
     keys.press("+")
+    assert np.ptp(places(frame, 0)[:, 0]) == pytest.approx(1.3 * other)  # the zoom is linked
     assert np.ptp(places(frame, 1)[:, 0]) == pytest.approx(1.3 * np.ptp(start[:, 0]))
     keys.press("0")
     np.testing.assert_allclose(places(frame, 1), start)
@@ -131,8 +134,42 @@ def test_the_keyboard_finds_pans_zooms_and_selects(visit, explorer):
 
     with frame.page.expect_download() as started:
         frame.locator("#save-picture").press("Enter")
-    colours = {colour for _, colour in Image.open(started.value.path()).convert("RGB").getcolors(2**24)}
+    picture = Image.open(started.value.path()).convert("RGB")
+    colours = {colour for _, colour in picture.getcolors(2**24)}
+    assert picture.width >= 2400
     assert {(0xE6, 0x9F, 0x00), (0x00, 0x72, 0xB2)} <= colours
+
+
+def test_a_page_names_ranks_compares_and_numbers_rows_as_the_input_does(visit):
+    is_kept = np.arange(N + 10) >= 10
+    table = TABLE.assign(half=np.where(np.arange(N) < N / 2, "early", "late"))
+    frame = visit(Explorer({"map": MAPS["t-SNE"]}, table, features=FEATURES, rows=is_kept).to_html())
+    assert frame.locator("#factors strong").first.inner_text() == "side"
+    frame.locator(".name", has_text="left").click()
+    np.testing.assert_array_equal(selected(frame), SIDE == 0)
+    assert download(frame)["selection"].tolist() == ["rest"] * 10 + ["group 1", "rest"] * (N // 2)
+
+    frame.select_option("#compare", "between")
+    frame.select_option("#between-column", label="half")
+    frame.locator("#features tr:first-child", has_text="dose").wait_for()
+    assert "mean 12.25 inside and 37.25 outside" in frame.locator("#features svg").first.text_content()
+
+    frame.click("#keep")
+    frame.page.keyboard.type('=a, "b"\n')
+    assert set(download(frame)["selection"]) == {"rest", '\'=a, "b"'}
+
+
+def test_a_skewed_column_and_many_labels_can_be_read(visit):
+    table = {"cost": np.exp(4 * NOISE[:, 0]), "kind": [f"kind {i % 30}" for i in range(N)]}
+    grid = 1.0 * np.c_[np.arange(N) % 20, np.arange(N) // 20]
+    frame = visit(Explorer({"map": grid}, table, color="cost").to_html())
+    assert len(np.unique(colours_at_points(frame, 0), axis=0)) > 50
+    frame.select_option("#scale", "even")
+    assert len(np.unique(colours_at_points(frame, 0), axis=0)) < 20
+    frame.select_option("#color", label="kind")
+    assert frame.locator("#legend button").all_inner_texts()[::29] == ["kind 0(7)", "kind 29(6)"]
+    frame.click("#theme")
+    assert max(Image.open(io.BytesIO(frame.page.screenshot())).convert("RGB").getpixel((5, 5))) < 50
 
 
 def test_the_page_works_inline_in_a_notebook(visit, explorer):

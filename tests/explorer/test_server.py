@@ -43,13 +43,14 @@ def ask(link, target="/ask?{}", body='{"name": "undo"}', method="POST", **header
         ({"target": "/ask?token=%C3%A9"}, 403),
         ({"target": "/", "method": "GET"}, 403),
         ({"Host": "elsewhere.invalid"}, 403),
+        ({"Host": "localhost.elsewhere.invalid:80"}, 403),
         ({"Origin": "http://elsewhere.invalid"}, 403),
         ({"Origin": "http://127.0.0.1:1"}, 403),
         ({"Origin": "null"}, 403),
         ({"method": "GET"}, 404),
         ({"target": "/../pyproject.toml?{}", "method": "GET"}, 404),
         ({"target": "/page/live.js?{}", "method": "GET"}, 404),
-        ({"body": '{"name": "undo"}'.ljust(2**20 + 401)}, 413),
+        ({"body": '{"name": "undo"}'.ljust(2**20 + 601)}, 413),
     ],
 )
 def test_a_stranger_is_refused(served, change, status):
@@ -58,9 +59,11 @@ def test_a_stranger_is_refused(served, change, status):
     assert view.history["current"].tolist() == [False, True]
 
 
-def test_the_pages_own_request_is_served(served):
+@pytest.mark.parametrize("forwarded", [None, "localhost:8"])
+def test_the_pages_own_request_is_served(served, forwarded):
     view, link = served
-    assert ask(link, Origin=f"http://{link.netloc}")[0] == 200
+    host = forwarded or link.netloc
+    assert ask(link, Host=host, Origin=f"http://{host}")[0] == 200
     assert view.history["current"].tolist() == [True, False]
     view.redo()
 
@@ -79,6 +82,12 @@ def test_the_pages_own_request_is_served(served):
         b'{"name": "column", "index": 99}',
         b'{"name": "select", "selected": "AAAA"}',
         b'{"name": "discount", "groups": 3}',
+        b'{"name": "cells", "columns": [0], "rows": [-1]}',
+        b'{"name": "cells", "columns": [0, 1], "rows": null}',
+        b'{"name": "nearest", "row": 200}',
+        b'{"name": "survey", "round": -1}',
+        b'{"name": "narrow", "hides": true}',
+        b'{"name": "refit", "only": [1]}',
         b'{"name": "refit", "beta": NaN}',
         b'{"name": "refit", "prior": [{}]}',
         b'{"name": "refit", "wait": true}',

@@ -45,19 +45,19 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         usage="%(prog)s DATA [--prior COLUMN ...] [-o MAP.csv] [--plot FILE] [options]",
         epilog="example: torchctsne embed cells.csv --prior batch --plot map.html -o map.csv",
     )
-    for add_options in _add_main, _add_outputs, _add_protection, _add_method, _add_features, _add_text_format:
+    for add_options in _add_main, _add_single_fit, _add_method, _add_features, _add_text_format:
         add_options(embed)
 
     explore = commands.add_parser(
         "explore",
         help="explore a file in the browser, and discount what you see",
-        description="Open a map of a file in the browser. Tick a column or lasso points to discount them.",
+        description="Open a map of a file in the browser. See what shapes it, and discount that.",
         usage="%(prog)s DATA [--prior COLUMN ...] [--no-browser] [--port N] [options]",
         epilog="example: torchctsne explore cells.csv --color cell_type",
     )
     for add_options in _add_main, _add_server, _add_method, _add_features, _add_text_format:
         add_options(explore)
-    explore.set_defaults(keep=[], reference=None)
+    explore.set_defaults(only=None, reference=None)
 
     args = parser.parse_args(argv)
     if args.command is None:
@@ -74,10 +74,11 @@ def _add_main(parser: argparse.ArgumentParser) -> None:
         "data",
         type=_path,
         metavar="DATA",
-        help="a table, an array or tensor, word vectors, an .h5ad file, or 10x counts",
+        help="a table, an array or tensor, word vectors, an .h5ad file, 10x counts, or a saved exploration",
     )
     add("--prior", **_repeated("COLUMN"), help="labels to factor out; repeat it to combine columns")
     add("--covariate", **_repeated("COLUMN"), help="numbers to factor out; may be repeated")
+    add("--keep", **_repeated("COLUMN"), help="classes or numbers that must survive; cells may be empty")
     add("--separately", action="store_true", help="discount each such column alone, not their combinations")
     add("--color", "--colour", **_repeated("COLUMN"), help="a column to colour by; may be repeated")
     add("--labels", **_repeated("FILE"), type=_path, help="more columns, such as a downloaded selection")
@@ -85,16 +86,12 @@ def _add_main(parser: argparse.ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _add_outputs(parser: argparse.ArgumentParser) -> None:
+def _add_single_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=_path, metavar="MAP.csv", help="the map, as .csv, .tsv or .h5ad")
     add("--plot", **_repeated("FILE"), type=_path, help=f"{_PLOTS}; may be repeated")
     add("--init", type=_path, metavar="MAP.csv", help="start from the map of an earlier -o")
-
-
-def _add_protection(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("what to protect").add_argument
-    add("--keep", **_repeated("COLUMN"), help="classes or numbers that must survive; cells may be empty")
+    add("--only", metavar="COLUMN", help="map only the rows where this column is true")
     add("--reference", metavar="LABEL", help="a label that --align leaves in place; a,b for two priors")
 
 

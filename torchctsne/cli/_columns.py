@@ -11,19 +11,18 @@ import pandas as pd
 
 from torchctsne._inputs import collecting_warnings
 from torchctsne.estimators.methods import METHODS
-from torchctsne.io._features import ENCODED, is_id
+from torchctsne.io._features import ENCODED, can_group_rows
 from torchctsne.io._labels import display_column
 from torchctsne.io._prepare import Dataset
 from torchctsne.io._table import Table, listing
 from torchctsne.metrics import rank_columns
+from torchctsne.metrics._columns import fallen
 from torchctsne.metrics._points import sample
 
 _MOST_ROWS = 20_000
 _PLAIN_ROWS = 1000  # of the plain map that is made for comparison
 _MOST_SCORED = 100  # columns
 _MOST_SHOWN = 6
-_CLEAR = 0.2  # a column with a lower score has little to lose
-_LOST = 0.5  # of its score
 
 
 def describe_columns(X: Any, Y: np.ndarray, data: Dataset, args: Namespace) -> Iterator[str]:
@@ -36,8 +35,8 @@ def describe_columns(X: Any, Y: np.ndarray, data: Dataset, args: Namespace) -> I
     scores = pd.DataFrame({"data": rank_columns(X, table, metric=args.metric), "map": rank_columns(Y, table)})
     yield from _strongest(scores)
 
-    fallen = _fallen(scores["data"], scores["map"]) if data.known else []
-    suspects = [name for name in fallen if name not in data.kept]
+    weaker = fallen(scores["data"], scores["map"]) if data.known else []
+    suspects = [name for name in weaker if name not in data.kept]
     if suspects and (lost := _shown_by_plain_map(X, Y, table[suspects], args)):
         remedy = f"If {lost[0]} should stay visible, pass --keep {shlex.quote(lost[0])}"
         yield f"lost with the prior: {listing(lost, _MOST_SHOWN)}. {remedy}"
@@ -53,12 +52,6 @@ def _strongest(scores: pd.DataFrame) -> Iterator[str]:
         yield f"  and {len(scores) - len(names)} more"
 
 
-def _fallen(before: pd.Series, after: pd.Series) -> list[str]:
-    """The columns that scored clearly before and far less after, the strongest first."""
-    clear = before[before >= _CLEAR].sort_values(ascending=False)
-    return [name for name in clear.index if after[name] < _LOST * before[name]]
-
-
 def _shown_by_plain_map(X: Any, Y: np.ndarray, table: pd.DataFrame, args: Namespace) -> list[str]:
     """The columns that a map without the prior shows far better. Two dimensions lose the others anyway."""
     rows = sample(np.arange(len(Y)), _PLAIN_ROWS)
@@ -68,7 +61,7 @@ def _shown_by_plain_map(X: Any, Y: np.ndarray, table: pd.DataFrame, args: Namesp
     with collecting_warnings():  # they would be about a map that the user never sees
         plain_map = plain.fit_transform(X[rows])
     table = table.iloc[rows]
-    return _fallen(rank_columns(plain_map, table), rank_columns(Y[rows], table))
+    return fallen(rank_columns(plain_map, table), rank_columns(Y[rows], table))
 
 
 def _other_columns(data: Dataset, rows: np.ndarray) -> pd.DataFrame:
@@ -77,7 +70,7 @@ def _other_columns(data: Dataset, rows: np.ndarray) -> pd.DataFrame:
     # The colours go first, and last the unchosen, which in a wide table are mostly unused features.
     names.sort(key=lambda name: (name not in data.colors, data.left_out[name] == "not chosen"))
     columns = {name: _read(data.table, name, rows) for name in names[:_MOST_SCORED]}
-    return pd.DataFrame({name: column for name, column in columns.items() if _can_group_rows(name, column)})
+    return pd.DataFrame({name: column for name, column in columns.items() if can_group_rows(name, column)})
 
 
 def _read(table: Table, name: str, rows: np.ndarray) -> pd.Series:
@@ -87,14 +80,3 @@ def _read(table: Table, name: str, rows: np.ndarray) -> pd.Series:
         return column
     with collecting_warnings():  # they are about drawing the column
         return display_column(replace(table, n_rows=len(rows), columns={name: column}, is_kept=None), name)
-
-
-def _can_group_rows(name: str, column: pd.Series) -> bool:
-    """Whether a column is neither constant, nor an ID, nor free text."""
-    known = column.dropna()
-    n_values = known.nunique()
-    if n_values < 2:
-        return False
-    if 2 * n_values <= len(known) or known.dtype.kind in "mM":
-        return True
-    return pd.api.types.is_numeric_dtype(known) and not is_id(name, known.to_numpy())

@@ -19,7 +19,7 @@ from torchctsne.cli._prepare import estimator_options, load, read_start
 from torchctsne.estimators.methods import METHODS
 from torchctsne.io._extras import import_extra
 from torchctsne.io._numbers import as_text
-from torchctsne.io._prepare import Dataset
+from torchctsne.io._prepare import Dataset, noting
 from torchctsne.io._table import unused_name
 from torchctsne.io._write import SEPARATORS, write_h5ad, write_map
 from torchctsne.priors.compose import compose
@@ -30,10 +30,12 @@ _SCORED_NEIGHBOURS = 30
 def run(args: Namespace) -> None:
     tell: Callable[[str], None] = (lambda _: None) if args.quiet else say
     _check_outputs(args)
-    data = load(args)
+    with noting() as notes:
+        data = load(args)
     for line in data.description():
         tell(line)
     method, options = METHODS[args.method], estimator_options(args)
+    options["layout"] = args.layout or 0.0
     options["verbose"] = sys.stderr.isatty() and not args.quiet
     earlier = read_start(args.init, data.table.n_rows) if args.init else None
     X = data.matrix()
@@ -74,7 +76,7 @@ def run(args: Namespace) -> None:
     if args.plot and data.known:
         maps = fit(method.plain, None) | maps
     for path in args.plot:
-        _save_plot(path, maps, data)
+        _save_plot(path, maps, data, notes)
         tell(f"Wrote {path}")
 
 
@@ -128,7 +130,7 @@ def _scores(Y: np.ndarray, data: Dataset, verdict: pd.DataFrame | None) -> Itera
             yield f"purity of {name}: {purity:.2f} (the share of neighbours with the same label)"
 
 
-def _save_plot(path: Path, maps: dict[str, np.ndarray], data: Dataset) -> None:
+def _save_plot(path: Path, maps: dict[str, np.ndarray], data: Dataset, notes: list[str]) -> None:
     from torchctsne.explorer._offline import Explorer
     from torchctsne.plot._picture import save_picture
 
@@ -144,4 +146,6 @@ def _save_plot(path: Path, maps: dict[str, np.ndarray], data: Dataset) -> None:
         feature_names=features.names,
         color=next(iter(data.colors | data.known), None),
         title=data.table.source,
+        rows=data.table.is_kept,
+        notes=notes,
     ).save(path)

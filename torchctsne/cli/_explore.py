@@ -4,25 +4,26 @@ import threading
 import webbrowser
 from argparse import Namespace
 from contextlib import closing, suppress
-from functools import partial
 
 import numpy as np
-import pandas as pd
 
+from torchctsne._files import EXPLORATION
+from torchctsne.cli._arguments import parse_arguments
 from torchctsne.cli._console import say
 from torchctsne.cli._prepare import estimator_options, load
+from torchctsne.estimators.methods import METHODS
 from torchctsne.explorer import Exploration
 from torchctsne.explorer._data import Data
-from torchctsne.explorer._repeat import commands
-from torchctsne.explorer._rounds import Recipe
+from torchctsne.explorer._recipe import Recipe
+from torchctsne.explorer._repeat import Commands
+from torchctsne.explorer._session import Session
+from torchctsne.explorer._words import in_plain_words
 from torchctsne.io._extras import import_extra
-from torchctsne.io._labels import read_priors
-from torchctsne.io._numbers import gaps_in
 from torchctsne.io._prepare import Dataset, noting
 
 # The options that are the same in every round, and the values that need no mention.
 _FIXED = (
-    *("labels", "color", "features", "exclude", "matrix", "transpose", "missing", "sheet", "standardize"),
+    *("labels", "color", "features", "exclude", "matrix", "transpose", "missing", "sheet"),
     *("normalize", "pca", "encoding", "decimal", "header_line", "metric", "seed", "device", "jobs"),
 )
 _USUAL = {"missing": "fill", "metric": "euclidean", "seed": 0}
@@ -34,7 +35,7 @@ def run(args: Namespace) -> None:
     from torchctsne.explorer._server import Server, listen
 
     with listen(args.port) as listener, closing(exploration_of(args)) as exploration:
-        server = Server(exploration.session, listener)
+        server = Server(exploration, listener)
         with suppress(KeyboardInterrupt):
             say(f"Open {server.link}")
             if not args.quiet:
@@ -45,44 +46,54 @@ def run(args: Namespace) -> None:
 
 
 def exploration_of(args: Namespace) -> Exploration:
+    if args.data.suffix.lower() == EXPLORATION:
+        return _reopened(args)
     with noting() as notes:
         dataset = load(args)
     for line in () if args.quiet else dataset.description():
         say(line)
-    color, read_labels = next(iter(dataset.colors | dataset.known), None), partial(_read_labels, dataset)
-    data = Data(dataset.table.source, dataset, dataset.shown_columns(), notes, read_labels, color)
+    color = next(iter(dataset.colors | dataset.known), None)
+    data = Data(
+        dataset.table.source, dataset, dataset.shown_columns(), list(map(in_plain_words, notes)), True, color
+    )
     # Columns that are named together combine, as in `embed`. Those that are ticked one by one do not.
     separately = args.separately or len(dataset.known) < 2
     first = Recipe(
-        tuple(dataset.priors), tuple(dataset.covariates), separately, args.method, args.beta, args.align
+        *(tuple(dataset.priors), tuple(dataset.covariates), separately, args.method, args.beta, args.align),
+        keep=tuple(dataset.kept),
+        layout=args.layout or 0.0,
+        standardize=args.standardize,
     )
-    return Exploration(data, first, estimator_options(args), commands(partial(_options_for, args, dataset)))
+    return Exploration(Session(data, first, estimator_options(args), _commands(args, dataset)).start())
 
 
-def _read_labels(dataset: Dataset, names: list[str]) -> dict[str, pd.Series]:
-    """As `embed` reads them, with --bins and --missing."""
-    return read_priors(dataset.table, names, dataset.options.bins, dataset.options.missing != "stop")
+def _reopened(args: Namespace) -> Exploration:
+    usual = vars(parse_arguments(["explore", "--", str(args.data)]))
+    if given := {name for name in usual if getattr(args, name) != usual[name]} - {
+        "port",
+        "no_browser",
+        "quiet",
+    }:
+        raise ValueError(
+            f"A saved exploration has its own settings. Leave --{min(given).replace('_', '-')} out."
+        )
+    return Exploration.open(args.data)
 
 
-def _options_for(args: Namespace, dataset: Dataset, recipe: Recipe) -> list[str]:
-    """What `embed` must be told to map the same features in the same way."""
-    columns = dataset.table.columns
-    for name in (*recipe.known, *dataset.known):
-        has_gaps = name in dataset.had_gaps or (name in columns and gaps_in(columns[name]).any())
-        if args.missing != "fill" and has_gaps:
-            raise ValueError(
-                f"No command repeats this: {name!r} has empty cells, so with --missing {args.missing} the "
-                "rounds would map other rows. Take the table instead, or remove those rows from the file."
-            )
-    size = "neighbors" if recipe.method == "umap" else "perplexity"
-    names = [*_FIXED, size, *["bins"] * bool(recipe.prior)]
-    words = [f"./{args.data}" if str(args.data).startswith("-") else str(args.data)]
+def _commands(args: Namespace, dataset: Dataset) -> Commands:
+    file = f"./{args.data}" if str(args.data).startswith("-") else str(args.data)
+    sizes = {method: _words(args, "neighbors" if method == "umap" else "perplexity") for method in METHODS}
+    elsewhere = (*dataset.features.names, *dataset.encoded, *dataset.table.joined)
+    reserved = [name for name in (*dataset.known, *dataset.kept) if name not in elsewhere]
+    return Commands(
+        [file, *_words(args, *_FIXED)], sizes, [] if dataset.table.matrix else reserved, dataset.had_gaps
+    )
+
+
+def _words(args: Namespace, *names: str) -> list[str]:
+    words = []
     for name in names:
         value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
         if value is not None and value is not False and value != _USUAL.get(name):
             words += [flag] if value is True else [f"{flag}={each}" for each in np.ravel(value)]
-    # What was reserved at the start is no feature in any round, and nor is what this round discounts.
-    elsewhere = (*recipe.known, *dataset.features.names, *dataset.table.joined)
-    barred = [name for name in dataset.known if name not in elsewhere]
-    barred += [name for name in recipe.known if args.features and name in dataset.features.names]
-    return words + [f"--exclude={name}" for name in barred if dataset.table.matrix is None]
+    return words

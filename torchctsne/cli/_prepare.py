@@ -50,7 +50,6 @@ def estimator_options(args: Namespace) -> dict[str, Any]:
         "perplexity": args.perplexity,
         "n_neighbors": args.neighbors,
         "metric": args.metric,
-        "layout": args.layout,
         "random_state": args.seed,
         "device": args.device,
         "n_jobs": args.jobs,

@@ -36,7 +36,7 @@ def save_model(model: Any, reference: Reference, path: str | os.PathLike[str]) -
     for name, value in model.get_params(deep=False).items():
         try:
             if name not in _OF_ONE_RUN:
-                settings[name] = _encode(value, arrays)
+                settings[name] = encode(value, arrays)
         except TypeError:
             warn(f"{name}={value!r} is not a plain value, so the default is saved in its place.")
     fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
@@ -47,8 +47,8 @@ def save_model(model: Any, reference: Reference, path: str | os.PathLike[str]) -
         "version": VERSION,
         "estimator": kind,
         "settings": settings,
-        "fitted": {name: _encode(value, arrays) for name, value in fitted.items()},
-        "reference": {name: _encode(value, arrays) for name, value in reference.__getstate__().items()},
+        "fitted": {name: encode(value, arrays) for name, value in fitted.items()},
+        "reference": {name: encode(value, arrays) for name, value in reference.__getstate__().items()},
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -66,7 +66,7 @@ def _parts() -> dict[str, type]:
     return {part.__name__: part for part in classes if part is not backends.Backend}
 
 
-def _encode(value: Any, arrays: Arrays) -> Any:
+def encode(value: Any, arrays: Arrays) -> Any:
     """Return the JSON form of a value, and put its arrays in `arrays`."""
     if value is None or isinstance(value, str | bool):
         return value
@@ -74,32 +74,32 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         if isinstance(value, kind):
             return plain(value)  # type: ignore[arg-type]
     if isinstance(value, list):
-        return [_encode(item, arrays) for item in value]
+        return [encode(item, arrays) for item in value]
     if isinstance(value, tuple):
-        return {"tuple": _encode(list(value), arrays)}
+        return {"tuple": encode(list(value), arrays)}
     if isinstance(value, torch.device):
         return str(value)
     if isinstance(value, Tensor):
-        return {"tensor": _encode(value.detach().cpu().numpy(), arrays)}
+        return {"tensor": encode(value.detach().cpu().numpy(), arrays)}
     if isinstance(value, sp.csr_array):
-        return {"sparse": _encode([value.data, value.indices, value.indptr, value.shape], arrays)}
+        return {"sparse": encode([value.data, value.indices, value.indptr, value.shape], arrays)}
     if isinstance(value, pd.DataFrame):
-        return {"table": {name: _encode(part, arrays) for name, part in value.to_dict("split").items()}}
+        return {"table": {name: encode(part, arrays) for name, part in value.to_dict("split").items()}}
     if type(value) is Aligner:
         state = vars(value) | {"reference": plain_label(value.reference), "_outcomes": ()}
-        return {"aligner": {name: _encode(field, arrays) for name, field in state.items()}}
+        return {"aligner": {name: encode(field, arrays) for name, field in state.items()}}
     if type(value) in _parts().values():
         return {
             "part": [
                 type(value).__name__,
-                {name: _encode(field, arrays) for name, field in vars(value).items()},
+                {name: encode(field, arrays) for name, field in vars(value).items()},
             ]
         }
     if not hasattr(value, "__array__"):
         raise TypeError(f"{value!r} is not a plain value")
     array = np.asarray(value)
     if array.dtype == object:
-        return {"objects": _encode(array.tolist(), arrays)}
+        return {"objects": encode(array.tolist(), arrays)}
     name = f"array_{len(arrays)}"
     arrays[name] = array
     return {"array": name}

@@ -16,7 +16,7 @@ from .methods import METHODS
 
 _ESTIMATORS = {method.estimator.__name__: method.estimator for method in METHODS.values()}
 _OF_LEGACY = {"effects", "explained"}
-_DAMAGE = (
+DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
@@ -38,10 +38,10 @@ def load(path: str | os.PathLike[str]) -> Any:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != FORMAT:
-                    raise ValueError("its header is another program's")
+                    raise ValueError(f"its header says {str(header['format'])[:40]!r}")
                 if header["version"] <= VERSION:
                     return _rebuild(header, dict(archive))
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise ValueError(
                 f"{path} is not a torchctsne model, or is truncated or damaged ({error}). "
                 "Copy it again, or fit and save the model anew."

@@ -7,16 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from torchctsne._files import PAGES, PICTURES, check_suffix, is_page
-from torchctsne.explorer._data import Data
+from torchctsne._files import EXPLORATION, PAGES, PICTURES, check_suffix, is_page, replacing
+from torchctsne.explorer import _exports
+from torchctsne.explorer._archive import read_exploration, write_exploration
 from torchctsne.explorer._explain import Explanation
-from torchctsne.explorer._repeat import Writer
-from torchctsne.explorer._rounds import Recipe
+from torchctsne.explorer._reading import Reading
+from torchctsne.explorer._repeat import selections
 from torchctsne.explorer._session import Session
 from torchctsne.io._table import unused_name
 from torchctsne.io._write import AXES, SEPARATORS, write_map
-from torchctsne.plot._picture import save_picture
+from torchctsne.metrics._features import as_mask
 from torchctsne.priors.base import Prior
 
 
@@ -39,21 +41,69 @@ class Exploration:
     embeddings through factoring out prior information. arXiv:1905.10086.
     """
 
-    def __init__(self, data: Data, first: Recipe, options: dict[str, Any], write_code: Writer) -> None:
-        self.session = Session(data, first, options, write_code)
+    def __init__(self, session: Session) -> None:
+        self.session = session
         self._widget: Any = None
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a .ctsne file that `save` or the page wrote, with its history. No code in the file is run."""
+        return cls(read_exploration(path))
 
     # The current round
 
     @property
+    def _reading(self) -> Reading:
+        return Reading(self.session, self.session.round())
+
+    @property
     def map(self) -> np.ndarray:
-        """The current map, of shape (n, 2)."""
+        """The current map, with two columns and a row for each that is `shown`."""
         return self.session.round().map.copy()
+
+    @property
+    def shown(self) -> np.ndarray:
+        """Which rows the current map has, as a Boolean mask: all, until `isolate` or `hide`."""
+        return self._reading.shown.copy()
 
     @property
     def prior(self) -> Prior | None:
         """What the current map discounts, as an estimator takes it."""
-        return self.session.round().prior
+        return self._reading.prior()
+
+    @property
+    def notes(self) -> list[str]:
+        """What is doubtful about the data, such as its gaps and its units."""
+        return [*self.session.data.notes, *map(str, self.session.round().notes)]
+
+    def ranking(self) -> pd.DataFrame:
+        """Rank the table's columns, and then its features, by how strongly they shape the map.
+
+        `score` is that of `metrics.rank_columns`, and `plain` the same before anything was discounted. A
+        column is `lost` if it went with what was discounted. `feature` says whether it is one.
+        """
+        return self._reading.ranking()
+
+    def clusters(self, level: int = 0) -> pd.Series:
+        """Return the name of each row's cluster, as the map shows it, or NaN if it is in none.
+
+        Levels 1 and 2 have the finer clusters that appear on zooming in, where there are any.
+        """
+        if level not in (0, 1, 2):
+            raise ValueError(f"level must be 0, 1 or 2, not {level!r}.")
+        reading = self._reading
+        found, innermost = reading.survey.clusters
+        outer = list(range(len(found)))
+        for number, cluster in enumerate(found):  # parents come first
+            outer[number] = outer[cluster.parent] if cluster.level > level else number
+        codes = np.full(len(reading.shown), -1)
+        codes[reading.rows] = np.array([*outer, -1])[innermost]
+        titles = pd.Series([cluster.title for cluster in found], dtype=object)
+        copies = titles.groupby(titles).cumcount()
+        names = [
+            f"{title} ({copy + 1})" if copy else title for title, copy in zip(titles, copies, strict=True)
+        ]
+        return pd.Series(pd.Categorical.from_codes(codes, names).remove_unused_categories(), name="cluster")
 
     @property
     def verdict(self) -> pd.DataFrame | None:
@@ -82,8 +132,24 @@ class Exploration:
         self.session.discount(*columns, wait=wait, **settings)
         return self
 
+    def keep(self, *columns: str, wait: bool = True, **settings: Any) -> Self:
+        """Add columns to those that must survive whatever is discounted. Other arguments go to `refit`."""
+        return self.refit(keep=[*self.session.history.recipe.keep, *columns], wait=wait, **settings)
+
+    def isolate(self, *, wait: bool = True, **settings: Any) -> Self:
+        """Map only the selection, with the same prior. ``refit(only=None)`` brings all rows back."""
+        self.session.narrow(hides=False, wait=wait, **settings)
+        return self
+
+    def hide(self, *, wait: bool = True, **settings: Any) -> Self:
+        """Map the shown rows without the selection, with the same prior."""
+        self.session.narrow(hides=True, wait=wait, **settings)
+        return self
+
     def refit(self, *, wait: bool = True, **changes: Any) -> Self:
         """Fit a new round from the current map. Settings that are not named stay as they are.
+
+        A change that would leave the map as it is, such as `beta` with no prior, waits for the next round.
 
         Parameters
         ----------
@@ -91,7 +157,9 @@ class Exploration:
             Let a running fit finish, wait for this one, and raise its errors and warnings. With False it
             cancels the running fit and returns at once, as a click does.
         **changes
-            Any of `prior`, `covariate`, `separately`, `method`, `beta` and `align`, as in `explore`.
+            Any of `prior`, `covariate`, `separately`, `keep`, `method`, `beta`, `align`, `layout` and
+            `standardize`, as in `explore`. `exclude` names features to leave out, and `only` is a mask or the
+            positions of the rows to map.
         """
         self.session.refit(wait=wait, **changes)
         return self
@@ -133,52 +201,100 @@ class Exploration:
     def selection(self, rows: Any) -> None:
         self.session.select(rows)
 
-    def explain(self, *, within_prior: bool = False) -> Explanation:
+    def explain(self, *, within_prior: bool = False, against: Any = None) -> Explanation:
         """Say what sets the selection apart, in two tables.
 
         `features` has the weights of `metrics.rank_features`, and the means `inside` and `outside`. `labels`
-        has the labels that are more common inside, with both shares.
+        has the labels that are more common inside, with both shares. For a numeric column, the label is a
+        range such as "≥ 12".
 
         Parameters
         ----------
         within_prior : bool
-            Compare with rows of the same prior labels, in the same shares, rather than with all others.
+            Compare with rows of the same prior labels, in the same shares.
+        against : str, mask or positions, optional
+            Compare with this group or these rows, rather than with all others.
         """
-        self.session.history.wait()
-        comparison = self.session.compare(self.session.selected, within_prior)
+        groups = self.session.groups
+        if isinstance(against, str):
+            against = groups.codes == groups.code_of(against)
+        others = None if against is None else as_mask(against, self.session.data.n_rows)
+        comparison = self._reading.compare(self.session.selected, others, within_prior)
         return Explanation(comparison.features().set_index("feature"), comparison.labels())
+
+    def rows(self) -> pd.DataFrame:
+        """Return the selected rows by position: their columns, and their features with gaps as NaN."""
+        data, rows = self.session.data, np.flatnonzero(self.session.selected)
+        values = data.measured.values[rows]
+        features = pd.DataFrame(
+            values.toarray() if sparse.issparse(values) else values, rows, data.measured.names
+        )
+        return pd.concat(
+            [pd.DataFrame({name: data.columns[name].iloc[rows] for name in data.columns}, rows), features],
+            axis=1,
+        )
+
+    def nearest(self, row: int, k: int = 10) -> pd.Series:
+        """Return the distances to a row's k nearest among the mapped rows and features, by position."""
+        return self._reading.nearest(row, k)
+
+    # Named groups
+
+    @property
+    def groups(self) -> pd.Series:
+        """The name of each row's group, or "rest"."""
+        return self.session.groups.column().rename("group")
+
+    def add_group(self, name: str) -> Self:
+        """Put the selected rows in a group, new or old. They leave any other."""
+        if not self.session.selected.any():
+            raise ValueError("No row is selected. Set `selection` first.")
+        self.session.set_groups(self.session.groups.with_rows(name, self.session.selected))
+        return self
+
+    def remove_group(self, name: str) -> Self:
+        """Forget a group."""
+        self.session.set_groups(self.session.groups.without(name))
+        return self
+
+    def discount_groups(self, *, wait: bool = True, **settings: Any) -> Self:
+        """Discount the groups as they are now, as `discount` does a selection."""
+        self.session.discount_groups(self.session.groups, name="groups", wait=wait, **settings)
+        return self
 
     # Taking it away
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the rows' numbers, the table with each discounted selection, the selection, and the map."""
-        Y, table = self.map, pd.DataFrame(self.session.table())
+        """Return the shown rows: their numbers, columns, groups and selection, and the map."""
+        Y, table = self.map, pd.DataFrame(_exports.table(self._reading, as_written=False))
         return table.assign(**{unused_name(name, table): axis for name, axis in zip(AXES, Y.T, strict=True)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a table (.csv, .tsv), a picture (.png, .pdf, .svg, .jpg) or an offline page (.html).
+        """Write the whole exploration (.ctsne), a table (.csv, .tsv), a picture or an offline page (.html).
 
-        The table is `to_frame`. A picture or a page shows the plain map beside the current one. A failure
-        leaves an existing file as it was.
+        The exploration includes the data, and `open` reads it. The table is `to_frame`. A picture (.png,
+        .pdf, .svg, .jpg) or a page shows the plain map beside the current one. A failure leaves an existing
+        file as it was.
         """
-        check_suffix(path := Path(path), (*SEPARATORS, *PICTURES, *PAGES))
-        round = self.session.round()
-        if path.suffix.lower() in SEPARATORS:
-            write_map(path, self.session.table(), round.map)
+        check_suffix(path := Path(path), (EXPLORATION, *SEPARATORS, *PICTURES, *PAGES))
+        reading = self._reading
+        if path.suffix.lower() == EXPLORATION:
+            with replacing(path) as scratch, scratch.open("wb") as file:
+                write_exploration(self.session, file)
+        elif path.suffix.lower() in SEPARATORS:
+            write_map(path, _exports.table(reading, as_written=True), reading.round.map)
         elif is_page(path):
-            self.session.page(round).save(path)
+            _exports.page(reading).save(path)
         else:
-            names = dict.fromkeys(name for name in (self.session.data.color, *round.recipe.known) if name)
-            colors = [
-                self.session.data.column(name)
-                for name in names
-                if name in (*self.session.data.columns, *self.session.data.in_map)
-            ]
-            save_picture(path, self.session.maps(round), colors)
+            _exports.picture(reading, path)
 
     def code(self) -> str:
         """Return the calls that make the current map again. They read added columns from selections.csv."""
-        return self.session.code(self.session.round())[0]
+        return _exports.code(self._reading)[0]
+
+    def selections(self) -> pd.DataFrame:
+        """Return the table that `code` reads. Write it with ``to_csv("selections.csv", index=False)``."""
+        return selections(self.session.data)
 
     def __repr__(self) -> str:
         return f"<Exploration of {self.session.data.n_rows:,} rows: {self.session.history.recipe.title}>"
@@ -186,5 +302,5 @@ class Exploration:
     def _repr_mimebundle_(self, **options: Any) -> Any:
         from torchctsne.explorer._widget import widget_for
 
-        self._widget = self._widget or widget_for(self.session)
+        self._widget = self._widget or widget_for(self)
         return self._widget._repr_mimebundle_(**options)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchctsne._compiled import stoppable
-from torchctsne.explorer._rounds import Fitter, Recipe, Round
+from torchctsne.explorer._recipe import Recipe
+from torchctsne.explorer._rounds import Fitter, Round
 from torchctsne.optim.monitor import ignoring_the_loss
 
 
@@ -41,6 +42,7 @@ class History:
         self.current: int | None = None
         self.jobs: list[Job] = []  # that are wanted and not finished; the first is the one that runs
         self.failure: Exception | None = None
+        self._pending: Recipe | None = None  # with changes that have no effect until the next round
         self.listeners: list[Callable[[], None]] = []
         self._plain, self._worker = plain, ThreadPoolExecutor(1, "torchctsne")
 
@@ -48,8 +50,18 @@ class History:
     def recipe(self) -> Recipe:
         """The newest wish, whether fitted yet or not."""
         with self.lock:
-            settled = self._plain if self.current is None else self.rounds[self.current].recipe
-            return self.jobs[-1].recipe if self.jobs else settled
+            return self._pending or self._newest
+
+    @property
+    def settled(self) -> Recipe:
+        """The settings of the current round, with any changes that call for no new one."""
+        with self.lock:
+            return self.rounds[self.current or 0].recipe if self.jobs else self.recipe
+
+    @property
+    def _newest(self) -> Recipe:
+        settled = self._plain if self.current is None else self.rounds[self.current].recipe
+        return self.jobs[-1].recipe if self.jobs else settled
 
     @property
     def previous(self) -> int | None:
@@ -67,11 +79,13 @@ class History:
     def request(self, recipe: Recipe) -> None:
         """Fit the recipe in place of any that is not finished. The plain map comes first, once."""
         with self.lock:
-            self.cancel()
+            if not (self.jobs and recipe.effect == self._newest.effect):
+                self.cancel()
             if not self.rounds and not self.jobs:
                 self._submit(self._plain)
-            if recipe != self.recipe:
+            if recipe.effect != self._newest.effect:
                 self._submit(recipe)
+            self._pending = recipe
         self.announce()
 
     def go_to(self, index: int | None) -> None:
@@ -85,7 +99,7 @@ class History:
             n_spared = 0 if self.rounds or also_plain else 1
             for job in self.jobs[n_spared:]:
                 job.is_cancelled = True
-            self.jobs, self.failure = self.jobs[:n_spared], None
+            self.jobs, self.failure, self._pending = self.jobs[:n_spared], None, None
 
     def wait(self) -> None:
         while jobs := list(self.jobs):
@@ -110,7 +124,8 @@ class History:
         try:
             job.check()
             with stoppable(job.check):
-                start = None if parent is None else self.rounds[parent].map
+                has_same_rows = parent is not None and self.rounds[parent].recipe.only == job.recipe.only
+                start = self.rounds[parent or 0].map if has_same_rows else None
                 result = self.fitter.fit(job.recipe, parent, start, job.watch)
         except Exception as error:  # whatever it is, the history stands and the user is told
             result = error

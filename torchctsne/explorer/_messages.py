@@ -6,44 +6,49 @@ the place of each, or holds only a `refusal`.
 """
 
 import base64
+import io
 import json
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from torchctsne._messages import ALIGN, AS_NUMBERS, BETA, KEEP, SUM_OF_LABELS, worded
+from torchctsne._files import EXPLORATION
+from torchctsne._labels import as_numbers
 from torchctsne.estimators.methods import METHODS
-from torchctsne.explorer import _page
-from torchctsne.explorer._repeat import SELECTIONS
+from torchctsne.explorer import _exports, _page
+from torchctsne.explorer._archive import write_exploration
+from torchctsne.explorer._groups import Groups
+from torchctsne.explorer._reading import Reading
+from torchctsne.explorer._repeat import SELECTIONS, selections
 from torchctsne.explorer._rounds import Round
 from torchctsne.explorer._session import Session
-from torchctsne.io._write import text_table
-from torchctsne.plot._style import PALETTE
+from torchctsne.explorer._survey import MOST_RANKED
+from torchctsne.explorer._words import in_plain_words
+from torchctsne.io._write import as_csv, text_table
 
 Answer = dict[str, Any]
 
 _LISTED = 8  # lines in each ranking
-_CONTROLS = {
-    ALIGN: "Align",
-    BETA: "β′",
-    KEEP: "Fit it with keep= for",
-    AS_NUMBERS: "take them as numbers",
-    SUM_OF_LABELS: "tick Separately",
-}
+_MOST_CELLS = 100_000  # in one answer
+
+
+class Explored(Protocol):
+    session: Session
 
 
 def live_script() -> str:
-    return _page.script(_page.asset("rounds.js"), _page.asset("live.js"))
+    return _page.script("setup factors rounds live")
 
 
 class Messages:
     """Each `on_` method answers the request of its name."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, exploration: Explored) -> None:
+        session = exploration.session
         self.session, self.data, self.history = session, session.data, session.history
-        self.longest = 2**20 + 2 * self.data.n_rows  # bytes of a request
+        self.longest = 2**20 + 3 * self.data.n_rows  # bytes of a request
         self._n_given = len(self.data.columns) - len(self.data.added)
 
     def answer(self, request: str | bytes) -> bytes:
@@ -53,72 +58,71 @@ class Messages:
                 raise ValueError("The request is too long, or of no known kind.")
             return _encoded(getattr(self, name)(**details) or {})
         except Exception as error:  # whatever it is, the page is told and the state stands
-            return _encoded({"refusal": _in_plain_words(error)})
+            return _encoded({"refusal": in_plain_words(error)})
 
     # What there is
 
     def on_describe(self) -> Answer:
         """Columns are listed in an order that only grows: the table's, the features, and then added ones."""
-        data, table = self.data, [self._entry(name) for name in self.data.columns]
-        features = [
-            {
-                "name": name,
-                "feature": True,
-                "inMap": True,
-                "factor": data.kinds(name) if name in data.in_map else None,
-            }
-            for name in data.explanatory.names
-        ]
+        data, recipe = self.data, self.history.recipe
+        table = [_page.entry(name, column) for name, column in data.columns.items()]
+        features = _page.feature_entries(data.measured)
+        offered = {*list(data.in_map)[:MOST_RANKED], *recipe.known, *recipe.keep}
+        for entry in table + features:
+            if entry.get("groupsRows") or entry["name"] in offered:
+                entry["factor"] = data.kinds(entry["name"])
         columns = table[: self._n_given] + features + table[self._n_given :]
-        fitting = [i for i, column in enumerate(table[: self._n_given]) if column["fitsLegend"]]
-        asked_for = [i for i, column in enumerate(columns) if column["name"] == data.color]
         return _page.colours() | {
             "title": data.title,
             "rows": data.n_rows,
             "numbers": None if data.dataset.table.is_kept is None else data.numbers.astype(np.int32),
             "columns": columns,
-            "color": [*asked_for, *fitting, -1][0],
+            "color": _page.first_color(columns, data.color),
             "methods": {name: method.plain for name, method in METHODS.items()},
-        }
-
-    def _entry(self, name: str) -> Answer:
-        labels = self.data.labels(name)
-        n_labels = 0 if labels is None else len(labels.names)
-        is_id = n_labels > max(self.data.n_rows / 2, len(PALETTE)) and name not in self.history.recipe.known
-        kinds = None if is_id else self.data.kinds(name)
-        return {
-            "name": name,
-            "labels": labels is not None,
-            "fitsLegend": 1 < n_labels <= len(PALETTE),
-            "inMap": False,
-            "factor": kinds,
+            "notes": data.notes,
+            "choices": data.choices,
         }
 
     def on_column(self, index: int) -> Answer:
-        names, n_features = list(self.data.columns), len(self.data.explanatory.names)
-        if not isinstance(index, int) or not 0 <= index < len(names) + n_features:
-            raise ValueError(f"There is no column {index!r}.")
-        if 0 <= index - self._n_given < n_features:
-            values = self.data.explanatory.column(index - self._n_given).to_numpy(np.float32)
-            return {"values": np.where(np.isfinite(values), values, np.float32("nan"))}
-        return _page.contents(
-            self.data.columns[names[index if index < self._n_given else index - n_features]]
-        )
+        return self.on_cells([index], None)["columns"][0]
 
-    def on_state(self, map: str | None = None, selection: int | None = None) -> Answer:
-        """`map` and `selection` are the versions that the page has. Either is sent only if it has changed."""
+    def on_cells(self, columns: list[int], rows: list[int] | None) -> Answer:
+        """These rows of these columns, or all rows of one."""
+        names, features = list(self.data.columns), self.data.measured
+        n_features = len(features.names)
+        _check_positions("column", columns, len(names) + n_features)
+        _check_positions("row", rows or [], self.data.n_rows)
+        if len(columns) * (_MOST_CELLS if rows is None else len(rows)) > _MOST_CELLS:
+            raise ValueError("The request is for too many cells.")
+        features = features if rows is None else features.take(np.array(rows, np.intp))
+
+        def cells(index: int) -> Answer:
+            if 0 <= index - self._n_given < n_features:
+                return {"values": as_numbers(features.column(index - self._n_given))}
+            column = self.data.columns[names[index if index < self._n_given else index - n_features]]
+            return _page.contents(column if rows is None else column.iloc[rows])
+
+        return {"columns": list(map(cells, columns))}
+
+    def on_state(
+        self, map: str | None = None, selection: int | None = None, groups: int | None = None
+    ) -> Answer:
+        """The arguments are the versions that the page has. Each part is sent only if it has changed."""
         history, session = self.history, self.session
         with history.lock:
             state: Answer = {
-                "columns": len(self.data.columns) + len(self.data.explanatory.names),
+                "columns": len(self.data.columns) + len(self.data.measured.names),
                 "rounds": [_summary(round) for round in history.rounds],
                 "current": history.current,
                 "recipe": asdict(history.recipe),
                 "canUndo": history.previous is not None,
                 "canRedo": history.next is not None,
-                "failure": history.failure and _in_plain_words(history.failure),
+                "failure": history.failure and in_plain_words(history.failure),
             }
-            shown = None if history.current is None else self._map(history.current)
+            version: str | None = None
+            if history.current is not None:
+                round = history.rounds[history.current]
+                version, recipe, points = str(history.current), round.recipe, round.map
             for job in history.jobs[:1]:
                 step, frame = job.frame or (0, None)
                 state["running"] = {
@@ -126,55 +130,71 @@ class Messages:
                     "done": step / history.fitter.n_steps(job.recipe),
                 }
                 if frame is not None:
-                    shown = {
-                        "version": f"{id(job)}.{step}",
-                        "title": job.recipe.title,
-                        "points": frame.cpu().numpy(),
-                    }
+                    version, recipe, points = f"{id(job)}.{step}", job.recipe, frame.cpu().numpy()
                 elif map is not None:
-                    shown = None  # the map waits where it stands
-            if selection != (version := session.selection_version):
-                state["selection"] = {"version": version, "selected": session.selected.view(np.uint8)}
-        return state | ({"map": shown} if shown and shown["version"] != map else {})
+                    version = map  # it waits where it stands
+            if selection != session.versions["selection"]:
+                state["selection"] = {
+                    "version": session.versions["selection"],
+                    "selected": session.selected.view(np.uint8),
+                }
+            if groups != session.versions["groups"]:
+                state["groups"] = {"version": session.versions["groups"], **session.groups._asdict()}
+        if version not in (None, map):
+            state["map"] = {"version": version, **self._map(recipe.title, points, self.data.shown(recipe))}
+        return state
 
     def on_plain(self) -> Answer:
-        self._finished()
-        return self._map(0)
+        reading = self._reading()
+        clusters = Reading(self.session, reading.plain).survey.for_page(self.data.n_rows)
+        return self._map(reading.plain.recipe.title, reading.places_in(reading.plain), reading.shown) | {
+            "clusters": clusters
+        }
 
-    def _map(self, index: int) -> Answer:
-        round = self.history.rounds[index]
-        return {"version": str(index), "title": round.recipe.title, "points": round.map}
+    def _map(self, title: str, points: np.ndarray, shown: np.ndarray) -> Answer:
+        """With NaN for the rows that are hidden."""
+        places = np.full((len(shown), 2), np.nan, np.float32)
+        places[shown] = points
+        return {"title": title, "points": places}
 
-    def _finished(self) -> Round:
-        if self.history.current is None:
+    def _reading(self, round: int | None = None) -> Reading:
+        if (round := self.history.current if round is None else round) is None:
             raise ValueError("The first map is not finished yet. Try again in a moment.")
-        return self.history.rounds[self.history.current]
+        _check_positions("round", [round], len(self.history.rounds))
+        return Reading(self.session, self.history.rounds[round])
+
+    def on_survey(self, round: int) -> Answer:
+        reading = self._reading(round)
+        ranking = reading.ranking().rename_axis("name").reset_index().to_dict("records")
+        return {"ranking": ranking, "clusters": reading.survey.for_page(self.data.n_rows)}
 
     # The selection
 
     def on_select(self, selected: str) -> Answer:
         with self.history.lock:
             self.session.select(self._per_row(selected) > 0)
-            return {"selection": self.session.selection_version}
+            return {"selection": self.session.versions["selection"]}
 
-    def on_explain(self, selected: str, within: bool) -> Answer:
-        comparison = self.session.compare(self._per_row(selected) > 0, bool(within))
+    def on_group(self, codes: str, names: list[str]) -> Answer:
+        with self.history.lock:
+            self.session.set_groups(Groups(self._per_row(codes), tuple(names)))
+            return {"groups": self.session.versions["groups"]}
+
+    def on_explain(self, selected: str, within: bool, against: str | None = None) -> Answer:
+        others = None if against is None else self._per_row(against) > 0
+        comparison = self._reading().compare(self._per_row(selected) > 0, others, bool(within))
         features = [
-            {
-                "name": name,
-                "column": self._n_given + index,
-                "weight": weight,
-                "inside": inside,
-                "outside": outside,
-            }
+            {"name": name, "column": self._n_given + index, "weight": weight}
+            | {"inside": _unless_nan(inside), "outside": _unless_nan(outside)}
             | comparison.histograms(comparison.sample.column(index))
             for index, name, weight, inside, outside in comparison.features().head(_LISTED).itertuples()
         ]
-        return {
-            "measure": "Weight",
-            "features": features,
-            "labels": comparison.labels().head(_LISTED).to_dict("records"),
-        }
+        labels = comparison.labels().head(_LISTED).to_dict("records")
+        return {"measure": "Weight", "features": features, "labels": labels}
+
+    def on_nearest(self, row: int) -> Answer:
+        found = self._reading().nearest(row, _LISTED)
+        return {"rows": found.index.tolist(), "distances": found.tolist()}
 
     def _per_row(self, text: str) -> np.ndarray:
         values = np.frombuffer(base64.b64decode(text, validate=True), np.uint8)
@@ -187,8 +207,17 @@ class Messages:
     def on_refit(self, **changes: Any) -> None:
         self.session.refit(wait=False, **changes)
 
-    def on_discount(self, groups: str) -> None:
-        self.session.discount_groups(self._per_row(groups), wait=False)
+    def on_discount(self, groups: bool) -> None:
+        """The named groups, or else the selection."""
+        if not isinstance(groups, bool):
+            raise ValueError("Say whether it is the groups that are to be discounted.")
+        if groups:
+            self.session.discount_groups(self.session.groups, name="groups", wait=False)
+        else:
+            self.session.discount(wait=False)
+
+    def on_narrow(self, hides: bool) -> None:
+        self.session.narrow(bool(hides), wait=False)
 
     def on_undo(self) -> None:
         self.history.go_to(self.history.previous)
@@ -205,26 +234,36 @@ class Messages:
     # Taking it away
 
     def on_code(self) -> Answer:
-        code, reads_selections = self.session.code(self._finished())
+        code, reads_selections = _exports.code(self._reading())
         return {"code": code, "readsSelections": reads_selections}
 
     def on_export(self, what: str) -> Answer:
+        reading = self._reading()
+        if what == f"exploration{EXPLORATION}":
+            write_exploration(self.session, file := io.BytesIO())
+            return {"content": np.frombuffer(file.getbuffer(), np.uint8)}
         if what == "map.html":
-            text = self.session.page(self._finished()).to_html()
+            text = _exports.page(reading).to_html()
         elif what == "map.csv":
-            text = text_table(self.session.table(), self._finished().map).to_csv(index=False)
+            text = as_csv(text_table(_exports.table(reading, as_written=True), reading.round.map))
         elif what == SELECTIONS:
-            text = self._selections().to_csv(index=False)
+            text = as_csv(self._selections())
         else:
             raise ValueError(f"There is no export {what!r}.")
         return {"content": np.frombuffer(text.encode(errors="replace"), np.uint8)}
 
     def _selections(self) -> pd.DataFrame:
-        """The added columns for every row of the input, as `--labels` takes them."""
-        data = self.data
-        table = text_table({name: data.columns[name].set_axis(data.numbers) for name in data.added})
-        numbers = 1 + np.arange(data.dataset.table.n_input_rows)
-        return table.reindex(numbers, fill_value="rest").rename_axis("row").reset_index(allow_duplicates=True)
+        return selections(self.data)
+
+
+def _check_positions(what: str, positions: list[int], count: int) -> None:
+    for position in positions:
+        if not isinstance(position, int) or not 0 <= position < count:
+            raise ValueError(f"There is no {what} {position!r}.")
+
+
+def _unless_nan(number: float) -> float | None:
+    return None if np.isnan(number) else number
 
 
 def _summary(round: Round) -> Answer:
@@ -233,12 +272,9 @@ def _summary(round: Round) -> Answer:
         "title": round.recipe.title,
         "seconds": round.seconds,
         "verdict": [dict(zip(("name", "before", "after", "outcome"), row, strict=True)) for row in verdict],
-        "warnings": list(map(_in_plain_words, round.warnings)),
+        "warnings": list(map(in_plain_words, round.warnings)),
+        "notes": list(map(in_plain_words, round.notes)),
     }
-
-
-def _in_plain_words(problem: str | Exception) -> str:
-    return worded(problem, _CONTROLS)
 
 
 def _encoded(answer: Answer) -> bytes:

@@ -14,7 +14,8 @@ from scipy import sparse
 from torchctsne._files import replacing
 from torchctsne._frames import without_polars
 from torchctsne.explorer import _page
-from torchctsne.plot import _style
+from torchctsne.explorer._survey import Survey
+from torchctsne.io._table import Matrix, distinct_names
 from torchctsne.plot._inputs import as_column, as_maps, without_torch
 
 _MOST_FEATURE_VALUES = 10_000_000  # 53 MB of page, which a browser still opens in seconds
@@ -23,9 +24,9 @@ _MOST_FEATURE_VALUES = 10_000_000  # 53 MB of page, which a browser still opens 
 class Explorer:
     """One offline page of linked maps, as in Figure 3 of Kang et al.
 
-    Colour by any column and hover for a row. Lasso points in one map to light them up in the others, see
-    what sets them apart, and download them as a column to use as the next prior. A notebook shows the page
-    inline. To refit from the page, use `torchctsne.explore`.
+    Clusters are named, and columns ranked by how they shape the last map. Select points in one map to light
+    them up in the others, read their rows, see what sets them apart, and download them as a column to use as
+    the next prior. A notebook shows the page inline. To refit from the page, use `torchctsne.explore`.
 
     Parameters
     ----------
@@ -42,6 +43,10 @@ class Explorer:
         The column or feature to colour by at first.
     title : str, default "torchctsne"
         The heading of the page.
+    rows : Boolean mask, optional
+        Which rows of a larger table these are. The page then numbers them as that does.
+    notes : sequence of str
+        What its reader should know about the data.
 
     Notes
     -----
@@ -63,24 +68,43 @@ class Explorer:
         feature_names: Sequence[str] | None = None,
         color: str | None = None,
         title: str = "torchctsne",
+        rows: Any = None,
+        notes: Sequence[str] = (),
     ) -> None:
         maps = as_maps(maps)
         n_rows = len(next(iter(maps.values())))
-        columns = _table_columns(without_polars(table), n_rows)
-        if features is not None:
-            columns += _feature_columns(without_polars(features), feature_names, n_rows, keep=color)
-        self._data = _page.colours() | {
-            "title": str(title),
-            "rows": n_rows,
-            # Centred first, since float32 would merge the points of a map far from the origin.
-            "maps": [{"title": name, "map": (Y - Y[0]).astype(np.float32)} for name, Y in maps.items()],
-            "columns": columns,
-            "color": _first_color(columns, color),
-        }
+        named = _table_columns(without_polars(table), n_rows)
+        matrix = _features(without_polars(features), feature_names, n_rows, keep=color)
+        columns = [_page.entry(name, column) | _page.contents(column) for name, column in named.items()]
+        columns += [
+            entry | {"values": matrix.values[:, j].astype(np.float32)}
+            for j, entry in enumerate(_page.feature_entries(matrix))
+        ]
+        _check_color(columns, color)
+        # Centred first, since float32 would merge the points of a map far from the origin.
+        centred = {name: (Y - Y[0]).astype(np.float32) for name, Y in maps.items()}
+        surveys = {name: Survey(Y, np.arange(n_rows), named, matrix) for name, Y in centred.items()}
+        scores = list(surveys.values())[-1].scores({})
+        self._data = (
+            _page.colours()
+            | _numbering(rows, n_rows)
+            | {
+                "title": str(title),
+                "rows": n_rows,
+                "notes": list(map(str, notes)),
+                "maps": [
+                    {"title": name, "map": each.Y, "clusters": each.for_page(n_rows)}
+                    for name, each in surveys.items()
+                ],
+                "ranking": [{"name": name, "score": score} for name, score in scores.items()],
+                "columns": columns,
+                "color": _page.first_color(columns, color),
+            }
+        )
 
     def to_html(self) -> str:
         """Return the whole page, which loads nothing from the network."""
-        return _page.page(_page.script(_page.asset("offline.js")), "offlineSource()", self._data, _pack)
+        return _page.page(_page.script("offline"), "offlineSource()", self._data, _pack)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the page to `path`. A failure leaves an existing file as it was."""
@@ -90,7 +114,7 @@ class Explorer:
     def _repr_html_(self) -> str:
         return (
             '<iframe title="Linked maps" sandbox="allow-scripts allow-downloads" '
-            f'style="width: 100%; height: 760px; border: 0" srcdoc="{html.escape(self.to_html())}"></iframe>'
+            f'style="width: 100%; height: 720px; border: 0" srcdoc="{html.escape(self.to_html())}"></iframe>'
         )
 
 
@@ -98,20 +122,30 @@ def _pack(array: np.ndarray) -> dict[str, str]:
     return {"dtype": array.dtype.name, "base64": base64.b64encode(_page.as_bytes(array)).decode("ascii")}
 
 
-def _table_columns(table: pd.DataFrame | Mapping[str, Any] | None, n_rows: int) -> list[dict[str, Any]]:
+def _table_columns(table: pd.DataFrame | Mapping[str, Any] | None, n_rows: int) -> dict[str, pd.Series]:
     if table is None:
-        return []
+        return {}
     if not isinstance(table, pd.DataFrame | Mapping):
         raise TypeError("Give the table as a DataFrame, or as columns by name: {'batch': batch}.")
     columns = list(table.items())
     if isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
         columns.insert(0, (table.index.name or "index", table.index.to_flat_index()))
-    return [{"name": str(name)} | _page.contents(as_column(values, n_rows)) for name, values in columns]
+    names = distinct_names([name for name, _ in columns])
+    return {name: as_column(values, n_rows) for name, (_, values) in zip(names, columns, strict=True)}
 
 
-def _feature_columns(
-    features: Any, names: Sequence[str] | None, n_rows: int, keep: str | None
-) -> list[dict[str, Any]]:
+def _numbering(rows: Any, n_rows: int) -> dict[str, Any]:
+    if rows is None:
+        return {"inputRows": n_rows}
+    mask = np.asarray(without_torch(rows))
+    if mask.dtype != bool or mask.ndim != 1 or mask.sum() != n_rows:
+        raise ValueError(f"rows must be a Boolean mask that is true for the {n_rows:,} points.")
+    return {"inputRows": len(mask), "numbers": 1 + np.flatnonzero(mask).astype(np.int32)}
+
+
+def _features(features: Any, names: Sequence[str] | None, n_rows: int, keep: str | None) -> Matrix:
+    if features is None:
+        return Matrix(np.zeros((n_rows, 0)), [])
     X: Any = features.tocsc() if sparse.issparse(features) else np.asarray(without_torch(features))
     if X.ndim != 2 or X.shape[0] != n_rows:
         raise ValueError(f"The features have shape {X.shape}. Give one row for each of {n_rows:,} points.")
@@ -135,17 +169,12 @@ def _feature_columns(
             stacklevel=3,
         )
         kept = sorted(sorted(kept, key=lambda j: (names[j] != keep, -np.nanvar(values(j))))[:room])
-    return [{"name": names[j], "feature": True, "values": values(j).astype(np.float32)} for j in kept]
+    return Matrix(np.array([values(j) for j in kept]).reshape(-1, n_rows).T, [names[j] for j in kept])
 
 
-def _first_color(columns: list[dict[str, Any]], color: str | None) -> int:
-    """The index of the column asked for, else of the first whose labels fit a legend, else -1."""
-    if color is None:
-        fitting = (i for i, c in enumerate(columns) if 1 < len(c.get("labels", ())) <= len(_style.PALETTE))
-        return next(fitting, -1)
+def _check_color(columns: list[dict[str, Any]], color: str | None) -> None:
     names = [column["name"] for column in columns]
-    if not isinstance(color, str):
+    if not isinstance(color, str | None):
         raise TypeError("Give color as the name of a column, and put its values in the table.")
-    if color not in names:
+    if color is not None and color not in names:
         raise ValueError(f"There is no column {color!r} to colour by. The first columns are {names[:30]}.")
-    return names.index(color)

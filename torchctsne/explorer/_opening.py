@@ -14,10 +14,10 @@ from torchctsne._inputs import as_generator, as_points, on_host
 from torchctsne._labels import holds_labels
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._exploration import Exploration
-from torchctsne.explorer._repeat import python_calls
-from torchctsne.explorer._rounds import Recipe
-from torchctsne.explorer._session import names_in
-from torchctsne.io._labels import read_priors
+from torchctsne.explorer._recipe import Recipe, names_in
+from torchctsne.explorer._repeat import Calls, keywords
+from torchctsne.explorer._session import Session
+from torchctsne.explorer._words import in_plain_words
 from torchctsne.io._notes import without_notes
 from torchctsne.io._prepare import Options, noting, prepare
 from torchctsne.io._table import Matrix, Table, columns_of, distinct_names
@@ -37,6 +37,8 @@ def explore(
     method: str = "tsne",
     beta: float | str = "auto",
     align: bool = False,
+    keep: Names = None,
+    layout: float = 0.0,
     color: str | None = None,
     features: Names = None,
     exclude: Names = None,
@@ -68,6 +70,10 @@ def explore(
         The loss.
     beta, align
         As for the estimators.
+    keep : str or sequence of str, optional
+        Columns that must survive whatever is discounted.
+    layout : float
+        As for the estimators. In later rounds it holds the arrangement of the map before.
     color : str, optional
         The column or feature to colour by at first.
     features, exclude : str or sequence of str, optional
@@ -105,7 +111,7 @@ def explore(
         else:
             own = _of_anndata(data, use_rep, seed, bool(normalize)) if is_anndata else _of_matrix(data)
         own = _with_columns(own, without_polars(table))
-        exclude = [*names_in(exclude), *_unmapped(own, known, color)]
+        exclude = [*names_in(exclude), *_unmapped(own, known, [*names_in(color), *names_in(keep)])]
         named = {
             "prior": prior,
             "covariate": covariate,
@@ -114,25 +120,28 @@ def explore(
             "color": color,
         }
         dataset = prepare(own, Options(**{k: names_in(v) for k, v in named.items()}, **preparing, seed=seed))  # type: ignore[arg-type]
-        source = Data(
-            "torchctsne", dataset, {name: dataset.table.columns[name] for name in dataset.left_out}, notes
-        )
-    source.color = next(iter(dataset.colors), None)
-    if bins:
-        source.read_labels = lambda names: read_priors(dataset.table, names, bins, gaps=True)
+    columns = {name: dataset.table.columns[name] for name in dataset.left_out}
+    notes = [in_plain_words(note, keywords=True) for note in notes]
+    source = Data("torchctsne", dataset, columns, notes, color=next(iter(dataset.colors), None))
 
-    labels, numbers = (
-        tuple(source.find(name, kind) for name in names_in(names))
-        for kind, names in (("prior", prior), ("covariate", covariate))
-    )
-    given = {"separately": separately, "method": method, "beta": beta, "align": align}
-    first = Recipe(labels, numbers, separately, method, beta, align)
+    named = {"prior": prior, "covariate": covariate, "keep": keep}
+    found: dict[str, Any] = {
+        kind: tuple(source.find(name, kind) for name in names_in(names)) for kind, names in named.items()
+    }
+    given: dict[str, Any] = {
+        "separately": separately,
+        "method": method,
+        "beta": beta,
+        "align": align,
+        "layout": layout,
+    }
+    first = Recipe(**found, **given, standardize=standardize)
     settings = {name: value for name, value in given.items() if value != getattr(Recipe, name)}
     settings |= {k: v for k, v in {"features": features, "exclude": exclude, "use_rep": use_rep}.items() if v}
     settings |= {name: value for name, value in preparing.items() if value != getattr(Options, name)}
     options["random_state"] = seed
-    calls = python_calls(["data"] if table is None else ["data", "table"], settings | options)
-    return Exploration(source, first, options, calls)
+    calls = Calls(["data", *["table"] * (table is not None), *keywords(settings | options)])
+    return Exploration(Session(source, first, options, calls).start())
 
 
 def _of_matrix(X: Any, names: Any = None) -> Table:
@@ -171,12 +180,12 @@ def _with_columns(own: Table, table: Any) -> Table:
     return replace(own, columns=columns, joined=dict.fromkeys(columns.keys() - own.columns.keys(), "."))
 
 
-def _unmapped(table: Table, known: list[str], color: str | None) -> list[str]:
-    """What is known, or is a class to colour by, must not shape the map, even if `features` names it."""
+def _unmapped(table: Table, known: list[str], shown: list[str]) -> list[str]:
+    """What is known, or a class to colour by or keep, must not shape the map, even if `features` has it."""
     own = (
         {}
         if table.matrix
         else {name: column for name, column in table.columns.items() if name not in table.joined}
     )
-    names = [*known, *[color] * (color in own and holds_labels(own[color]))]
+    names = [*known, *(name for name in shown if name in own and holds_labels(own[name]))]
     return [name for name in names if name in own and pd.api.types.is_numeric_dtype(own[name])]

@@ -12,20 +12,27 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from torchctsne._labels import as_numbers, holds_labels
+from torchctsne.io._features import can_group_rows, has_id_name
+from torchctsne.io._table import Matrix
+from torchctsne.metrics._points import sample
 from torchctsne.plot import _style
 
-_SHARED = ("dom.js", "scatter.js", "panel.js", "colors.js", "explanation.js", "explorer.js")
+_SHARED = (
+    "dom scatter names gestures panel colors legend picture "
+    "ranking search rows table groups explanation explorer"
+)
+_SAMPLE = 5000  # rows that tell what a column holds
 
 
 def asset(name: str) -> str:
     return (files(__package__) / "page" / name).read_text("utf-8")
 
 
-def script(*sources: str) -> str:
-    """The front end as one script, followed by the code of its source of data."""
+def script(sources: str) -> str:
+    """The front end as one script, with these further files, which hold its source of data."""
     parts = {"MARKUP": "explorer.html", "STYLE": "explorer.css"}
     constants = [f"const {name} = {_in_script(asset(file))};" for name, file in parts.items()]
-    return "\n".join([*constants, *map(asset, _SHARED), *sources])
+    return "\n".join([*constants, *(asset(f"{name}.js") for name in f"{_SHARED} {sources}".split())])
 
 
 def page(
@@ -53,6 +60,48 @@ def _in_script(value: Any, pack: Callable[[Any], Any] | None = None) -> str:
 def colours() -> dict[str, Any]:
     scale = [to_hex(colormaps[_style.COLORMAP](step)) for step in np.linspace(0, 1, 64)]
     return {"palette": _style.PALETTE, "missing": _style.MISSING, "scale": scale}
+
+
+def entry(name: str, column: pd.Series) -> dict[str, Any]:
+    """What the page knows of a column before it asks for its values."""
+    some = column.iloc[sample(np.arange(len(column)), _SAMPLE)]
+    groups_rows, is_labels = can_group_rows(name, some), holds_labels(column)
+    n_labels = len(_style.Categories.of(some).names) if groups_rows and is_labels else 0
+    return {
+        "name": name,
+        "hasLabels": is_labels,
+        "groupsRows": groups_rows,
+        "fitsLegend": 1 < n_labels <= len(_style.PALETTE),
+        "isId": _holds_ids(some.rename(name)),
+    }
+
+
+def feature_entries(features: Matrix) -> list[dict[str, Any]]:
+    """An ID may have passed for a feature, and a search must find it all the same."""
+    few = (
+        features.take(np.arange(min(features.values.shape[0], _SAMPLE)))
+        if len(features.names) <= 200
+        else None
+    )
+    return [
+        {"name": name, "feature": True, "isId": few is not None and _holds_ids(few.column(j))}
+        for j, name in enumerate(features.names)
+    ]
+
+
+def _holds_ids(column: pd.Series) -> bool:
+    """Whole numbers that mostly differ, or have the name of an ID."""
+    if not pd.api.types.is_numeric_dtype(column) or ((numbers := as_numbers(column)) % 1 > 0).any():
+        return False
+    return has_id_name(str(column.name)) or len(np.unique(numbers)) > 0.9 * len(numbers)
+
+
+def first_color(columns: list[dict[str, Any]], color: str | None) -> int:
+    """The index of the column asked for, else of the first whose labels fit a legend, else −1."""
+    fitting = (
+        i for i, each in enumerate(columns) if (each["name"] == color if color else each.get("fitsLegend"))
+    )
+    return next(fitting, -1)
 
 
 def contents(column: pd.Series) -> dict[str, Any]:

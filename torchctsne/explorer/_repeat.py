@@ -1,39 +1,111 @@
 """The code that makes a round again. A fit starts from the map before, so it repeats those rounds too."""
 
 import shlex
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
-from torchctsne.explorer._rounds import Recipe
+from torchctsne.explorer._data import Data
+from torchctsne.explorer._recipe import Recipe
+from torchctsne.io._numbers import gaps_in
+from torchctsne.io._table import unused_name
+from torchctsne.io._write import text_table
 
 SELECTIONS = "selections.csv"
 _AS_WRITTEN = 'keep_default_na=False, na_values=[""], float_precision="round_trip"'
 
-Writer = Callable[[Sequence[Recipe], Sequence[str]], str]
-"""Takes the recipes from the plain map on, and the added columns that they use."""
+
+def selections(data: Data) -> pd.DataFrame:
+    """The added columns and the subsets for every row of the input, as `--labels` takes them."""
+    numbers = 1 + np.arange(data.dataset.table.n_input_rows)
+    table = text_table({name: data.columns[name].set_axis(data.numbers) for name in data.added})
+    table = table.reindex(numbers, fill_value="")
+    for name, mask in data.subsets.items():
+        table[name] = np.isin(numbers, data.numbers[mask])
+    # A file's own `row` would be matched with ours. Under another name, the rows are paired in order.
+    taken = {*data.dataset.table.columns, *data.columns, *data.in_map}
+    counter = unused_name("row", taken)
+    return table.rename_axis(counter).reset_index(allow_duplicates=True)
 
 
-def python_calls(arguments: Sequence[str], settings: dict[str, Any]) -> Writer:
-    """`arguments` stand for the user's own variables, and `settings` are the rest of the first call."""
+def needs_selections(data: Data, recipe: Recipe) -> bool:
+    return bool(recipe.only or {*recipe.known, *recipe.keep} & {*data.added})
 
-    def write(recipes: Sequence[Recipe], added: Sequence[str]) -> str:
-        lines = ["import pandas as pd"] * bool(added) + ["import torchctsne as ct", ""]
-        lines.append(f"view = ct.explore({', '.join([*arguments, *_keywords(settings)])})")
-        lines += [f"added = pd.read_csv({SELECTIONS!r}, {_AS_WRITTEN})"] * bool(added)
-        lines += [f"view.add_column({name!r}, added.iloc[:, {1 + i}])" for i, name in enumerate(added)]
+
+@dataclass(frozen=True)
+class Calls:
+    """Python."""
+
+    arguments: list[str]  # of the first call
+
+    def write(self, data: Data, recipes: Sequence[Recipe]) -> str:
+        lines = ["import torchctsne as ct", "", f"view = ct.explore({', '.join(self.arguments)})"]
+        names = [*data.added, *data.subsets]
+        places = {name: f"added.iloc[:, {1 + i}]" for i, name in enumerate(names)}
+        if any(needs_selections(data, recipe) for recipe in recipes):
+            lines = ["import pandas as pd", *lines, f"added = pd.read_csv({SELECTIONS!r}, {_AS_WRITTEN})"]
+            if data.dataset.table.is_kept is not None:
+                lines.append("added = added.iloc[view.to_frame().iloc[:, 0] - 1]  # the rows that are mapped")
+            lines += [f"view.add_column({name!r}, {places[name]})" for name in data.added]
         for before, after in zip(map(asdict, recipes), map(asdict, recipes[1:]), strict=False):
             changes = {name: value for name, value in after.items() if value != before[name]}
-            lines.append(f"view.refit({', '.join(_keywords(changes))})")
+            rows = [f"only={places[changes.pop('only')]}"] if changes.get("only") else []
+            lines.append(f"view.refit({', '.join(keywords(changes) + rows)})")
         return "\n".join([*lines, "Y = view.map", ""])
 
-    return write
+
+@dataclass(frozen=True)
+class Commands:
+    """One `torchctsne embed` for each round."""
+
+    words: list[str]  # the file, and the options of every round
+    sizes: dict[str, list[str]]  # the option for the neighbourhood's size, by method
+    reserved: list[str]  # what was named at the start, and so is no feature in any round
+    had_gaps: list[str]  # of those
+
+    def write(self, data: Data, recipes: Sequence[Recipe]) -> str:
+        lines = []
+        for number, recipe in enumerate(recipes):
+            self._refuse_other_rows(data, recipe)
+            words = ["torchctsne", "embed", *self.words, *self._of_data(data, recipe), *self._of_fit(recipe)]
+            if number and recipe.only == recipes[number - 1].only:
+                words.append(f"--init=round{number - 1}.csv")
+            lines.append(shlex.join([*words, "-o", f"round{number}.csv"]) + "\n")
+        return "".join(lines)
+
+    def _refuse_other_rows(self, data: Data, recipe: Recipe) -> None:
+        columns, missing = data.dataset.table.columns, data.dataset.options.missing
+        gappy = (name for name in recipe.known if name in columns and gaps_in(columns[name]).any())
+        if missing != "fill" and (name := next(gappy, None) or next(iter(self.had_gaps), None)):
+            raise ValueError(
+                f"No command repeats this: {name!r} has empty cells, so with --missing {missing} the "
+                "rounds would map other rows. Take the table instead, or remove those rows from the file."
+            )
+
+    def _of_data(self, data: Data, recipe: Recipe) -> list[str]:
+        options, named = data.dataset.options, {*recipe.known, *recipe.kept}
+        barred = [name for name in self.reserved if name not in named]
+        barred += [name for name in data.unmapped(recipe) if options.features or name in recipe.exclude]
+        words = [f"--exclude={name}" for name in barred] + ["--standardize"] * recipe.standardize
+        words += [f"--bins={options.bins}"] * bool(options.bins and recipe.prior)
+        words += [f"--labels={SELECTIONS}"] * needs_selections(data, recipe)
+        return words + [f"--only={recipe.only}"] * bool(recipe.only)
+
+    def _of_fit(self, recipe: Recipe) -> list[str]:
+        named = {"prior": recipe.prior, "covariate": recipe.covariate, "keep": recipe.kept}
+        words = [f"--{kind}={name}" for kind, names in named.items() for name in names]
+        words += [f"--method={recipe.method}"] * (recipe.method != "tsne") + self.sizes[recipe.method]
+        if recipe.known:
+            words += ["--separately"] * (recipe.separately and len(recipe.known) > 1)
+            words += ["--align"] * recipe.align + [f"--beta={recipe.beta}"] * (recipe.beta != "auto")
+        return words + [f"--layout={recipe.layout}"] * bool(recipe.layout)
 
 
-def _keywords(settings: dict[str, Any]) -> list[str]:
+def keywords(settings: dict[str, Any]) -> list[str]:
     """A setting that cannot be written out, such as an array, stands as a variable of its own name."""
     return [f"{name}={_literal(value) or name}" for name, value in settings.items()]
 
@@ -45,24 +117,3 @@ def _literal(value: Any) -> str | None:
     if isinstance(value, np.generic | torch.device):
         value = value.item() if isinstance(value, np.generic) else str(value)
     return repr(value) if isinstance(value, str | int | float | None) else None
-
-
-def commands(options_for: Callable[[Recipe], list[str]]) -> Writer:
-    """`options_for` gives the file, and the options that do not follow from the recipe alone."""
-
-    def write(recipes: Sequence[Recipe], added: Sequence[str]) -> str:
-        lines = []
-        for number, recipe in enumerate(recipes):
-            words = ["torchctsne", "embed", *options_for(recipe)]
-            words += [f"--labels={SELECTIONS}"] * bool(set(added) & set(recipe.known))
-            words += [f"--prior={name}" for name in recipe.prior]
-            words += [f"--covariate={name}" for name in recipe.covariate]
-            words += [f"--method={recipe.method}"] * (recipe.method != "tsne")
-            if recipe.known:
-                words += ["--separately"] * (recipe.separately and len(recipe.known) > 1)
-                words += ["--align"] * recipe.align + [f"--beta={recipe.beta}"] * (recipe.beta != "auto")
-            words += [f"--init=round{number - 1}.csv"] * (number > 0)
-            lines.append(shlex.join([*words, "-o", f"round{number}.csv"]) + "\n")
-        return "".join(lines)
-
-    return write

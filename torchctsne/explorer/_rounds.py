@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchctsne._inputs import collecting_warnings, require_number
+from torchctsne._inputs import collecting_warnings
 from torchctsne.affinity.graph import Affinities
 from torchctsne.alignment import Aligner
 from torchctsne.estimators.methods import METHODS, method_named
 from torchctsne.explorer._data import Data
+from torchctsne.explorer._recipe import Recipe
 from torchctsne.optim.monitor import Callback
 from torchctsne.priors.base import Prior
 from torchctsne.priors.compose import compose
@@ -23,46 +24,14 @@ _GRAPHS_KEPT = 2  # enough to go back and forth between aligned rows and plain o
 _OWN_SETTINGS = ("n_components", "callbacks", "verbose", "process_group", "reference")
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """The settings that change from round to round."""
-
-    prior: tuple[str, ...] = ()
-    covariate: tuple[str, ...] = ()
-    separately: bool = True
-    method: str = "tsne"
-    beta: float | str = "auto"
-    align: bool = False
-
-    def __post_init__(self) -> None:
-        method_named(self.method)
-        if self.beta != "auto":
-            require_number("beta, if not 'auto',", self.beta, high=1)
-        for name in ("align", "separately"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        if twice := set(self.prior) & set(self.covariate):
-            raise ValueError(f"{min(twice)!r} is both a prior and a covariate. Name it once.")
-
-    @property
-    def known(self) -> tuple[str, ...]:
-        return self.prior + self.covariate
-
-    @property
-    def title(self) -> str:
-        details = ["aligned"] * self.align + ([] if self.beta == "auto" else [f"β′ {self.beta:g}"])
-        title = METHODS[self.method].title(self.known)
-        return f"{title} ({', '.join(details)})" if self.known and details else title
-
-
 @dataclass(frozen=True, eq=False)
 class Round:
     recipe: Recipe
     parent: int | None  # the round whose map it started from
-    map: np.ndarray
-    prior: Prior | None
+    map: np.ndarray  # of the rows that the recipe shows
     verdict: pd.DataFrame | None
     warnings: list[str]
+    notes: list[str]  # on the units of its features
     seconds: float
 
 
@@ -79,7 +48,7 @@ class Fitter:
         if unknown := options.keys() - self._settings_of(method):
             raise TypeError(f"{min(unknown)!r} is not a setting that the explorer can pass to {method!r}.")
         self.data, self.options = data, options
-        self._rows: tuple[frozenset[str], Any] | None = None
+        self._matrix: tuple[Hashable, Any] = None, None
         self._graphs: dict[Hashable, Graph] = {}
 
     def fit(self, recipe: Recipe, parent: int | None, start: np.ndarray | None, watch: Callback) -> Round:
@@ -87,35 +56,48 @@ class Fitter:
         options = {
             name: self.options[name] for name in self.options.keys() & self._settings_of(recipe.method)
         }
-        model = method.estimator(
-            **options, beta=recipe.beta, align=recipe.align, callbacks=watch, verbose=False
-        )
-        dropped = frozenset(
-            name for name in recipe.known if name in self.data.in_map or name in self.data.dataset.encoded
-        )
-        if self._rows is None or self._rows[0] != dropped:
-            self._rows = dropped, self.data.dataset.matrix(without=dropped)
+        options |= {"beta": recipe.beta, "align": recipe.align, "layout": recipe.layout}
+        model = method.estimator(**options, callbacks=watch, verbose=False)
+        with collecting_warnings() as notes:
+            if not recipe.standardize:
+                self.data.dataset.warn_of_units(self.data.unmapped(recipe))
 
         with collecting_warnings() as messages:
-            prior = self._prior(recipe)
-            graph = self._graph(model, recipe, prior, dropped)
-            messages.extend(graph.warnings)
+            X, prior = self.matrix(recipe), self.prior(recipe)
             model.init = model.init if start is None else method.start_from(start, prior)
-            model.set_params(align=graph.aligner or False).fit(self._rows[1], prior, affinities=graph.P)
+            if recipe.kept:  # the estimator knows how that changes the alignment and the graph
+                shown = self.data.shown(recipe)
+                kept = {name: self.data.column(name)[shown].reset_index(drop=True) for name in recipe.kept}
+                model.fit(X, prior, keep=kept)
+            else:
+                graph = self._graph(model, recipe, prior)
+                messages.extend(graph.warnings)
+                model.set_params(align=graph.aligner or False).fit(X, prior, affinities=graph.P)
         Y = np.asarray(model.embedding_, np.float32)
         seconds = time.perf_counter() - began
-        return Round(recipe, parent, Y, prior, model.verdict_, list(dict.fromkeys(messages)), seconds)
+        return Round(recipe, parent, Y, model.verdict_, list(dict.fromkeys(messages)), notes, seconds)
 
-    def _graph(self, model: Any, recipe: Recipe, prior: Prior | None, dropped: frozenset[str]) -> Graph:
+    def matrix(self, recipe: Recipe) -> Any:
+        """The rows and features that a recipe maps, before any alignment."""
+        key, X = self._matrix
+        if key != self._key_of_matrix(recipe):
+            rows = np.flatnonzero(self.data.shown(recipe))
+            X = self.data.dataset.matrix(self.data.unmapped(recipe), recipe.standardize, rows)
+            self._matrix = self._key_of_matrix(recipe), X
+        return X
+
+    def _key_of_matrix(self, recipe: Recipe) -> Hashable:
+        return tuple(self.data.unmapped(recipe)), recipe.standardize, recipe.only
+
+    def _graph(self, model: Any, recipe: Recipe, prior: Prior | None) -> Graph:
         """β′ and the loss leave the graph as it is, but for UMAP's, and so do labels that move no rows."""
         is_known = prior is not None and prior.is_informative
         aligns = is_known and recipe.align
         of_prior = (recipe.prior, recipe.covariate, recipe.separately, aligns)
         is_shaped = aligns or (is_known and model.same_label_weight != 1)
-        key = (dropped, recipe.method == "umap", is_shaped and of_prior)
+        key = (self._key_of_matrix(recipe), recipe.method == "umap", is_shaped and of_prior)
         if key not in self._graphs:
-            assert self._rows is not None
-            rows, aligner = self._rows[1], None
+            rows, aligner = self.matrix(recipe), None
             if aligns:
                 aligner = Aligner(metric="cosine" if model.metric == "cosine" else "euclidean")
                 with collecting_warnings():  # the verdict repeats them
@@ -129,9 +111,12 @@ class Fitter:
     def n_steps(self, recipe: Recipe) -> int:
         return self.options.get("max_iter", METHODS[recipe.method].estimator().max_iter)
 
-    def _prior(self, recipe: Recipe) -> Prior | None:
-        numbers = pd.DataFrame({name: self.data.covariate(name) for name in recipe.covariate})
-        prior = compose(self.data.prior(recipe.prior), numbers, recipe.separately)
+    def prior(self, recipe: Recipe) -> Prior | None:
+        """Bins and the medians for gaps are those of all rows, whichever are mapped."""
+        numbers = {name: self.data.covariate(name) for name in recipe.covariate}
+        parts = self.data.prior(recipe.prior), pd.DataFrame(numbers, pd.RangeIndex(self.data.n_rows))
+        labels, covariates = (part[self.data.shown(recipe)].reset_index(drop=True) for part in parts)
+        prior = compose(labels, covariates, recipe.separately)
         return LabelPrior(prior) if isinstance(prior, pd.DataFrame) else prior
 
     @staticmethod

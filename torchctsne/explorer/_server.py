@@ -1,5 +1,6 @@
 """The explorer as a server on the loopback address, which serves one page and answers its requests."""
 
+import re
 import secrets
 import socket
 from typing import Any
@@ -9,11 +10,11 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, PlainTextResponse, Response
 
-from torchctsne.explorer._messages import Messages, live_script
+from torchctsne.explorer._messages import Explored, Messages, live_script
 from torchctsne.explorer._page import page
-from torchctsne.explorer._session import Session
 
 _ADDRESS = "127.0.0.1"
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")  # a forwarded port may have any number
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "frame-ancestors 'none'",
@@ -36,10 +37,9 @@ def listen(port: int) -> socket.socket:
 class Server:
     """Any program or web page on the machine can reach the port, so each request must show the token."""
 
-    def __init__(self, session: Session, listener: socket.socket) -> None:
-        self._listener, self._messages = listener, Messages(session)
+    def __init__(self, exploration: Explored, listener: socket.socket) -> None:
+        self._listener, self._messages = listener, Messages(exploration)
         self._token, port = secrets.token_urlsafe(32), listener.getsockname()[1]
-        self._hosts = {f"{name}:{port}".removesuffix(":80") for name in (_ADDRESS, "localhost")}
         self.link = f"http://{_ADDRESS}:{port}/?token={self._token}"
         # With no proxy and no log, no header is trusted and the token is written nowhere.
         quiet: dict[str, Any] = {"log_config": None, "log_level": "critical", "access_log": False}
@@ -70,8 +70,9 @@ class Server:
 
     async def _respond(self, request: Request) -> Response:
         # A foreign Host is a name that was pointed at this machine, and a foreign Origin another page.
-        host = request.headers.get("host")
-        if host not in self._hosts or request.headers.get("origin", f"http://{host}") != f"http://{host}":
+        host = request.headers.get("host", "")
+        origin = request.headers.get("origin", f"http://{host}")
+        if not _OWN_HOST.fullmatch(host) or origin != f"http://{host}":
             return PlainTextResponse("Only the explorer's own page may ask.", 403)
         if not secrets.compare_digest(request.query_params.get("token", "").encode(), self._token.encode()):
             return PlainTextResponse("Open the whole link that `torchctsne explore` printed.", 403)

@@ -1,35 +1,37 @@
 """The state of an exploration, on which both Python and the page act."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from torchctsne._inputs import warn
-from torchctsne._labels import encode_labels
 from torchctsne.explorer._data import Data
-from torchctsne.explorer._explain import Comparison
+from torchctsne.explorer._groups import Groups
 from torchctsne.explorer._history import History
-from torchctsne.explorer._offline import Explorer
-from torchctsne.explorer._repeat import Writer
-from torchctsne.explorer._rounds import Fitter, Recipe, Round
-from torchctsne.io._table import unused_name
+from torchctsne.explorer._recipe import Recipe, names_in
+from torchctsne.explorer._repeat import Calls, Commands
+from torchctsne.explorer._rounds import Fitter, Round
 from torchctsne.metrics._features import as_mask
 from torchctsne.plot._inputs import as_column
 from torchctsne.priors.factors import LABELS
 
+_FEWEST_ROWS = 4  # of a map
+
 
 class Session:
-    """The data, the rounds and the selection. `Exploration` documents what each action means."""
+    """The data, the rounds, the selection and the groups. `Exploration` documents what each action means."""
 
-    def __init__(self, data: Data, first: Recipe, options: dict[str, Any], write_code: Writer) -> None:
-        self.data, self.write_code = data, write_code
-        self.selected, self.selection_version = np.zeros(data.n_rows, bool), 0
-        plain = replace(first, prior=(), covariate=())
-        self.history = History(Fitter(data, first.method, options), plain)
-        self.history.request(first)
+    def __init__(self, data: Data, first: Recipe, options: dict[str, Any], writer: Calls | Commands) -> None:
+        self.data, self.writer, self._first = data, writer, first
+        self.selected, self.groups = np.zeros(data.n_rows, bool), Groups(np.zeros(data.n_rows, np.uint8))
+        self.versions = {"selection": 0, "groups": 0}
+        self.history = History(Fitter(data, first.method, options), first.plain)
+
+    def start(self) -> Self:
+        self.history.request(self._first)
+        return self
 
     def round(self) -> Round:
         self.history.wait()
@@ -37,9 +39,11 @@ class Session:
             raise self.history.failure or ValueError("The first fit was stopped. Call refit() to run it.")
         return self.history.rounds[self.history.current]
 
+    # New rounds
+
     def discount(self, *columns: str, wait: bool, **settings: Any) -> None:
         if not columns:
-            self.discount_groups(self.selected.astype(np.uint8), wait=wait, **settings)
+            self.discount_groups(Groups(self.selected.astype(np.uint8), ("group 1",)), wait=wait, **settings)
             return
         recipe = self.history.recipe
         names = [
@@ -47,29 +51,41 @@ class Session:
         ]
         labels = [name for name in names if self.data.kinds(name)[0] == LABELS]
         numbers = [name for name in names if name not in labels]
+        settings = {"keep": [name for name in recipe.keep if name not in names]} | settings
         self.refit(
             prior=[*recipe.prior, *labels], covariate=[*recipe.covariate, *numbers], wait=wait, **settings
         )
 
-    def discount_groups(self, groups: np.ndarray, *, wait: bool, **settings: Any) -> None:
-        """Discount numbered groups of rows, of which 0 is the rest."""
-        if (groups == groups[0]).all():
+    def discount_groups(
+        self, groups: Groups, *, wait: bool, name: str = "selection", **settings: Any
+    ) -> None:
+        """The groups become a column, since a round must not change when they do."""
+        data, column = self.data, groups.column()
+        if column[data.shown(self.history.recipe)].nunique() < 2:
             raise ValueError("Select some rows, but not all, or name a column to discount.")
-        names = ["rest", *(f"group {number}" for number in range(1, int(groups.max()) + 1))]
-        column, data = pd.Series(pd.Categorical.from_codes(groups.astype(np.int16), names)), self.data
         with self.history.lock:
-            name = next((name for name in data.added if data.columns[name].equals(column)), None)
-            if name is None:
-                self.add_column(name := unused_name("selection", [*data.columns, *data.in_map]), column)
-        self.discount(name, wait=wait, **{"align": True} | settings)
+            found = next((name for name in data.added if data.columns[name].equals(column)), None)
+            if found is None:
+                self.add_column(found := data.free_name(name), column)
+        self.discount(found, wait=wait, **{"align": True} | settings)
+
+    def narrow(self, hides: bool, *, wait: bool, **settings: Any) -> None:
+        """Map only the selection, or all but it."""
+        shown = self.data.shown(self.history.recipe)
+        if not (shown & self.selected).any() or not (shown & ~self.selected).any():
+            raise ValueError("Select some of the map's rows, but not all.")
+        self.refit(only=shown & (self.selected != hides), wait=wait, **settings)
+        self.select([])
 
     def refit(self, *, wait: bool, **changes: Any) -> None:
         if unknown := changes.keys() - asdict(self.history.recipe).keys():
             raise TypeError(f"{min(unknown)!r} cannot change between rounds. Pass it to a new explore().")
-        for kind in changes.keys() & {"prior", "covariate"}:
+        for kind in changes.keys() & {"prior", "covariate", "keep", "exclude"}:
             changes[kind] = tuple(
                 dict.fromkeys(self.data.find(name, kind) for name in names_in(changes[kind]))
             )
+        if changes.get("only") is not None:
+            changes["only"] = self._subset(as_mask(changes["only"], self.data.n_rows))
         recipe = replace(self.history.recipe, **changes)
         if not wait:
             self.history.request(recipe)
@@ -86,14 +102,16 @@ class Session:
         for message in round.warnings:
             warn(message)
 
-    def add_column(self, name: str, values: Any) -> None:
-        if not isinstance(name, str) or name in self.data.columns or name in self.data.in_map:
-            raise ValueError(f"{name!r} is taken, or is not text. Give the column a new name.")
-        column = as_column(values, self.data.n_rows).reset_index(drop=True).rename(name).copy()
+    def _subset(self, mask: np.ndarray) -> str | None:
+        """The name of these rows."""
+        if mask.sum() < _FEWEST_ROWS:
+            raise ValueError(f"A map needs at least {_FEWEST_ROWS} rows, not {mask.sum()}. Select more.")
         with self.history.lock:
-            self.data.columns = self.data.columns | {name: column}  # another thread may be reading the old
-            self.data.added.append(name)
-        self.history.announce()
+            subsets = self.data.subsets
+            name = next((name for name in subsets if np.array_equal(subsets[name], mask)), None)
+            if name is None and not mask.all():
+                self.data.subsets = subsets | {(name := self.data.free_name("subset")): mask.copy()}
+        return name
 
     def go_to(self, round: int) -> None:
         n_rounds = len(self.history.rounds)
@@ -101,45 +119,36 @@ class Session:
             raise ValueError(f"There is no round {round!r}. There are {n_rounds}, counted from 0.")
         self.history.go_to(int(round))
 
+    def lineage(self, round: Round) -> list[Round]:
+        """The rounds that led to this one, from the first."""
+        rounds = [round]
+        while (parent := rounds[0].parent) is not None:
+            rounds.insert(0, self.history.rounds[parent])
+        return rounds
+
+    # Columns and rows
+
+    def add_column(self, name: str, values: Any) -> None:
+        if not isinstance(name, str) or name != self.data.free_name(name):
+            raise ValueError(f"{name!r} is taken, or is not text. Give the column a new name.")
+        column = as_column(values, self.data.n_rows).reset_index(drop=True).rename(name).copy()
+        with self.history.lock:
+            self.data.columns = self.data.columns | {name: column}
+            self.data.added.append(name)
+        self.history.announce()
+
     def select(self, rows: Any) -> None:
         with self.history.lock:
             self.selected = as_mask(rows, self.data.n_rows).copy()
-            self.selection_version += 1
+            self.versions["selection"] += 1
         self.history.announce()
 
-    def compare(self, selected: np.ndarray, within_prior: bool) -> Comparison:
-        current = self.history.current
-        prior = self.history.rounds[current].prior if within_prior and current is not None else None
-        factors = [] if prior is None else [factor.codes for factor in prior.known_factors]
-        # A selection that is discounted has no other rows of its label, but may have by the other factors.
-        usable = [codes for codes in factors if np.isin(codes[selected], codes[~selected]).any()] or factors
-        return Comparison(self.data, selected, encode_labels(np.stack(usable, axis=1))[0] if usable else None)
+    def set_groups(self, groups: Groups) -> None:
+        with self.history.lock:
+            self.groups = groups.checked()
+            self.versions["groups"] += 1
+        self.history.announce()
 
-    def code(self, round: Round) -> tuple[str, bool]:
-        """The code, and whether it reads the added columns."""
-        recipes = [round.recipe]
-        while round.parent is not None:
-            round = self.history.rounds[round.parent]
-            recipes.insert(0, round.recipe)
-        reads = any(name in self.data.added for recipe in recipes for name in recipe.known)
-        return self.write_code(recipes, self.data.added if reads else []), reads
-
-    def table(self) -> dict[str, pd.Series]:
-        columns = self.data.columns
-        table = {unused_name("row", columns): pd.Series(self.data.numbers)} | columns
-        return table | {unused_name("selected", table): pd.Series(self.selected)}
-
-    def maps(self, round: Round) -> dict[str, np.ndarray]:
-        return {each.recipe.title: each.map for each in (self.history.rounds[0], round)}
-
-    def page(self, round: Round) -> Explorer:
-        data = self.data
-        features: dict[str, Any] = {
-            "features": data.explanatory.values,
-            "feature_names": data.explanatory.names,
-        }
-        return Explorer(self.maps(round), data.columns, **features, color=data.color, title=data.title)
-
-
-def names_in(names: str | Sequence[str] | None) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+    def marks(self) -> dict[str, pd.Series]:
+        """The groups as a column, if there are any."""
+        return {self.data.free_name("group"): self.groups.column()} if self.groups.names else {}

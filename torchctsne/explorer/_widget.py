@@ -2,20 +2,19 @@
 
 from typing import Any
 
-from torchctsne.explorer._messages import Messages, live_script
-from torchctsne.explorer._session import Session
+from torchctsne.explorer._messages import Explored, Messages, live_script
 from torchctsne.io._extras import import_extra
 
 
-def widget_for(session: Session) -> Any:
+def widget_for(exploration: Explored) -> Any:
     class ExplorerWidget(import_extra("explore", "anywidget").AnyWidget):  # type: ignore[misc]
         _esm = live_script() + "\nexport default { render };\n"
 
-    widget, messages = ExplorerWidget(), Messages(session)
+    widget, messages = ExplorerWidget(), Messages(exploration)
 
     def answer(_: Any, content: dict[str, Any], __: Any) -> None:
         widget.send({"id": content.get("id")}, [messages.answer(str(content.get("request")))])
 
     widget.on_msg(answer)
-    session.history.listeners.append(lambda: widget.send({}))
+    exploration.session.history.listeners.append(lambda: widget.send({}))
     return widget

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 
 import numpy as np
+import pandas as pd
 
 from torchctsne._inputs import warn
-from torchctsne._labels import counts_rows
+from torchctsne._labels import FEW_VALUES, as_numbers, counts_rows
 from torchctsne._memory import require_memory
 from torchctsne._messages import option
 from torchctsne.io._gaps import places_of
@@ -170,6 +171,17 @@ def is_id(name: str, numbers: np.ndarray) -> bool:
         return True
     rising = len(numbers) >= _ROWS_TO_JUDGE and (np.diff(numbers) > 0).all()
     return bool(rising) or (np.ptp(numbers) == len(numbers) - 1 and counts_rows(numbers))
+
+
+def can_group_rows(name: str, column: pd.Series) -> bool:
+    """Whether a column is neither constant, nor an ID, nor free text."""
+    known = column.dropna()
+    n_values = (known.map(str) if known.dtype == object else known).nunique()  # cells may be lists
+    if n_values < 2:
+        return False
+    if 2 * n_values <= len(known) or n_values < min(FEW_VALUES, len(known)) or known.dtype.kind in "mM":
+        return True
+    return pd.api.types.is_numeric_dtype(known) and not is_id(name, as_numbers(known))
 
 
 def _warn_if_id_like(name: str, numbers: np.ndarray) -> None:

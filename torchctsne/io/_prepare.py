@@ -20,6 +20,7 @@ from torchctsne.io._features import ENCODED, choose_features
 from torchctsne.io._gaps import filled, places_of
 from torchctsne.io._labels import covariate_column, display_column, read_priors
 from torchctsne.io._notes import annotation_columns
+from torchctsne.io._numbers import as_text
 from torchctsne.io._table import Matrix, Table, find_name, listing, name_key
 from torchctsne.io._warnings import warn_of_codes, warn_of_large_units, warn_of_repeats, warn_of_twins
 
@@ -28,7 +29,7 @@ _MANY_FEATURES = 1_000
 
 @dataclass(frozen=True)
 class Options:
-    """The command's options of these names, which `ct.explore` has too."""
+    """The command's options of these names, which the explorer has too."""
 
     prior: Sequence[str] = ()
     covariate: Sequence[str] = ()
@@ -36,6 +37,7 @@ class Options:
     color: Sequence[str] = ()
     features: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    only: str | None = None
     bins: int | None = None
     missing: str = "fill"
     normalize: str | None = None
@@ -73,8 +75,11 @@ class Dataset:
         return {str(name): column for part in (self.priors, self.covariates) for name, column in part.items()}
 
     def shown_columns(self) -> dict[str, pd.Series]:
-        """The columns that are not features, as a page shows them."""
-        return {name: display_column(self.table, name) for name in self.left_out} | self.known
+        """The columns that are not features, as a page shows them: with their gaps."""
+        numbers = {
+            name: pd.Series(covariate_column(self.table, name, True), name=name) for name in self.covariates
+        }
+        return {name: display_column(self.table, name) for name in self.left_out} | self.known | numbers
 
     @cached_property
     def explanatory(self) -> Matrix:
@@ -89,13 +94,36 @@ class Dataset:
         values[self.gaps.nonzero()] = np.nan
         return replace(self.features, values=values)
 
-    def matrix(self, without: Collection[str] = (), standardize: bool | None = None) -> Any:
-        """What is fitted: the features less these columns, then standardised and reduced as asked."""
+    def matrix(
+        self, without: Collection[str] = (), standardize: bool | None = None, rows: np.ndarray | None = None
+    ) -> Any:
+        """What is fitted: these rows of the features less these columns, scaled and reduced as asked."""
+        features = self._features_less(without)
+        features = features if rows is None or len(rows) == self.table.n_rows else features.take(rows)
+        options = self.options if standardize is None else replace(self.options, standardize=standardize)
+        return _reduced(features, options)
+
+    def _features_less(self, without: Collection[str]) -> Matrix:
         without = {*without, *(part for name in without for part in self.encoded.get(name, ()))}
         if not (names := [name for name in self.features.names if name not in without]):
             raise ValueError("Every feature is discounted or left out, so nothing is left to map. Keep one.")
-        options = self.options if standardize is None else replace(self.options, standardize=standardize)
-        return _reduced(self.features.only(names), options)
+        return self.features.only(names)
+
+    def warn_of_units(self, without: Collection[str] = ()) -> None:
+        if not (self.options.normalize or _counts.looks_like_counts(self.features.values)):
+            warn_of_large_units(self._features_less(without))
+
+    def take(self, rows: np.ndarray) -> "Dataset":
+        """These rows, as they were prepared among all."""
+        return replace(
+            self,
+            table=self.table.take(rows),
+            features=self.features.take(rows),
+            gaps=self.gaps[rows],
+            priors=self.priors.iloc[rows].reset_index(drop=True),
+            covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            colors={name: column.iloc[rows].reset_index(drop=True) for name, column in self.colors.items()},
+        )
 
     def description(self) -> Iterator[str]:
         origin = f" from {self.features.origin}" if self.features.origin else ""
@@ -154,6 +182,8 @@ def prepare(table: Table, options: Options) -> Dataset:
     reserved |= dict.fromkeys(prior_names, "prior") | dict.fromkeys(covariate_names, "covariate")
     names_vectors = table.matrix is not None and list(options.features) == [table.matrix.origin]
     include = [] if names_vectors and table.matrix.origin not in table.matrix.names else options.features  # type: ignore[union-attr]
+    only = options.only and find_name(options.only, table.columns, option("only"))
+    reserved |= {only: "chooses the rows"} if only else {}
     features, left_out = choose_features(table, include, options.exclude, reserved, allows_gaps)
     encoded = {
         name: [part for part in features.names if part.startswith(f"{name}=") and part not in table.columns]
@@ -179,9 +209,21 @@ def prepare(table: Table, options: Options) -> Dataset:
     else:
         _advise(features, options)
     data = Dataset(table, options, features, gaps, encoded, left_out, priors, covariates, {}, kept, had_gaps)
-    return replace(
-        data, colors={name: shown[name] if name in shown else _feature(data, name) for name in color_names}
-    )
+    colors = {name: shown[name] if name in shown else _feature(data, name) for name in color_names}
+    data = replace(data, colors=colors)
+    if not options.standardize:
+        data.warn_of_units()
+    return data.take(_chosen_rows(table, only)) if only else data
+
+
+def _chosen_rows(table: Table, name: str) -> np.ndarray:
+    cells = as_text(table.columns[name]).str.casefold().str.removesuffix(".0")
+    is_chosen = cells.isin(["true", "yes", "1"])
+    if is_chosen.sum() < 2 or not (is_chosen | cells.isin(["false", "no", "0", ""])).all():
+        raise ValueError(
+            option("only") + f" needs true or false in each row of {name!r}, and true in at least 2."
+        )
+    return np.flatnonzero(is_chosen)
 
 
 def _find_color(table: Table, wanted: str) -> str:
@@ -241,6 +283,9 @@ def _reduced(features: Matrix, options: Options) -> Any:
     pca = pca if pca is not None and pca < min(X.shape) else None
     if options.standardize or pca:
         require_memory(16 * X.size, "Scaling the features", "Choose fewer with " + option("features") + ".")
+        X = (
+            X if sparse.issparse(X) else np.ascontiguousarray(X)
+        )  # or its last digits would depend on the order
     if options.standardize:
         from sklearn.preprocessing import StandardScaler
 
@@ -267,5 +312,3 @@ def _advise(features: Matrix, options: Options) -> None:
         warn(f"With {n_features:,} features, " + option("pca", 50) + " is usually faster and clearer.")
     if not features.origin:
         warn_of_codes(features, options.standardize)
-    if not options.standardize:
-        warn_of_large_units(features)

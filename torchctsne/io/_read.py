@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchctsne._files import EXPLORATION
 from torchctsne.io._arrays import read_feather, read_npy, read_npz, read_parquet, read_safetensors, read_torch
 from torchctsne.io._decoding import Text
 from torchctsne.io._delimited import read_delimited
@@ -45,6 +46,8 @@ def read_table(
 ) -> Table:
     """Read a file as its first bytes say, or else its suffix. Any other is taken for a text table."""
     with _reading(path):
+        if path.suffix.lower() == EXPLORATION:
+            raise ValueError("It is a saved exploration. Open it with `torchctsne explore`.")
         source = None if path.is_dir() else Source(path)
         if sheet is not None and (source is None or source.suffix not in _WORKBOOKS):
             raise ValueError("Only a workbook has a --sheet. Leave it out.")

@@ -13,6 +13,9 @@ from torchctsne.metrics._homogeneity import mixing_among, spread_among
 from torchctsne.metrics._points import sample
 from torchctsne.neighbours import nearest_neighbours
 
+_CLEAR = 0.2  # a column with a lower score has little to lose
+_LOST = 0.5  # of its score
+
 
 def rank_columns(
     Y: Any, table: Any, k: int = 30, *, metric: str = "euclidean", max_samples: int | None = 2000
@@ -72,6 +75,12 @@ def rank_columns(
     for name, column in columns.items():
         scores[name] = 1 - _mixing_of_known(column, neighbours, rows)
     return scores.fillna(0).clip(0, 1).sort_values(ascending=False, kind="stable")
+
+
+def fallen(before: pd.Series, after: pd.Series) -> list[str]:
+    """The columns that scored clearly before and far less after, the strongest first."""
+    clear = before[before >= _CLEAR].sort_values(ascending=False)
+    return [name for name in clear.index if after[name] < _LOST * before[name]]
 
 
 def _mixing_of_known(column: pd.Series, neighbours: NDArray, rows: NDArray) -> float:

@@ -4,6 +4,8 @@ const ARRAYS = { uint8: Uint8Array, int32: Int32Array, float32: Float32Array, fl
 
 const rounded = (value) => String(Number.isInteger(value) ? value : Number(value.toPrecision(4)));
 const percent = (share) => `${Math.round(100 * share)}%`;
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const counted = (count) => count.toLocaleString("en");
 
 function element(tag, properties, ...children) {
@@ -24,6 +26,26 @@ function fill(node, children) {
   const fragment = new DocumentFragment();
   for (const child of children) fragment.append(child);
   node.replaceChildren(fragment);
+}
+
+const button = (className, onclick, ...children) => element("button", { type: "button", className, onclick }, ...children);
+const swatch = (color) => element("span", { className: "swatch", style: `background: ${color}` });
+const tableLine = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, cell)));
+
+/** Keep a menu's choice, if it is among the new [value, text] pairs. */
+function offer(menu, pairs) {
+  const chosen = menu.value;
+  fill(menu, pairs.map(([value, text]) => new Option(text, value)));
+  if (pairs.some(([value]) => String(value) === chosen)) menu.value = chosen;
+}
+
+/** For answers that may overtake each other: each call returns a test of whether it is still the newest. */
+function tickets() {
+  let issued = 0;
+  return () => {
+    const ticket = ++issued;
+    return () => ticket === issued;
+  };
 }
 
 function download(name, content) {

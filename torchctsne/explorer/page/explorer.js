@@ -1,30 +1,41 @@
-// The explorer: linked maps, their colours and their selection. It gets all it shows from a source, which is
-// a function `ask(name, details)`. `offline.js` answers from the page itself, and `live.js` asks Python.
+// The explorer: the state that its parts share, which is the columns, the colour and the selection. It gets all
+// it shows from a source, with `ask(name, details)`. `offline.js` answers from the page, and `live.js` asks Python.
 
-const TOOLTIP_COLUMNS = 12;
-const HEAD_START_MS = 150; // for lighting a selection up, before its explanation takes the processor
-const MOST_GROUPS = 254; // a row's group is one byte
+const MENU_FEATURES = 300; // the search finds the others
 
 class Explorer {
-  constructor(root, ask, about) {
-    Object.assign(this, { ask, about, panels: [], loaded: new Map(), color: null, count: 0, groupCount: 0 });
+  constructor(root, source, about) {
+    Object.assign(this, { ask: source.ask, isLive: source.isLive, about, panels: [], loaded: new Map(), watchers: [], color: null });
     this.byId = (id) => root.getElementById(id);
-    this.selected = new Uint8Array(about.rows);
-    this.groups = new Uint8Array(about.rows); // 0 for the rest, else the number of a kept group
-    this.colors = pointColors(null, about);
-    this.byId("title").textContent = about.title;
-    this.listColumns();
+    [this.selected, this.count] = [new Uint8Array(about.rows), 0];
+    [this.shown, this.shownCount] = [new Uint8Array(about.rows).fill(1), about.rows];
+    [this.colorTicket, this.hoverTicket] = [tickets(), tickets()];
+    this.groups = new Groups(this);
+    this.record = new RowRecord(this);
+    this.explanation = new Explanation(this);
+    new RowTable(this);
+    listenToSearch(this);
     this.listen();
-    this.describeSelection();
+    this.byId("title").textContent = about.title;
+    const { jpThemeLight } = document.body.dataset; // JupyterLab's
+    this.setTheme(jpThemeLight ? jpThemeLight === "false" : matchMedia("(prefers-color-scheme: dark)").matches);
+    this.listColumns();
+    this.tell("selection");
   }
 
-  get dragMode() {
-    return this.byId("drag").value;
+  // Events. The parts watch "selection", "shown", "groups", "named", "color" and "columns". "picked" and
+  // "grouped" are told only if the user made the change.
+
+  watch(events, action) {
+    this.watchers.push({ events: events.split(" "), action });
   }
 
-  /** Run an action of the user's, and show what goes wrong. */
-  async attempt(action) {
-    this.byId("problem").textContent = "";
+  tell(event) {
+    for (const { events, action } of this.watchers) if (events.includes(event)) this.report(action);
+  }
+
+  /** Run an action, and show what goes wrong. */
+  async report(action) {
     try {
       await action();
     } catch (error) {
@@ -32,8 +43,14 @@ class Explorer {
     }
   }
 
+  /** The same for an action of the user's, which ends the last problem. */
+  attempt(action) {
+    this.byId("problem").textContent = "";
+    return this.report(action);
+  }
+
   on(id, event, action) {
-    this.byId(id).addEventListener(event, (details) => this.attempt(() => action(details)));
+    this.byId(id).addEventListener(event, (details) => (event === "keydown" ? this.report : this.attempt).call(this, () => action(details)));
   }
 
   /** A button that goes out of use hands its focus on, or the keys would reach nothing. */
@@ -43,36 +60,69 @@ class Explorer {
   }
 
   listen() {
+    const { byId } = this;
     this.on("color", "change", ({ target }) => this.colorBy(Number(target.value)));
+    this.on("scale", "change", () => this.paint());
+    this.on("theme", "click", () => this.setTheme(!this.isDark));
     this.on("reset", "click", () => this.panels.forEach((panel) => panel.resetView()));
-    this.on("search", "keydown", ({ key, target }) => key === "Enter" && this.search(target.value.trim()));
+    this.on("naming", "change", () => this.panels.forEach((panel) => panel.redraw()));
+    this.on("linked", "change", () => this.panels.at(-1).look({}));
     this.on("clear", "click", () => this.clear());
-    this.on("keep", "click", () => this.keepGroups(this.allGroups(), this.groupCount + 1));
-    this.on("forget", "click", () => this.keepGroups(new Uint8Array(this.about.rows), 0));
-    this.on("compare", "change", () => this.explain());
-    this.on("save-picture", "click", async () => {
-      download("map.png", await picture(this.panels, this.color?.name ?? "", legendOf(this.color, this.about)));
-    });
-    this.byId("app").addEventListener("keydown", (event) => {
-      if (event.key === "Escape" && !this.byId("repeat").open) this.clear();
-      if (event.key === "/" && !event.target.matches("input, textarea")) {
+    this.on("app", "pointerdown", () => this.hover(null)); // which also ends the last problem
+    this.on("open-setup", "click", () => byId("setup").showModal());
+    this.on("save-picture", "click", async () => download("map.png", await picture(this)));
+    for (const tab of ["columns", "selection"]) this.on(`tab-${tab}`, "click", () => this.openTab(tab));
+    this.on("app", "keydown", (event) => {
+      if (event.key === "Escape" && !event.target.closest("dialog")) this.clear();
+      if (event.key === "/" && !event.target.matches("input:not([type=checkbox]), textarea")) {
         event.preventDefault();
-        this.byId("search").focus();
+        byId("search").focus();
       }
     });
+    this.watch("selection shown", () => this.describeSelection());
+    this.watch("selection named", () => listClusters(this));
+    this.watch("shown", () => showLegend(this));
+    this.watch("columns groups", () => this.listColumns());
+    this.watch("groups", () => {
+      this.panels.forEach((panel) => panel.names.list());
+      if (this.color?.index === BY_GROUPS) return this.colorBy(this.groups.names.length ? BY_GROUPS : this.about.color);
+    });
   }
+
+  // The frame
 
   /** Add a panel, before the others if `first`. */
   addPanel(first = false) {
     const panel = new Panel(this);
     this.panels[first ? "unshift" : "push"](panel);
     this.byId("maps")[first ? "prepend" : "append"](panel.node);
+    this.byId("linking").hidden = this.panels.length < 2;
+    this.panels.at(-1).look({});
     return panel;
   }
 
   removePanel(panel) {
     this.panels = this.panels.filter((other) => other !== panel);
+    this.byId("linking").hidden = this.panels.length < 2;
     panel.remove();
+  }
+
+  setTheme(isDark) {
+    this.isDark = this.byId("app").classList.toggle("is-dark", isDark);
+    this.groups.list();
+    this.paint();
+  }
+
+  openTab(tab) {
+    this.byId("app").dataset.tab = tab;
+  }
+
+  showNotes(notes) {
+    const [opener, { length }] = [this.byId("open-setup"), notes];
+    fill(this.byId("notes"), length ? notes.map((text) => element("p", { className: "warning" }, text)) : [element("p", {}, "Nothing is doubtful.")]);
+    opener.textContent = [this.isLive && "Set-up", length && `${length} note${length > 1 ? "s" : ""}`].filter(Boolean).join(" · ");
+    opener.classList.toggle("has-notes", length > 0);
+    opener.hidden = !opener.textContent;
   }
 
   // Columns
@@ -86,89 +136,84 @@ class Explorer {
   async column(index) {
     const entry = this.about.columns[index];
     const pending = this.loaded.get(index) ?? this.ask("column", { index });
-    if (!entry.feature) this.loaded.set(index, pending);
+    if (!entry.feature || entry.isId) this.loaded.set(index, pending);
     pending.catch(() => this.loaded.delete(index));
-    return { ...entry, ...(await pending) };
+    return { ...entry, ...(await pending), index };
   }
 
-  listColumns() {
-    const [menu, chosen] = [this.byId("color"), this.byId("color").value || -1];
-    const group = (label, indices) => {
-      const node = element("optgroup", { label, hidden: !indices.length });
-      fill(node, indices.map((index) => new Option(this.about.columns[index].name, index)));
-      return node;
-    };
-    fill(menu, [new Option("(nothing)", -1), group("Columns", this.indices(false)), group("Features", this.indices(true))]);
-    menu.value = chosen;
+  /** Columns with the values of these rows alone. */
+  async cells(indices, rows) {
+    const { columns } = await this.ask("cells", { columns: indices, rows });
+    return columns.map((cells, at) => ({ ...this.about.columns[indices[at]], ...cells, index: indices[at] }));
+  }
+
+  listColumns(chosen = this.color?.index ?? -1) {
+    const group = (label, indices) =>
+      element("optgroup", { label, hidden: !indices.length }, ...indices.map((index) => new Option(this.about.columns[index].name, index)));
+    const features = this.indices(true).filter((index, at) => at < MENU_FEATURES || index === chosen);
+    const special = [new Option("(nothing)", -1), ...(this.groups.names.length ? [new Option("(groups)", BY_GROUPS)] : [])];
+    fill(this.byId("color"), [...special, group("Columns", this.indices(false)), group("Features", features)]);
+    this.byId("color").value = chosen;
   }
 
   async colorBy(index) {
-    this.byId("color").value = index;
-    const column = index < 0 ? null : await this.column(index);
-    if (Number(this.byId("color").value) !== index) return; // another was chosen meanwhile
-    Object.assign(this, { color: column, colors: pointColors(column, this.about) });
-    const choose = (code, adding) => this.select((row) => column.values[row] === code, adding);
-    fill(this.byId("legend"), legendOf(column, this.about).map((entry) => legendNode(entry, choose)));
+    const isNewest = this.colorTicket();
+    this.listColumns(index);
+    const column = index === BY_GROUPS ? this.groups.column : index < 0 ? null : await this.column(index);
+    if (!isNewest()) return;
+    this.color = column;
+    this.byId("scale").hidden = !column || Boolean(column.labels);
+    if (column && !column.labels) this.byId("scale").value = isSkewed(column.values) ? "rank" : "even";
+    this.listColumns();
+    this.paint();
+    this.tell("color");
+  }
+
+  paint() {
+    const { color, about } = this;
+    if (color && !color.labels) color.stops = stopsOf(color.values, this.byId("scale").value === "rank", about.scale.length);
+    this.colors = pointColors(this);
+    showLegend(this);
     this.panels.forEach((panel) => panel.redraw("colors"));
   }
 
   // Rows
 
-  /** Ring a row in every map, and describe it beside its point in `panel`. */
-  async hover(row, panel, seek = false) {
-    this.hovered = row;
-    const [tooltip, app] = [this.byId("tooltip"), this.byId("app")];
-    const place = this.panels.map((each) => each.mark(row, seek))[this.panels.indexOf(panel)];
-    if (!place) return void (tooltip.hidden = true);
-    const first = this.indices(false).concat(this.indices(true).slice(0, 4)).slice(0, TOOLTIP_COLUMNS);
-    this.tooltipColumns ??= Promise.all(first.map((index) => this.column(index))).catch(() => []);
-    const columns = await this.tooltipColumns;
-    if (this.hovered !== row) return;
-    const shown = new Map([...columns, this.color].filter(Boolean).map((column) => [column.name, column]));
-    const lines = [...shown.values()].map((column) => element("div", {}, `${column.name}: ${cellText(column, row)}`));
-    tooltip.replaceChildren(element("strong", {}, `Row ${this.rowNumber(row)}`), ...lines);
-    tooltip.hidden = false;
-    const [outer, inner] = [app.getBoundingClientRect(), panel.area.getBoundingClientRect()];
-    const [x, y] = [inner.left - outer.left + place[0], inner.top - outer.top + place[1]];
-    tooltip.style.left = `${x + 14 + tooltip.offsetWidth < outer.width ? x + 14 : x - 14 - tooltip.offsetWidth}px`;
-    tooltip.style.top = `${app.scrollTop + Math.max(0, Math.min(y + 14, outer.height - tooltip.offsetHeight))}px`;
-  }
-
   rowNumber(row) {
     return this.about.numbers?.[row] ?? row + 1;
   }
 
-  /** Select the row of that number. Failing that, those with a label that is the text, or else holds it. */
-  async search(text) {
-    if (!text) return this.clear();
-    const labelled = this.indices(false).filter((index) => this.about.columns[index].labels);
-    const columns = await Promise.all(labelled.map((index) => this.column(index)));
-    const wanted = text.toLowerCase();
-    const withLabel = (fits) => {
-      const hits = columns.map(({ labels }) => labels.map((label) => fits(label.toLowerCase())));
-      return (row) => columns.some(({ values }, i) => hits[i][values[row]]);
-    };
-    const number = Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1]);
-    const tests = [
-      () => withLabel((label) => label === wanted),
-      () => (row) => this.rowNumber(row) === number,
-      () => withLabel((label) => label.includes(wanted)),
-    ];
-    for (const make of tests) {
-      const test = make();
-      const found = this.selected.map((_, row) => test(row));
-      if (!found.includes(1)) continue;
-      this.select((row) => found[row]);
-      return this.hover(this.count === 1 ? found.indexOf(1) : null, this.panels.at(-1), true);
-    }
-    throw new Error(`No row has the number or a label like “${text}”.`);
+  /** Ring a row in every map, or none. With a `panel`, describe it there. */
+  async hover(row, panel, seek = false) {
+    const isNewest = this.hoverTicket();
+    const place = this.panels.map((each) => each.mark(row, seek))[this.panels.indexOf(panel)];
+    if (!place) return void (this.byId("tooltip").hidden = true);
+    await this.describing; // one request at a time, however fast the mouse is
+    if (isNewest()) await (this.describing = showTooltip(this, row, panel, place, isNewest));
+  }
+
+  /** Let a node ring its row while the mouse is on it. */
+  ringing(row, node) {
+    return Object.assign(node, { onpointerenter: () => this.hover(row), onpointerleave: () => this.hover(null) });
+  }
+
+  /** The rows on the map are those with a place. */
+  setShown(points) {
+    if (this.shown.every((isShown, row) => isShown === Number(!Number.isNaN(points[2 * row])))) return;
+    this.shown = this.shown.map((_, row) => !Number.isNaN(points[2 * row]));
+    this.shownCount = this.shown.reduce((total, flag) => total + flag, 0);
+    this.panels.forEach((panel) => panel.resetView());
+    this.light(this.chosen ?? this.selected);
+    this.tell("shown");
   }
 
   // The selection
 
   select(isChosen, adding = false) {
+    this.byId("problem").textContent = "";
     this.light(this.selected.map((was, row) => (adding && was) || isChosen(row)));
-    this.onSelect?.();
+    if (this.count) this.openTab("selection");
+    this.tell("picked");
   }
 
   clear() {
@@ -176,60 +221,21 @@ class Explorer {
     this.select(() => false);
   }
 
-  light(selected) {
-    Object.assign(this, { selected, count: selected.reduce((total, flag) => total + flag, 0) });
+  /** Of the chosen rows, those on the map are selected. */
+  light(chosen) {
+    Object.assign(this, { chosen, selected: chosen.map((flag, row) => flag & this.shown[row]) });
+    this.count = this.selected.reduce((total, flag) => total + flag, 0);
     this.panels.forEach((panel) => panel.redraw("selected"));
-    this.describeSelection();
-    this.attempt(() => this.explain());
+    this.tell("selection");
   }
 
   describeSelection() {
-    const { count, groupCount, byId, about } = this;
-    byId("count").textContent = `${counted(count)} of ${counted(about.rows)} rows selected`;
-    byId("groups").textContent = `Groups kept: ${groupCount}`;
-    byId("kept").hidden = !groupCount;
+    const { count, shownCount, byId } = this;
+    byId("count").textContent = `${counted(count)} of ${counted(shownCount)} rows selected`;
     byId("hint").hidden = count > 0;
-    this.enable("clear", count > 0);
-    this.enable("keep", count > 0 && groupCount < MOST_GROUPS);
-    for (const id of ["discount", "download", "forget"]) this.enable(id, groupCount > 0 || (count > 0 && id !== "forget"));
+    for (const id of ["clear", "keep"]) this.enable(id, count > 0);
+    for (const id of ["discount", "isolate", "hide"]) this.enable(id, count > 0 && count < shownCount);
   }
-
-  /** Only the answer to the newest question is shown. */
-  async explain() {
-    const question = (this.question = { selected: this.selected, within: this.byId("compare").value === "same" });
-    let answer = null;
-    this.byId("details").ariaBusy = "true";
-    await new Promise((drawn) => setTimeout(drawn, HEAD_START_MS));
-    try {
-      if (question === this.question && this.count > 0 && this.count < this.about.rows) {
-        answer = await this.ask("explain", question);
-      }
-    } catch (error) {
-      if (question === this.question) throw error;
-    } finally {
-      if (question === this.question) {
-        showExplanation(this.byId, answer, (index) => this.attempt(() => this.colorBy(index)));
-        this.byId("details").ariaBusy = "false";
-      }
-    }
-  }
-
-  /** The kept groups, and the selection as one more. */
-  allGroups() {
-    return this.groups.map((group, row) => (this.selected[row] ? this.groupCount + 1 : group));
-  }
-
-  keepGroups(groups, groupCount) {
-    Object.assign(this, { groups, groupCount });
-    this.clear();
-  }
-}
-
-function cellText({ labels, values, feature }, row) {
-  const value = values[row];
-  if (labels) return labels[value] ?? "(missing)";
-  if (Number.isNaN(value)) return "(missing)";
-  return feature ? rounded(value) : String(Number(value.toPrecision(15)));
 }
 
 /** Build the explorer inside `host`. A source has `ask`, and `start`, which gives the explorer its maps. */
@@ -237,7 +243,7 @@ async function mount(host, source) {
   const root = host.attachShadow({ mode: "open" });
   root.innerHTML = `<style>${STYLE}</style>${MARKUP}`;
   try {
-    const explorer = new Explorer(root, source.ask, await source.ask("describe"));
+    const explorer = new Explorer(root, source, await source.ask("describe"));
     await source.start(explorer);
     await explorer.colorBy(explorer.about.color);
     Object.assign(host, { explorer }).dataset.ready = "true";

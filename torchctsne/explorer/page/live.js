@@ -21,6 +21,7 @@ function decode(buffer) {
 /** `send` takes a request's text, and resolves to the answer's bytes. */
 function liveSource(send, idleMs) {
   const source = {
+    isLive: true,
     ask: async (name, details) => decode(await send(encode(name, details))),
     start: (explorer) => (source.rounds = new Rounds(explorer, idleMs)).follow(),
   };
@@ -52,7 +53,8 @@ function render({ model, el }) {
     waiting.delete(id);
   };
   model.on("msg:custom", hear);
-  const host = el.appendChild(element("div", { style: "height: 640px" }));
+  const host = el.appendChild(element("div", { style: "height: 720px" }));
+  host.style.border = "1px solid #8884";
   host.dataset.lmSuppressShortcuts = "true"; // or JupyterLab would take the keys for its own commands
   host.addEventListener("keydown", (event) => event.stopPropagation());
   const mounted = mount(host, source); // not awaited: a busy kernel would make the widget time out

@@ -3,22 +3,31 @@
 
 const LISTED = 8; // lines in each ranking
 const BINS = 24;
+const NEITHER = 2; // a row's side is 0 for the others, 1 for the selection, or this
 
 function offlineSource() {
   const data = JSON.parse(document.getElementById("data").textContent, (_, value) => (value?.base64 ? unpack(value) : value));
   const answers = {
     describe: () => data,
     column: ({ index }) => data.columns[index],
-    explain: ({ selected }) => ({
-      measure: "Gap in s.d.",
-      features: rankFeatures(data.columns, selected),
-      labels: rankLabels(data.columns, selected),
+    cells: ({ columns, rows }) => ({
+      columns: columns.map((index) => data.columns[index]).map(({ labels, values }) => ({ labels, values: rows.map((row) => values[row]) })),
     }),
+    explain({ selected, against }) {
+      const sides = selected.map((isInside, row) => isInside || (against && !against[row] ? NEITHER : 0));
+      return { measure: "Gap, s.d.", features: rankFeatures(data.columns, sides), labels: rankLabels(data.columns, sides) };
+    },
   };
   return {
     ask: async (name, details) => answers[name](details),
     start(explorer) {
-      for (const { title, map } of data.maps) explorer.addPanel().show(title, map);
+      for (const { title, map, clusters } of data.maps) {
+        const panel = explorer.addPanel();
+        panel.show(title, map);
+        panel.names.show(clusters);
+      }
+      new Ranking(explorer, () => []).show(data.ranking);
+      explorer.showNotes(data.notes);
       offerGroups(explorer);
     },
   };
@@ -46,32 +55,39 @@ function offerGroups(explorer) {
   byId("name").value = unused;
   showUsage();
   explorer.on("name", "input", showUsage);
+  const allow = () => explorer.enable("download", explorer.count > 0 || explorer.groups.names.length > 0);
+  explorer.watch("selection groups", allow);
+  allow();
   explorer.on("download", "click", () => {
-    const lines = Array.from(explorer.allGroups(), (group, row) => `${row + 1},${group ? `group ${group}` : "rest"}\n`);
-    download(`${columnName()}.csv`, `row,${columnName()}\n${lines.join("")}`);
+    const { codes, names } = explorer.count ? explorer.groups.withSelection() : explorer.groups;
+    const cells = ["rest", ...names].map((name) => name.replace(/^\s*[-+=@]/, "'$&").replace(/.*[,"].*/, (cell) => `"${cell.replaceAll('"', '""')}"`));
+    const lines = Array(about.inputRows).fill("rest");
+    codes.forEach((code, row) => (lines[explorer.rowNumber(row) - 1] = cells[code]));
+    const counter = taken.has("row") ? "row_2" : "row"; // the table's own would be matched with it
+    download(`${columnName()}.csv`, `${counter},${columnName()}\n${lines.map((cell, i) => `${i + 1},${cell}\n`).join("")}`);
   });
 }
 
-/** Features by the gap between the two means, in standard deviations of the feature; widest first. */
-function rankFeatures(columns, selected) {
+/** Features and numeric columns by the gap between the two means, in standard deviations of the feature; widest first. */
+function rankFeatures(columns, sides) {
   return columns
-    .flatMap(({ name, feature, values }, column) => (feature ? [{ name, column, ...meanGap(values, selected) }] : []))
+    .flatMap(({ name, labels, isId, feature, values }, column) => (feature || !(labels || isId) ? [{ name, column, ...meanGap(values, sides) }] : []))
     .filter(({ weight }) => Number.isFinite(weight))
     .sort((a, b) => Math.abs(b.weight) - Math.abs(a.weight))
     .slice(0, LISTED)
-    .map((feature) => ({ ...feature, ...binned(columns[feature.column].values, selected) }));
+    .map((feature) => ({ ...feature, ...binned(columns[feature.column].values, sides) }));
 }
 
-function meanGap(values, selected) {
+function meanGap(values, sides) {
   const origin = values.find(Number.isFinite); // squares about a value in the data do not cancel
   const count = [0, 0];
   const sum = [0, 0];
   let squares = 0;
   for (let row = 0; row < values.length; row++) {
     const value = values[row] - origin;
-    if (Number.isNaN(value)) continue;
-    count[selected[row]] += 1;
-    sum[selected[row]] += value;
+    if (Number.isNaN(value) || sides[row] === NEITHER) continue;
+    count[sides[row]] += 1;
+    sum[sides[row]] += value;
     squares += value * value;
   }
   const n = count[0] + count[1];
@@ -80,30 +96,31 @@ function meanGap(values, selected) {
   return { inside: origin + inside, outside: origin + outside, weight: (inside - outside) / deviation };
 }
 
-function binned(values, selected) {
+function binned(values, sides) {
   const [low, high] = extent(values);
   const counts = [Array(BINS).fill(0), Array(BINS).fill(0)];
   values.forEach((value, row) => {
     const bin = Math.min(Math.floor((BINS * (value - low)) / (high - low)), BINS - 1);
-    if (bin >= 0) counts[1 - selected[row]][bin] += 1;
+    if (bin >= 0 && sides[row] !== NEITHER) counts[1 - sides[row]][bin] += 1;
   });
   return { low, high, counts };
 }
 
 /** Labels whose share of the selection is over a point above their share of the rest; the greatest excess first. */
-function rankLabels(columns, selected) {
+function rankLabels(columns, sides) {
   return columns
-    .flatMap((column) => (column.labels ? labelShares(column, selected) : []))
+    .flatMap((column) => (column.labels && column.groupsRows ? labelShares(column, sides) : []))
     .sort((a, b) => b.inside - b.outside - (a.inside - a.outside))
     .slice(0, LISTED);
 }
 
-function labelShares({ name, labels, values }, selected) {
+function labelShares({ name, labels, values }, sides) {
   const counts = [new Int32Array(labels.length), new Int32Array(labels.length)];
   const total = [0, 0];
   values.forEach((code, row) => {
-    total[selected[row]] += 1;
-    if (code >= 0) counts[selected[row]][code] += 1;
+    if (sides[row] === NEITHER) return;
+    total[sides[row]] += 1;
+    if (code >= 0) counts[sides[row]][code] += 1;
   });
   return labels.flatMap((label, code) => {
     const [outside, inside] = [counts[0][code] / total[0], counts[1][code] / total[1]];

@@ -1,11 +1,10 @@
-// One map: its view, its glide to new places, and the mouse and keys on it.
+// One map: its view, its glide to new places, and which rows lie where.
 
 const GLIDE_MS = 130; // the time in which a point covers most of the way to its place
 const FRAME_MS = 40; // a slower frame draws fewer points next time
 const FEWEST_PER_FRAME = 20_000;
 const HOVER_PIXELS = 10;
-const SIGHT_PIXELS = 50;
-const KEYS = "Arrow keys pan, plus and minus zoom, 0 resets the view, and Enter selects the points in the middle.";
+const CELLS = 40; // along a side of the grid on which crowding is judged
 
 /** The map, centred and scaled to the square from −1 to 1. */
 function normalised(map) {
@@ -14,8 +13,16 @@ function normalised(map) {
   return Float32Array.from(map).map((value, i) => (value - centre[i & 1]) / reach);
 }
 
+/** How many points a typical one shares a unit of area with. */
+function crowding(positions) {
+  const [counts, step] = [new Float64Array((CELLS + 1) ** 2), 2 * Math.ceil(positions.length / 100_000)];
+  const cell = (value) => Math.floor(((value + 1) * CELLS) / 2);
+  for (let i = 0; i < positions.length; i += step) counts[cell(positions[i]) * (CELLS + 1) + cell(positions[i + 1])] += step / 2;
+  const [total, squares] = [1, 2].map((power) => counts.reduce((sum, count) => sum + count ** power, 0));
+  return (squares / total) * (CELLS / 2) ** 2;
+}
+
 class Panel {
-  /** The owner has `colors`, `selected`, `count` and `dragMode`, and takes `select` and `hover`. */
   constructor(owner) {
     this.owner = owner;
     this.scatter = new Scatter(owner.about.rows);
@@ -23,13 +30,15 @@ class Panel {
     this.ring = shape("circle", { class: "ring", r: 0 });
     const sight = shape("circle", { class: "sight", cx: "50%", cy: "50%", r: SIGHT_PIXELS });
     const overlay = shape("svg", {}, this.outline, this.ring, sight);
-    this.area = element("div", { className: "map", tabIndex: 0, role: "application" }, this.scatter.canvas, overlay);
+    this.names = new Names(this);
+    this.area = element("div", { className: "map", tabIndex: 0, role: "application" }, this.scatter.canvas, overlay, this.names.node);
     this.heading = element("h2", {});
     this.node = element("section", { className: "panel" }, this.heading, this.area);
     this.perFrame = 100_000;
     this.stale = new Set(Object.keys(ATTRIBUTES));
-    this.resetView();
-    this.listen();
+    this.reach = [1, 1];
+    this.view = { centre: [0, 0], zoom: 1 };
+    listenToGestures(this);
     this.resizer = new ResizeObserver(() => this.redraw());
     this.resizer.observe(this.area);
   }
@@ -39,7 +48,11 @@ class Panel {
     this.heading.textContent = this.heading.title = title;
     this.area.ariaLabel = `${title}. ${KEYS}`;
     this.target = normalised(map);
+    this.reach = [0, 1].map((axis) => Math.max(extent(this.target, axis, 2)[1], 0.3));
+    this.crowding = crowding(this.target);
     if (!this.positions || matchMedia("(prefers-reduced-motion: reduce)").matches) this.positions = this.target;
+    else this.positions = this.positions.map((value, i) => orElse(value, this.target[i]));
+    this.names.show(null);
     this.arrival = performance.now() + 6 * GLIDE_MS;
     this.redraw("positions");
   }
@@ -54,41 +67,45 @@ class Panel {
   // The view
 
   get unit() {
-    return 0.47 * this.zoom * Math.min(this.area.clientWidth, this.area.clientHeight);
+    return 0.46 * this.view.zoom * Math.min(this.area.clientWidth / this.reach[0], this.area.clientHeight / this.reach[1]);
   }
 
   /** Functions from a row to its place in pixels. */
   get projection() {
-    const { positions, unit, area, centre } = this;
+    const [{ positions, unit, area }, { centre }] = [this, this.view];
     const [left, top] = [area.clientWidth / 2 - centre[0] * unit, area.clientHeight / 2 + centre[1] * unit];
     return [(row) => left + positions[2 * row] * unit, (row) => top - positions[2 * row + 1] * unit];
   }
 
+  /** Change the view, and that of the other maps if they are linked. */
+  look(change) {
+    const view = { ...this.view, ...change };
+    for (const panel of this.owner.byId("linked").checked ? this.owner.panels : [this]) Object.assign(panel, { view }).redraw();
+  }
+
   resetView() {
-    Object.assign(this, { centre: [0, 0], zoom: 1 });
-    this.redraw();
+    this.look({ centre: [0, 0], zoom: 1 });
   }
 
   pan(right, down) {
-    this.centre = [this.centre[0] - right / this.unit, this.centre[1] + down / this.unit];
-    this.redraw();
+    const [x, y] = this.view.centre;
+    this.look({ centre: [x - right / this.unit, y + down / this.unit] });
   }
 
   zoomAt(factor, [x, y] = [this.area.clientWidth / 2, this.area.clientHeight / 2]) {
     const [right, down] = [x - this.area.clientWidth / 2, y - this.area.clientHeight / 2];
     this.pan(-right, -down);
-    this.zoom = Math.min(Math.max(this.zoom * factor, 0.25), 1e4);
+    this.look({ zoom: clamp(this.view.zoom * factor, 0.25, 1e4) });
     this.pan(right, down);
   }
 
   /** Ring a row, or none. With `seek`, bring it into view. Return its place in pixels. */
   mark(row, seek = false) {
-    this.ring.setAttribute("r", row === null || !this.positions ? 0 : 7);
-    if (row === null || !this.positions) return null;
-    if (seek && (this.zoom > 1 || this.centre.some(Boolean))) {
-      this.centre = [this.positions[2 * row], this.positions[2 * row + 1]];
-      this.redraw();
-    }
+    const place = row === null ? null : this.positions?.subarray(2 * row, 2 * row + 2);
+    const isOnMap = Number.isFinite(place?.[0]);
+    this.ring.setAttribute("r", isOnMap ? 7 : 0);
+    if (!isOnMap) return null;
+    if (seek && (this.view.zoom > 1 || this.view.centre.some(Boolean))) this.look({ centre: [...place] });
     const [x, y] = this.projection.map((axis) => axis(row));
     this.ring.setAttribute("cx", x);
     this.ring.setAttribute("cy", y);
@@ -109,8 +126,8 @@ class Panel {
     this.request = null;
     if (!this.positions) return;
     if (this.positions !== this.target) this.glide(now, before);
-    const pace = Math.min(Math.max(FRAME_MS / (now - before), 0.5), 1.1);
-    this.perFrame = Math.round(Math.min(Math.max(this.perFrame * pace, FEWEST_PER_FRAME), 2 ** 22));
+    const pace = clamp(FRAME_MS / (now - before), 0.5, 1.1);
+    this.perFrame = Math.round(clamp(this.perFrame * pace, FEWEST_PER_FRAME, 2 ** 22));
     this.paint(this.perFrame);
     if (this.positions !== this.target || !this.scatter.isComplete) {
       this.request = requestAnimationFrame((next) => this.frame(next, now));
@@ -126,14 +143,22 @@ class Panel {
     this.isOutdated = true;
   }
 
-  paint(count) {
+  /** Points are as large as their spacing allows. Where they pile up even so, they are translucent. */
+  get dots() {
+    const spacing = this.unit / Math.sqrt(this.crowding);
+    const diameter = clamp(spacing + 1.3, 1.8, 8);
+    return { diameter, opacity: clamp(2.5 * (spacing / diameter) ** 2, 0.3, 0.9) };
+  }
+
+  /** Draw `count` more points. A picture has its own `looks`. */
+  paint(count, looks = {}) {
     const { scatter, owner, area } = this;
     for (const name of this.stale) scatter.upload(name, name === "positions" ? this.positions : owner[name]);
     this.stale.clear();
     if (this.isOutdated) {
-      const diameter = Math.min(Math.max((0.75 * this.unit) / Math.sqrt(owner.about.rows * this.zoom), 1.5), 8);
-      const size = { width: area.clientWidth, height: area.clientHeight };
-      scatter.begin({ ...size, centre: this.centre, unit: this.unit, diameter, dimming: owner.count > 0 });
+      const frame = { width: area.clientWidth, height: area.clientHeight, centre: this.view.centre, unit: this.unit };
+      scatter.begin({ ...frame, ...this.dots, dimming: owner.count > 0, isDark: owner.isDark, ratio: devicePixelRatio, ...looks });
+      this.names.place();
       this.isOutdated = false;
     }
     scatter.draw(count);
@@ -172,72 +197,5 @@ class Panel {
       return x >= 0 && x < width && pixels[4 * (y * width + x) + 3] > 127;
     };
     this.owner.select(isInside, adding);
-  }
-
-  // The mouse and the keys
-
-  listen() {
-    const { area } = this;
-    const place = ({ clientX, clientY }) => {
-      const box = area.getBoundingClientRect();
-      return [clientX - box.left, clientY - box.top];
-    };
-    const on = (name, handle) => area.addEventListener(name, (event) => this.positions && handle(event), { passive: false });
-    let drag = null;
-    on("pointerdown", (event) => {
-      area.setPointerCapture(event.pointerId);
-      drag = { pans: this.owner.dragMode === "pan" || event.button !== 0 || event.altKey, corners: [place(event)] };
-      this.owner.hover(null);
-    });
-    on("pointermove", (event) => {
-      const [x, y] = place(event);
-      if (!drag) return this.owner.hover(this.nearest([x, y]), this);
-      if (drag.pans) this.pan(x - drag.corners.at(-1)[0], y - drag.corners.at(-1)[1]);
-      drag.corners.push([x, y]);
-      if (!drag.pans) this.outline.setAttribute("points", drag.corners.join(" "));
-    });
-    on("pointerup", (event) => {
-      if (!drag || drag.pans) return;
-      const [[x, y]] = drag.corners;
-      if (drag.corners.some((corner) => Math.hypot(corner[0] - x, corner[1] - y) > 4)) {
-        return this.selectIn(new Path2D(`M${drag.corners.join("L")}Z`), event.shiftKey);
-      }
-      const clicked = this.nearest([x, y]);
-      this.owner.select((row) => row === clicked, event.shiftKey);
-    });
-    on("lostpointercapture", () => {
-      drag = null;
-      this.outline.removeAttribute("points");
-    });
-    on("wheel", (event) => {
-      event.preventDefault();
-      this.owner.hover(null);
-      this.zoomAt(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), place(event));
-    });
-    on("pointerenter", () => this.revive());
-    on("focus", () => this.revive());
-    on("pointerleave", () => this.owner.hover(null));
-    on("contextmenu", (event) => event.preventDefault());
-    on("keydown", (event) => this.press(event));
-  }
-
-  press(event) {
-    const sight = new Path2D();
-    sight.arc(this.area.clientWidth / 2, this.area.clientHeight / 2, SIGHT_PIXELS, 0, 2 * Math.PI);
-    const action = {
-      ArrowLeft: () => this.pan(30, 0),
-      ArrowRight: () => this.pan(-30, 0),
-      ArrowUp: () => this.pan(0, 30),
-      ArrowDown: () => this.pan(0, -30),
-      "+": () => this.zoomAt(1.3),
-      "=": () => this.zoomAt(1.3),
-      "-": () => this.zoomAt(1 / 1.3),
-      0: () => this.resetView(),
-      Enter: () => this.selectIn(sight, event.shiftKey),
-    }[event.key];
-    if (!action || event.ctrlKey || event.metaKey) return;
-    event.preventDefault();
-    this.owner.hover(null);
-    action();
   }
 }

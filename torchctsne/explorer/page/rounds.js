@@ -9,36 +9,48 @@ class Rounds {
     this.byId("app").classList.add("is-live");
     this.panel = explorer.addPanel();
     this.queue = Promise.resolve();
-    fill(this.byId("method"), Object.entries(explorer.about.methods).map(([value, name]) => new Option(name, value)));
-    this.listFactors();
+    const refit = (changes) => this.command("refit", changes);
+    [this.factors, this.setup] = [new Factors(explorer, refit), new Setup(explorer, refit)];
     this.listen();
+    this.offerExports();
   }
 
   listen() {
     const { explorer, byId } = this;
-    const save = async (what) => download(what, (await this.ask("export", { what })).content);
-    explorer.onSelect = () => explorer.attempt(() => this.command("select", { selected: explorer.selected }));
-    byId("recipe").onsubmit = (event) => event.preventDefault();
-    explorer.on("recipe", "change", () => this.command("refit", this.recipe()));
-    explorer.on("discount", "click", async () => {
-      await this.command("discount", { groups: explorer.allGroups() });
-      Object.assign(explorer, { groups: new Uint8Array(explorer.about.rows), groupCount: 0 });
-      explorer.describeSelection();
-    });
-    for (const name of ["undo", "redo", "cancel"]) explorer.on(name, "click", () => this.command(name));
+    const { groups } = explorer;
+    explorer.watch("picked", () => this.command("select", { selected: explorer.selected }));
+    explorer.watch("grouped", () => this.command("group", { codes: groups.codes, names: groups.names }));
+    const commands = {
+      discount: ["discount", { groups: false }],
+      "discount-groups": ["discount", { groups: true }],
+      isolate: ["narrow", { hides: false }],
+      hide: ["narrow", { hides: true }],
+      "show-all": ["refit", { only: null }],
+    };
+    for (const id of [...Object.keys(commands), "undo", "redo", "cancel"]) explorer.on(id, "click", () => this.command(...(commands[id] ?? [id])));
     explorer.on("beside", "change", () => this.showPlain());
-    explorer.on("save-table", "click", () => save("map.csv"));
-    explorer.on("save-page", "click", () => save("map.html"));
-    explorer.on("save-selections", "click", () => save("selections.csv"));
+    explorer.on("app", "keydown", (event) => {
+      const isUndo = (event.ctrlKey || event.metaKey) && event.key.toLowerCase() === "z";
+      if (isUndo && !event.target.matches("input:not([type=checkbox])")) byId(event.shiftKey ? "redo" : "undo").click();
+    });
+  }
+
+  offerExports() {
+    const { explorer, byId } = this;
+    const files = { table: "map.csv", page: "map.html", selections: "selections.csv", all: "exploration.ctsne" };
+    for (const [kind, what] of Object.entries(files)) {
+      explorer.on(`save-${kind}`, "click", async () => download(what, (await this.inTurn(() => this.ask("export", { what }))).content));
+    }
     explorer.on("show-code", "click", async () => {
       const { code, readsSelections } = await this.ask("code");
       byId("code").value = code;
+      byId("copy").textContent = "Copy";
       byId("save-selections").hidden = !readsSelections;
       byId("repeat").showModal();
     });
-    explorer.on("app", "keydown", (event) => {
-      const isUndo = (event.ctrlKey || event.metaKey) && event.key.toLowerCase() === "z";
-      if (isUndo && !event.target.matches("#beta, #search")) byId(event.shiftKey ? "redo" : "undo").click();
+    explorer.on("copy", "click", () => {
+      byId("code").select(); // the newer clipboard is closed to a notebook that is served over plain HTTP
+      byId("copy").textContent = document.execCommand("copy") ? "Copied" : "Press Ctrl-C";
     });
   }
 
@@ -58,7 +70,7 @@ class Rounds {
     } finally {
       this.commands -= 1;
       // A refused change must not stay in the form, and a failure that recurs must be told again.
-      if (name !== "select") this.seen.recipe = this.seen.failure = null;
+      if (name !== "select" && name !== "group") this.seen.recipe = this.seen.failure = null;
       await this.follow();
     }
   }
@@ -67,8 +79,9 @@ class Rounds {
   follow() {
     return this.inTurn(async () => {
       clearTimeout(this.timer);
+      const { map, selection, groups } = this.seen;
       try {
-        await this.show(await this.ask("state", { map: this.seen.map, selection: this.seen.selection }));
+        await this.show(await this.ask("state", { map, selection, groups }));
       } catch (error) {
         this.byId("problem").textContent = error.message;
         this.state.running = null;
@@ -84,28 +97,30 @@ class Rounds {
     const changed = (key, value) => this.seen[key] !== (this.seen[key] = JSON.stringify(value));
     if (state.columns !== explorer.about.columns.length) {
       explorer.about = await this.ask("describe");
-      explorer.tooltipColumns = null;
-      explorer.listColumns();
-      this.listFactors();
+      explorer.tell("columns");
+      this.seen.history = this.seen.recipe = null;
     }
     if (state.map) {
       this.seen.map = state.map.version;
       this.panel.show(state.map.title, state.map.points);
       explorer.hover(null);
+      explorer.setShown(state.map.points);
     }
     if (!this.commands) {
       // Otherwise the page is ahead of Python, and what it shows is the newer.
-      if (state.selection) {
-        this.seen.selection = state.selection.version;
-        explorer.light(state.selection.selected);
+      for (const [part, take] of [["selection", ({ selected }) => explorer.light(selected)], ["groups", (groups) => explorer.groups.take(groups)]]) {
+        if (!state[part]) continue;
+        this.seen[part] = state[part].version;
+        take(state[part]);
       }
       if (changed("recipe", state.recipe)) this.showRecipe(state.recipe);
     }
-    if (changed("history", [rounds.length, current])) {
+    const isAtRest = this.seen.map === String(current);
+    if (changed("history", [rounds.length, current, isAtRest])) {
       this.showHistory(rounds, current);
-      this.showVerdict(rounds[current]);
-      await this.showPlain();
-      if (byId("compare").value === "same") explorer.attempt(() => explorer.explain());
+      this.factors.showOutcome(rounds[current], []);
+      explorer.showNotes([...(rounds[current]?.notes ?? []), ...explorer.about.notes]);
+      if (isAtRest) explorer.report(() => this.showSurvey(current));
     }
     if (changed("failure", state.failure) && state.failure) byId("problem").textContent = `The fit failed: ${state.failure}`;
     const status = running ? `Fitting ${running.title}` : rounds[current] ? `Fitted in ${rounds[current].seconds.toFixed(1)} s` : "";
@@ -120,70 +135,31 @@ class Rounds {
     explorer.enable("redo", state.canRedo);
   }
 
+  /** What Python finds in a finished map. It is not waited for, so that the page stays quick. */
+  async showSurvey(round) {
+    const { ranking, clusters } = await this.ask("survey", { round });
+    if (this.seen.map !== String(round)) return;
+    this.panel.names.show(clusters);
+    this.factors.rank(ranking);
+    this.factors.showOutcome(this.state.rounds[round], ranking);
+    await this.showPlain();
+    await this.explorer.explanation.explain();
+  }
+
   async showPlain() {
     const wanted = this.byId("beside").checked && this.state.rounds?.length > 0;
-    if (wanted === Boolean(this.plain)) return;
-    if (!wanted) return void (this.plain = this.explorer.removePanel(this.plain));
-    const panel = (this.plain = this.explorer.addPanel(true));
-    const { title, points } = await this.ask("plain");
-    if (panel === this.plain) panel.show(title, points);
+    if (!wanted) return void (this.plain &&= this.explorer.removePanel(this.plain));
+    const panel = (this.plain ??= this.explorer.addPanel(true));
+    const { title, points, clusters } = await this.ask("plain");
+    if (panel !== this.plain) return;
+    panel.show(title, points);
+    panel.names.show(clusters);
   }
 
-  // The form
-
-  listFactors() {
-    const factor = ({ name, factor: kinds }) => {
-      const box = element("input", { type: "checkbox" });
-      const kind = element("select", { ariaLabel: `Take ${name} as`, hidden: true }, ...kinds.map((each) => new Option(each)));
-      const node = element("div", { className: "factor" }, element("label", { title: name }, box, " ", name), kind);
-      return { name, box, kind, node };
-    };
-    const lists = [false, true].map((isFeature) =>
-      this.explorer.about.columns.filter((column) => column.factor && column.inMap === isFeature).map(factor),
-    );
-    fill(this.byId("factors"), lists[0].map(({ node }) => node));
-    fill(this.byId("feature-factors"), lists[1].map(({ node }) => node));
-    this.byId("more").hidden = !lists[1].length;
-    this.factors = lists.flat();
-    this.seen.recipe = null;
-  }
-
-  recipe() {
-    const { byId } = this;
-    const ticked = (wanted) => this.factors.filter(({ box, kind }) => box.checked && kind.value === wanted).map(({ name }) => name);
-    return {
-      prior: ticked("labels"),
-      covariate: ticked("numbers"),
-      method: byId("method").value,
-      beta: byId("beta").value ? Number(byId("beta").value) : "auto",
-      align: byId("align").checked,
-      separately: byId("separately").checked,
-    };
-  }
-
-  showRecipe({ prior, covariate, method, beta, align, separately }) {
-    const { byId } = this;
-    for (const { name, box, kind } of this.factors) {
-      box.checked = prior.includes(name) || covariate.includes(name);
-      if (box.checked) kind.value = prior.includes(name) ? "labels" : "numbers";
-      kind.hidden = !box.checked || kind.length < 2;
-    }
-    byId("method").value = method;
-    byId("beta").value = beta === "auto" ? "" : beta;
-    byId("align").checked = align;
-    byId("separately").checked = separately;
-  }
-
-  // The outcome
-
-  showVerdict({ verdict = [], warnings = [] } = {}) {
-    const line = ({ name, before, after, outcome }) => {
-      const words = `${before.toFixed(2)} → ${after.toFixed(2)}, ${outcome}`;
-      const meter = element("meter", { value: after, low: 0.3, high: 0.5, optimum: 1, ariaLabel: `Mixing of ${name}` });
-      return element("div", {}, element("strong", {}, name), " ", words, meter);
-    };
-    const lines = verdict.length ? verdict.map(line) : [element("p", {}, "Nothing is discounted. Tick a column, or lasso points.")];
-    fill(this.byId("verdict"), [...lines, ...warnings.map((text) => element("p", { className: "warning" }, text))]);
+  showRecipe(recipe) {
+    this.factors.showRecipe(recipe);
+    this.setup.recipe = recipe;
+    this.byId("show-all").hidden = !recipe.only;
   }
 
   showHistory(rounds, current) {
@@ -191,7 +167,7 @@ class Rounds {
     rounds.slice(list.children.length).forEach(({ title }) => {
       const round = list.children.length;
       const onclick = () => this.explorer.attempt(() => this.command("go_to", { round }));
-      list.append(element("li", {}, element("button", { onclick, title }, title)));
+      list.append(element("li", {}, button("plain", onclick, title)));
     });
     list.querySelectorAll("button").forEach((button, round) => (button.ariaCurrent = round === current));
   }

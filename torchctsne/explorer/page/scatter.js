@@ -6,27 +6,30 @@ const VERTEX_SHADER = `#version 300 es
   layout(location = 1) in vec4 color;
   layout(location = 2) in float selected;
   uniform vec2 centre, scale;
-  uniform float diameter, dimming;
-  out vec3 tint;
+  uniform float diameter, dimming, opacity;
+  uniform vec3 backdrop;
+  out vec4 tint;
   void main() {
     float dim = dimming * (1.0 - selected);
     gl_Position = vec4((position - centre) * scale, 0.5 * dim, 1.0); // the selection lies on top
     gl_PointSize = diameter;
-    tint = mix(color.rgb, mix(color.rgb, vec3(0.9), 0.85), dim);
+    tint = vec4(mix(color.rgb, backdrop, 0.85 * dim), max(opacity, dimming * selected));
   }`;
 
 const FRAGMENT_SHADER = `#version 300 es
   precision highp float;
   uniform float diameter;
-  in vec3 tint;
+  in vec4 tint;
   out vec4 pixel;
   void main() {
     float cover = min(1.0, (0.5 - distance(gl_PointCoord, vec2(0.5))) * diameter + 0.5);
     if (cover < 0.1) discard;
-    pixel = vec4(tint, 1.0) * cover;
+    pixel = vec4(tint.rgb, 1.0) * tint.a * cover;
   }`;
 
 const ATTRIBUTES = { positions: [2, "FLOAT", false], colors: [4, "UNSIGNED_BYTE", true], selected: [1, "UNSIGNED_BYTE", false] };
+
+const orElse = (value, other) => (Number.isNaN(value) ? other : value);
 
 /** A fixed shuffle. Rows often come sorted by label, and the last label drawn would hide the others. */
 function shuffled(count) {
@@ -67,28 +70,30 @@ class Scatter {
     });
   }
 
-  /** Send one entry for each row. Two floats of a position travel as one 64-bit integer. */
+  /** Send one entry for each row. A hidden row has no position, and goes far away. */
   upload(name, values) {
     const { gl, order } = this;
-    const entries = name === "positions" ? new BigUint64Array(values.buffer) : values;
-    const inOrder = new entries.constructor(order.length);
-    for (let i = 0; i < order.length; i++) inOrder[i] = entries[order[i]];
+    const inOrder = new values.constructor(values.length);
+    if (name !== "positions") for (let i = 0; i < order.length; i++) inOrder[i] = values[order[i]];
+    else for (let i = 0; i < values.length; i++) inOrder[i] = orElse(values[2 * order[i >> 1] + (i & 1)], 1e9);
     gl.bindBuffer(gl.ARRAY_BUFFER, this.buffers[name]);
     gl.bufferData(gl.ARRAY_BUFFER, inOrder, gl.DYNAMIC_DRAW);
   }
 
   /** Wipe the canvas for a new view, in which `unit` pixels are a length of 1. */
-  begin({ width, height, centre, unit, diameter, dimming }) {
+  begin({ width, height, centre, unit, diameter, opacity, dimming, isDark, ratio }) {
     const { gl, canvas } = this;
-    const size = [width, height].map((side) => Math.max(1, Math.round(side * devicePixelRatio)));
+    const size = [width, height].map((side) => Math.max(1, Math.round(side * ratio)));
     if (canvas.width !== size[0] || canvas.height !== size[1]) [canvas.width, canvas.height] = size;
     gl.viewport(0, 0, ...size);
     gl.clear(gl.COLOR_BUFFER_BIT | gl.DEPTH_BUFFER_BIT);
     const uniform = (name) => gl.getUniformLocation(this.program, name);
     gl.uniform2f(uniform("centre"), ...centre);
     gl.uniform2f(uniform("scale"), (2 * unit) / width, (2 * unit) / height);
-    gl.uniform1f(uniform("diameter"), diameter * devicePixelRatio);
+    gl.uniform1f(uniform("diameter"), diameter * ratio);
     gl.uniform1f(uniform("dimming"), dimming);
+    gl.uniform1f(uniform("opacity"), opacity);
+    gl.uniform3fv(uniform("backdrop"), Array(3).fill(isDark ? 0.18 : 0.9));
     this.drawn = 0;
   }
 

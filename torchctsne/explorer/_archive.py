@@ -1,0 +1,187 @@
+"""Saved explorations: one .npz file, as a model is, with the table's columns in Arrow's format. No pickle."""
+
+import io
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy import sparse
+
+from torchctsne._inputs import warn
+from torchctsne.estimators.archive import Arrays, decode_each, encode
+from torchctsne.estimators.loading import DAMAGE
+from torchctsne.explorer._data import Data
+from torchctsne.explorer._groups import Groups
+from torchctsne.explorer._recipe import Recipe
+from torchctsne.explorer._repeat import Calls, Commands
+from torchctsne.explorer._rounds import Round
+from torchctsne.explorer._session import Session
+from torchctsne.explorer._words import in_plain_words
+from torchctsne.io._prepare import Dataset, Options
+from torchctsne.io._source import require_room_to_unzip
+from torchctsne.io._table import Matrix, Table
+
+FORMAT = "torchctsne exploration"
+VERSION = 1
+
+_WRITERS = {"calls": Calls, "commands": Commands}
+
+
+def write_exploration(session: Session, file: IO[bytes]) -> None:
+    """The finished rounds and all that they rest on, the data included."""
+    with session.history.lock:
+        data = replace(session.data, added=list(session.data.added))
+        state: dict[str, Any] = {
+            "rounds": [_of_round(round) for round in session.history.rounds],
+            "current": session.history.current,
+            "recipe": _pairs(session.history.settled),
+            "selected": session.selected,
+            "groups": tuple(session.groups),
+        }
+    state |= _of_data(data) | {
+        "writer": [
+            "commands" if isinstance(session.writer, Commands) else "calls",
+            json.dumps(asdict(session.writer)),
+        ],
+        "estimator": [pair for pair in session.history.fitter.options.items() if _is_plain(*pair)],
+    }
+    arrays: Arrays = {}
+    header = {"format": FORMAT, "version": VERSION, "state": {k: encode(v, arrays) for k, v in state.items()}}
+    np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
+
+
+def read_exploration(path: str | os.PathLike[str]) -> Session:
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            require_room_to_unzip(Path(path).expanduser(), "a zip file", cost=2)
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise ValueError(f"its header says {str(header['format'])[:40]!r}")
+                if header["version"] <= VERSION:
+                    return _as_session(decode_each(header["state"], dict(archive)))
+        except (*DAMAGE, AttributeError, pa.ArrowException) as error:
+            raise ValueError(
+                f"{path} is not a saved exploration, or is damaged ({error}). Copy or save it again."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
+        "reads. Upgrade torchctsne."
+    )
+
+
+def _pairs(settings: Any) -> list[tuple[str, Any]]:
+    return list(asdict(settings).items())
+
+
+def _is_plain(name: str, value: Any) -> bool:
+    try:
+        encode(value, {})
+    except TypeError:
+        warn(
+            f"{name}={value!r} is not a plain value, so rounds after opening the file will have the default."
+        )
+        return False
+    return True
+
+
+def _of_round(round: Round) -> list[Any]:
+    warnings, notes = (list(map(in_plain_words, messages)) for messages in (round.warnings, round.notes))
+    return [_pairs(round.recipe), round.parent, round.map, round.verdict, warnings, notes, round.seconds]
+
+
+def _of_data(data: Data) -> dict[str, Any]:
+    dataset, table = data.dataset, data.dataset.table
+    has_own_cells = (
+        name for name, column in data.columns.items() if table.columns.get(name, column) is not column
+    )
+    return {
+        "about": [data.title, data.notes, data.is_from_file, data.color, data.added],
+        "subsets": list(data.subsets.items()),
+        "columns": [(name, _packed(column)) for name, column in data.columns.items()],
+        "cells": [(name, _packed(table.columns[name])) for name in has_own_cells],
+        "table": [table.source, table.decimal, list(table.joined.items()), table.is_kept],
+        "preparation": _pairs(dataset.options),
+        "features": _of_matrix(dataset.features),
+        "genes": table.genes and _of_matrix(table.genes()),
+        "gaps": sparse.csr_array(dataset.gaps),
+        "encoded": list(dataset.encoded.items()),
+    }
+
+
+def _of_matrix(matrix: Matrix) -> list[Any]:
+    values = sparse.csr_array(matrix.values) if sparse.issparse(matrix.values) else matrix.values
+    return [values, matrix.names, matrix.origin]
+
+
+def _as_session(state: dict[str, Any]) -> Session:
+    data, (kind, writer) = _as_data(state), state["writer"]
+    rounds = [Round(Recipe(**dict(recipe)), *rest) for recipe, *rest in state["rounds"]]
+    for number, round in enumerate(rounds):
+        follows = round.parent in range(number) if number else round.parent is None
+        if (
+            not follows
+            or round.map.shape != (data.shown(round.recipe).sum(), 2)
+            or not np.isfinite(round.map).all()
+        ):
+            raise ValueError(f"round {number} does not fit the rest")
+    session = Session(data, rounds[0].recipe, dict(state["estimator"]), _WRITERS[kind](**json.loads(writer)))
+    session.history.rounds = rounds
+    session.go_to(state["current"])
+    session.select(state["selected"])
+    session.set_groups(Groups(*state["groups"]))
+    session.history.request(Recipe(**dict(state["recipe"])))
+    return session
+
+
+def _as_data(state: dict[str, Any]) -> Data:
+    title, notes, is_from_file, color, added = state["about"]
+    source, decimal, joined, is_kept = state["table"]
+    columns, cells = (
+        {name: _unpacked(name, part) for name, part in state[key]} for key in ("columns", "cells")
+    )
+    features, genes = Matrix(*state["features"]), state["genes"] and Matrix(*state["genes"])
+    n_rows = features.values.shape[0]
+    parts = [
+        *columns.values(),
+        *cells.values(),
+        state["groups"][0],
+        state["gaps"],
+        (genes or features).values,
+    ]
+    if any(part.shape[0] != n_rows for part in parts):
+        raise ValueError("its parts differ in length")
+    given = {name: column for name, column in (columns | cells).items() if name not in added}
+    table = Table(
+        source, n_rows, given, None, None, decimal, dict(joined), (lambda: genes) if genes else None, is_kept
+    )
+    options, gaps, none = (
+        Options(**dict(state["preparation"])),
+        sparse.csc_array(state["gaps"]),
+        pd.DataFrame(),
+    )
+    dataset = Dataset(table, options, features, gaps, dict(state["encoded"]), {}, none, none, {}, [], [])
+    return Data(title, dataset, columns, notes, is_from_file, color, added, dict(state["subsets"]))
+
+
+def _packed(column: pd.Series) -> np.ndarray:
+    """Cells that Arrow would not give back, such as mixed types, lists or intervals, are saved as text."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    kind = pd.api.types.infer_dtype(column.cat.categories if is_categorical else column)
+    if kind.startswith("mixed") or kind in ("interval", "period", "complex", "unknown-array"):
+        column = column.map(str, na_action="ignore")
+    table, sink = pa.Table.from_pandas(pd.DataFrame({"cells": column}), preserve_index=False), io.BytesIO()
+    with pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table.unify_dictionaries())
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def _unpacked(name: str, packed: np.ndarray) -> pd.Series:
+    table = pa.ipc.open_file(pa.py_buffer(packed)).read_all()
+    table.validate(full=True)
+    return table.to_pandas()["cells"].rename(name)

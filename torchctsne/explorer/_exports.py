@@ -1,0 +1,64 @@
+"""What a round can be taken away as: a table, a page, a picture, or the code that repeats it."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchctsne.explorer._offline import Explorer
+from torchctsne.explorer._reading import Reading
+from torchctsne.explorer._repeat import needs_selections
+from torchctsne.io._table import unused_name
+from torchctsne.plot._picture import save_picture
+
+
+def table(reading: Reading, as_written: bool) -> dict[str, pd.Series]:
+    """The mapped rows' numbers, columns, groups and selection. `as_written` keeps a file's own cells."""
+    data, session = reading.data, reading.session
+    cells = data.dataset.table.columns if as_written else {}
+    columns = {name: cells.get(name, column) for name, column in data.columns.items()} | session.marks()
+    columns = {unused_name("row", columns): pd.Series(data.numbers)} | columns
+    columns[unused_name("selected", columns)] = pd.Series(session.selected)
+    return _mapped(reading, columns)
+
+
+def code(reading: Reading) -> tuple[str, bool]:
+    """The code, and whether it reads the file of selections."""
+    recipes = [round.recipe for round in reading.session.lineage(reading.round)]
+    reads = any(needs_selections(reading.data, recipe) for recipe in recipes)
+    return reading.session.writer.write(reading.data, recipes), reads
+
+
+def page(reading: Reading) -> Explorer:
+    data = reading.data
+    return Explorer(
+        _maps(reading),
+        _mapped(reading, data.columns | reading.session.marks()),
+        features=data.measured.take(reading.rows).values,
+        feature_names=data.measured.names,
+        color=data.color if data.color in (*data.columns, *data.measured.names) else None,
+        title=data.title,
+        rows=np.isin(1 + np.arange(data.dataset.table.n_input_rows), data.numbers[reading.rows]),
+        notes=data.notes,
+    )
+
+
+def picture(reading: Reading, path: Path) -> None:
+    data = reading.data
+    names = [
+        name
+        for name in (data.color, *reading.round.recipe.known)
+        if name in (*data.columns, *data.measured.names)
+    ]
+    colors = {name: data.column(name) for name in filter(None, names)} | reading.session.marks()
+    save_picture(
+        path, _maps(reading), [column.rename(name) for name, column in _mapped(reading, colors).items()]
+    )
+
+
+def _mapped(reading: Reading, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    return {name: column.iloc[reading.rows].reset_index(drop=True) for name, column in columns.items()}
+
+
+def _maps(reading: Reading) -> dict[str, np.ndarray]:
+    return {round.recipe.title: reading.places_in(round) for round in (reading.plain, reading.round)}

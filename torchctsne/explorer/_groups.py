@@ -1,0 +1,41 @@
+"""Named groups of rows. A row is in one at most."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+REST = "rest"
+_MOST = 254  # a row's group is one byte
+
+
+class Groups(NamedTuple):
+    codes: np.ndarray  # 0 for the rest, else one more than the name's place
+    names: tuple[str, ...] = ()
+
+    def checked(self) -> "Groups":
+        for name in self.names:
+            if not isinstance(name, str) or name != name.strip() or not name or name == REST:
+                raise ValueError(f"A group cannot be called {name!r}. Give it a word without outer spaces.")
+        if len(set(self.names)) < len(self.names):
+            raise ValueError("Two groups have one name. Give each its own.")
+        if len(self.names) > _MOST or self.codes.max(initial=0) > len(self.names):
+            raise ValueError(f"There can be {_MOST} groups at most, each with a name. Remove some.")
+        return self
+
+    def with_rows(self, name: str, rows: np.ndarray) -> "Groups":
+        names = self.names if name in self.names else (*self.names, name)
+        return Groups(np.where(rows, names.index(name) + 1, self.codes).astype(np.uint8), names)
+
+    def without(self, name: str) -> "Groups":
+        code = self.code_of(name)
+        codes = np.where(self.codes == code, 0, self.codes - (self.codes > code)).astype(np.uint8)
+        return Groups(codes, tuple(other for other in self.names if other != name))
+
+    def code_of(self, name: str) -> int:
+        if name not in self.names:
+            raise ValueError(f"There is no group {name!r}. The groups are {list(self.names)}.")
+        return self.names.index(name) + 1
+
+    def column(self) -> pd.Series:
+        return pd.Series(pd.Categorical.from_codes(self.codes.astype(np.int16), [REST, *self.names]))

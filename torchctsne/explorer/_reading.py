@@ -1,0 +1,92 @@
+"""Reading a finished round: what shapes its map, why rows belong together, and which lie near."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from torchctsne._compiled import using_threads
+from torchctsne._inputs import as_matrix, collecting_warnings, require_count
+from torchctsne._labels import encode_labels
+from torchctsne.explorer._explain import Comparison
+from torchctsne.explorer._rounds import Round
+from torchctsne.explorer._session import Session
+from torchctsne.explorer._survey import Survey
+from torchctsne.metrics._columns import fallen
+from torchctsne.neighbours import nearest_neighbours
+from torchctsne.priors.base import Prior
+
+_SURVEYS: WeakKeyDictionary[Round, tuple[int, Survey]] = WeakKeyDictionary()  # with the number of columns
+
+
+class Reading:
+    def __init__(self, session: Session, round: Round) -> None:
+        self.session, self.data, self.round = session, session.data, round
+        self.shown = self.data.shown(round.recipe)
+        self.rows = np.flatnonzero(self.shown)
+
+    @property
+    def survey(self) -> Survey:
+        columns = self.data.columns
+        n_columns, survey = _SURVEYS.get(self.round, (None, None))
+        if survey is None or n_columns != len(columns):
+            survey = Survey(self.round.map, self.rows, columns, self.data.measured)
+            _SURVEYS[self.round] = len(columns), survey
+        return survey
+
+    def places_in(self, other: Round) -> np.ndarray:
+        """Where the rows of this round lie in another, which has them all."""
+        return other.map[self.shown[self.data.shown(other.recipe)]]
+
+    @property
+    def plain(self) -> Round:
+        """The latest round on the way here that discounts nothing, and has all of this one's rows."""
+        return next(
+            round
+            for round in reversed(self.session.lineage(self.round))
+            if not round.recipe.known and self.data.shown(round.recipe)[self.shown].all()
+        )
+
+    def ranking(self) -> pd.DataFrame:
+        scores = self.survey.scores(self.data.in_map)
+        before = (
+            scores
+            if self.plain is self.round
+            else self.survey.scores(self.data.in_map, self.places_in(self.plain))
+        )
+        went_along = set(fallen(before, scores)) - set(self.round.recipe.known)
+        table = pd.DataFrame({"score": scores, "plain": before[scores.index]}, scores.index)
+        table = table.assign(feature=table.index.isin(self.data.in_map), lost=table.index.isin(went_along))
+        return table.sort_values("feature", kind="stable").rename_axis("column")
+
+    def prior(self) -> Prior | None:
+        with collecting_warnings():  # the round has told them
+            return self.session.history.fitter.prior(self.round.recipe)
+
+    def compare(self, selected: np.ndarray, against: np.ndarray | None, within_prior: bool) -> Comparison:
+        selected = selected & self.shown
+        others = (self.shown if against is None else against & self.shown) & ~selected
+        prior = self.prior() if within_prior else None
+        factors = [] if prior is None else [factor.codes for factor in prior.known_factors]
+        # A selection that is discounted has no other rows of its label, but may have by the other factors.
+        inside, outside = selected[self.rows], others[self.rows]
+        usable = [codes for codes in factors if np.isin(codes[inside], codes[outside]).any()] or factors
+        strata = np.zeros(self.data.n_rows, np.intp)
+        if usable:
+            strata[self.rows] = encode_labels(np.stack(usable, axis=1))[0]
+        return Comparison(self.data, selected, others, strata)
+
+    def nearest(self, row: Any, k: int) -> pd.Series:
+        """Distances by position, among the mapped rows and features, before any alignment."""
+        require_count("k", k)
+        if not isinstance(row, int | np.integer) or not (0 <= row < len(self.shown) and self.shown[row]):
+            raise ValueError(f"The map has no row at position {row!r}. Positions count from 0.")
+        fitter = self.session.history.fitter
+        metric = fitter.options.get("metric", "euclidean")
+        with using_threads():
+            X, place = as_matrix(fitter.matrix(self.round.recipe)), np.flatnonzero(self.rows == row)
+            found = nearest_neighbours(X, min(k, len(self.rows) - 1), metric, rows=place, exact=True)
+        return pd.Series(found.distances[0], self.rows[found.indices[0]], name="distance").sort_values(
+            kind="stable"
+        )

@@ -1,0 +1,106 @@
+"""What is in a map: the columns that shape it, and its clusters with their names. Both come from a sample."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchctsne.explorer._clusters import find_clusters
+from torchctsne.explorer._names import Name, Namer, middles
+from torchctsne.io._features import can_group_rows
+from torchctsne.io._table import Matrix
+from torchctsne.metrics import rank_columns
+from torchctsne.metrics._points import sample
+
+MOST_RANKED = 100  # columns, and as many features
+_MOST_ROWS = 20_000
+_MOST_VALUES = 20_000_000
+_BROAD = 8  # ties are settled in neighbourhoods of this fraction of the rows
+
+
+class Cluster(NamedTuple):
+    name: Name
+    level: int  # the number of named clusters around it
+    parent: int  # the smallest of those, or −1
+    size: int
+    middle: int  # a row
+    radius: float
+
+    @property
+    def title(self) -> str:
+        return self.name.label or ", ".join(self.name.features)
+
+
+class Clusters(NamedTuple):
+    found: list[Cluster]
+    innermost: np.ndarray  # for each row of the map, its smallest cluster, or −1
+
+
+class Survey:
+    """Of the map `Y`, which shows these `rows` of the columns and the features."""
+
+    def __init__(
+        self, Y: np.ndarray, rows: np.ndarray, columns: Mapping[str, pd.Series], features: Matrix
+    ) -> None:
+        self.Y, self.rows = Y, rows
+        n_features = features.values.size / max(features.values.shape[0], 1)  # that are stored
+        self._sample = sample(
+            np.arange(len(Y)), int(np.clip(_MOST_VALUES / max(n_features, 1), 2000, _MOST_ROWS))
+        )
+        self._features = features.take(rows[self._sample])
+        sampled = (
+            (name, column.iloc[rows[self._sample]].reset_index(drop=True)) for name, column in columns.items()
+        )
+        self._columns = {name: column for name, column in sampled if can_group_rows(name, column)}
+
+    def scores(self, features: Mapping[str, int], Y: np.ndarray | None = None) -> pd.Series:
+        """`rank_columns` of the columns and of these features, in this map or in another of the same rows."""
+        table = dict(list(self._columns.items())[:MOST_RANKED])
+        table |= {name: self._features.column(j) for name, j in list(features.items())[:MOST_RANKED]}
+        points = (self.Y if Y is None else Y)[self._sample]
+        scores = rank_columns(points, pd.DataFrame(table, pd.RangeIndex(len(points))))
+        # Of columns that all agree among neighbours, the one that splits the map at large shapes it most.
+        if len(tied := scores.index[scores > scores.max() - 0.02]) > 1:
+            few = sample(np.arange(len(points)), 1000)
+            columns = pd.DataFrame({name: table[name].iloc[few] for name in tied})
+            tied = rank_columns(points[few], columns, k=max(1, len(few) // _BROAD), max_samples=300).index
+        return scores[[*tied, *scores.index[len(tied) :]]]
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        namer, Y = Namer(self._columns, self._features), self.Y[self._sample]
+        found: list[Cluster] = []
+        innermost, parents = np.full(len(self.Y), -1), np.zeros(len(Y), np.intp)
+        for depth, codes in enumerate(find_clusters(self.Y)):
+            sampled, sizes = codes[self._sample], np.bincount(codes)
+            places, numbers = middles(Y, sampled), np.full(len(sizes), -1)
+            for code, name in namer.names(sampled, parents):
+                if name or depth == 0:
+                    middle = self._sample[places[code][0]]
+                    parent = int(innermost[middle])
+                    level = found[parent].level + 1 if parent >= 0 else 0
+                    name, numbers[code] = name or Name(f"cluster {len(found) + 1}", []), len(found)
+                    found.append(
+                        Cluster(name, level, parent, sizes[code], self.rows[middle], places[code][1])
+                    )
+            innermost, parents = np.where(numbers[codes] >= 0, numbers[codes], innermost), sampled
+        return Clusters(found, innermost)
+
+    def for_page(self, n_rows: int) -> dict[str, Any]:
+        """The clusters as `page/names.js` reads them, with radii in halves of the map's width."""
+        innermost, reach = np.full(n_rows, -1, np.int32), float(np.ptp(self.Y, axis=0).max()) / 2 or 1.0
+        innermost[self.rows] = self.clusters.innermost
+        found = [
+            {
+                "title": cluster.name.label or cluster.name.features[0],
+                "detail": ", ".join(cluster.name.features[not cluster.name.label :]),
+                "parent": cluster.parent,
+                "size": int(cluster.size),
+                "row": int(cluster.middle),
+                "radius": cluster.radius / reach,
+            }
+            for cluster in self.clusters.found
+        ]
+        return {"found": found, "innermost": innermost}

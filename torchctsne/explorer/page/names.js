@@ -1,0 +1,91 @@
+// The names on a map: of the user's groups, then of its clusters, the larger first, as long as there is room.
+
+const INNER_PIXELS = 36; // the radius from which a cluster inside another is named
+const NAME_LETTERS = 34;
+const NAME_MARGIN = 3;
+
+class Names {
+  constructor(panel) {
+    Object.assign(this, { panel, owner: panel.owner, node: element("div", {}), entries: [], placed: [] });
+  }
+
+  /** Take a map's clusters, or null while it has none. Each row has its innermost, and each cluster a parent. */
+  show(clusters) {
+    this.clusters = clusters;
+    this.list();
+  }
+
+  list() {
+    const { found = [], innermost } = this.clusters ?? {};
+    const ofClusters = found.map((cluster, number) => {
+      const isInside = (other) => other >= 0 && (other === number || isInside(found[other].parent));
+      const isInner = cluster.parent >= 0;
+      return { ...cluster, isInner, kind: isInner ? "inner" : "", has: (row) => isInside(innermost[row]) };
+    });
+    this.entries = [...(this.clusters ? this.ofGroups() : []), ...ofClusters];
+    for (const entry of this.entries) {
+      [entry.title, entry.detail] = [entry.title, entry.detail ?? ""].map((text) => shortened(text, NAME_LETTERS));
+      const choose = (event) => this.owner.select(entry.has, event.shiftKey);
+      entry.node = button(`name ${entry.kind}`, choose, entry.title, element("small", {}, entry.detail));
+      entry.node.style = `--tint: ${entry.color}; visibility: hidden`;
+    }
+    fill(this.node, this.entries.map(({ node }) => node));
+    this.panel.redraw();
+    this.owner.tell("named");
+  }
+
+  /** A group's name stands at its row that is nearest to its median. */
+  ofGroups() {
+    const [{ codes, names }, { target }] = [this.owner.groups, this.panel];
+    const members = names.map(() => []);
+    codes.forEach((code, row) => code && !Number.isNaN(target[2 * row]) && members[code - 1].push(row));
+    return members.flatMap((rows, i) => {
+      if (!rows.length) return [];
+      const [x, y] = [0, 1].map((axis) => Float32Array.from(rows, (row) => target[2 * row + axis]).sort()[rows.length >> 1]);
+      const away = (row) => Math.hypot(target[2 * row] - x, target[2 * row + 1] - y);
+      const row = rows.reduce((best, other) => (away(other) < away(best) ? other : best));
+      const has = (other) => codes[other] === i + 1;
+      return [{ title: names[i], size: rows.length, row, has, kind: "group", color: labelColor(i, this.owner) }];
+    });
+  }
+
+  place() {
+    const { area, unit, projection } = this.panel;
+    const [width, height] = [area.clientWidth, area.clientHeight];
+    const isNaming = this.owner.byId("naming").checked;
+    for (const entry of this.entries) if (!entry.box?.[0]) entry.box = [entry.node.offsetWidth, entry.node.offsetHeight];
+    this.placed = [];
+    for (const entry of this.entries) {
+      const [x, y] = projection.map((axis) => axis(entry.row));
+      const [w, h] = entry.box;
+      const isWanted = isNaming && x > 0 && x < width && y > 0 && y < height && !(entry.isInner && entry.radius * unit < INNER_PIXELS);
+      // On its cluster, or above a tiny one, which it would hide. Failing that, just above or below.
+      const aside = h / 2 + 6;
+      const spots = (entry.isInner ? [0] : entry.radius * unit < 6 ? [-aside, aside] : [0, -aside, aside]).map((down) => ({
+        left: clamp(x - w / 2, 0, width - w),
+        top: clamp(y - h / 2 + down, 0, height - h),
+        w,
+        h,
+      }));
+      const spot = isWanted && spots.find((each) => !this.placed.some((other) => overlap(each, other)));
+      entry.node.style.visibility = spot ? "visible" : "hidden";
+      if (!spot) continue;
+      entry.node.style.translate = `${Math.round(spot.left)}px ${Math.round(spot.top)}px`;
+      this.placed.push({ ...entry, ...spot });
+    }
+  }
+}
+
+/** While nothing is selected, the panel lists the last map's clusters, also those whose names found no room. */
+function listClusters(explorer) {
+  const entries = explorer.panels.at(-1)?.names.entries.filter(({ kind }) => !kind) ?? [];
+  const line = ({ title, detail, size, has }) => {
+    const link = button("plain", (event) => explorer.select(has, event.shiftKey), title, " ", element("small", {}, detail));
+    return tableLine(Object.assign(link, { title: link.textContent }), counted(size));
+  };
+  fill(explorer.byId("clusters"), entries.sort((a, b) => b.size - a.size).map(line));
+  explorer.byId("overview").hidden = explorer.count > 0 || !entries.length;
+}
+
+const overlap = (a, b) =>
+  a.left < b.left + b.w + NAME_MARGIN && b.left < a.left + a.w + NAME_MARGIN && a.top < b.top + b.h + NAME_MARGIN && b.top < a.top + a.h + NAME_MARGIN;

@@ -1,0 +1,44 @@
+// The columns, by how strongly they shape the map.
+
+class Ranking {
+  /** `controlsOf(column)` gives what else can be done with a column than colouring by it. */
+  constructor(explorer, controlsOf) {
+    Object.assign(this, { explorer, controlsOf, lines: new Map(), node: explorer.byId("factors") });
+    explorer.watch("color", () => this.markColor());
+  }
+
+  line(name) {
+    if (this.lines.has(name)) return this.lines.get(name);
+    const { explorer } = this;
+    const index = explorer.about.columns.findIndex((column) => column.name === name);
+    const column = explorer.about.columns[index];
+    const paint = Object.assign(button("paint", () => explorer.attempt(() => explorer.colorBy(index)), "Colour"), { ariaLabel: `Colour by ${name}` });
+    const [score, bar, [chips = [], ...below]] = [element("small", {}), element("div", { className: "bar" }), this.controlsOf(column)];
+    const parts = [element("strong", { title: name }, name), score, bar, element("div", { className: "chips" }, paint, ...chips), ...below];
+    this.lines.set(name, { index, column, paint, score, bar, node: element("div", { className: "factor" }, ...parts) });
+    return this.lines.get(name);
+  }
+
+  /** Take `{ name, score, plain }` for each column, in order. The scores may be yet to come. */
+  show(ranking) {
+    const lines = ranking.map(({ name, score, plain = score }) => {
+      const line = this.line(name);
+      line.score.textContent = score === undefined ? "" : (Math.abs(plain - score) >= 0.05 ? `${plain.toFixed(2)} → ` : "") + score.toFixed(2);
+      line.bar.style = `--score: ${score ?? 0}; --before: ${plain ?? 0}`;
+      return line;
+    });
+    const isFolded = ({ column, isPinned }) => column.feature && !isPinned;
+    const [first, more] = [lines.filter((line) => !isFolded(line)), lines.filter(isFolded)];
+    const [{ byId }, focused] = [this.explorer, this.node.querySelector(":focus")];
+    fill(byId("ranked"), lines.length ? first.map(({ node }) => node) : [element("p", {}, "No column groups the rows.")]);
+    fill(byId("ranked-features"), more.map(({ node }) => node));
+    byId("more").hidden = !more.length;
+    byId("more").open ||= !first.length;
+    focused?.focus({ preventScroll: true });
+    this.markColor();
+  }
+
+  markColor() {
+    for (const { index, paint } of this.lines.values()) paint.ariaPressed = index === this.explorer.color?.index;
+  }
+}
