@@ -10,9 +10,9 @@ import pandas as pd
 from PIL import Image
 
 import torchctsne as ct
-from experiments.browser import at_round, chromium, outline, places, serving
+from experiments.browser import at_round, chromium, named, serving
 
-_WINDOW = {"width": 1000, "height": 540}
+_WINDOW = {"width": 1200, "height": 640}
 _FRAME_MS = 80
 _STEP_SECONDS = 0.008  # a screenshot takes many steps' time, so the fit is slowed to be seen
 
@@ -31,27 +31,23 @@ def record(path: Path) -> None:
             frames.append((Image.open(io.BytesIO(page.screenshot())).convert("RGB"), milliseconds))
 
         page.goto(link)
-        at_round(page, 0)
-        shoot(1500)
+        named(at_round(page, 0))
+        shoot(2000)
         _slow_down(view)
-        page.get_by_role("checkbox", name="batch").check()
+        page.get_by_label("Discount batch").check()
         while page.locator("#history li").count() < 2 or page.locator(".map[aria-busy=true]").count():
             shoot()
-        shoot(1500)
+        named(page)
+        shoot(2000)
 
-        first, *others = outline(places(page)[kind == 0])
-        page.mouse.move(*first)
-        page.mouse.down()
-        for corner in others:
-            page.mouse.move(*corner)
-            shoot(50)
-        page.mouse.up()
+        page.locator(".name:visible").first.click()
         page.wait_for_selector("#features tr")
         page.mouse.move(0, 0)
         shoot(3000)
 
-    palette = frames[-1][0].copy()
-    palette.paste(frames[0][0].crop((230, 40, 710, 520)), (0, 40))  # so that it has every frame's colours
+    palette = Image.new("RGB", (_WINDOW["width"], 2 * _WINDOW["height"]))  # with every frame's colours
+    palette.paste(frames[0][0])
+    palette.paste(frames[-1][0], (0, _WINDOW["height"]))
     palette = palette.quantize(128, Image.Quantize.FASTOCTREE)
     first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame, _ in frames)
     first.save(

@@ -38,10 +38,10 @@ def run(workload: Workload) -> Report:
             with _exploring(file, workload.threads) as link:
                 page = browser.new_page(viewport={"width": 1280, "height": 720})
                 page.goto(link)
-                n_rows = at_round(page, 0, timeout=3_600_000).inner_text("#count").split()[2]
-                rows += [
-                    {"rows": n_rows, "wait": what, "seconds": seconds} for what, seconds in measure(page)
-                ]
+                page.wait_for_selector("#history li", timeout=3_600_000)
+                waits = [*_surveying(page), *measure(ready(page))]
+                n_rows = page.inner_text("#count").split()[2]
+                rows += [{"rows": n_rows, "wait": what, "seconds": seconds} for what, seconds in waits]
                 page.close()
     return Report(tables={"explorer": pd.DataFrame(rows)})
 
@@ -57,15 +57,22 @@ def _exploring(file: Path, threads: int) -> Iterator[str]:
             server.send_signal(signal.SIGINT)
 
 
+def _surveying(page: Any) -> Timings:
+    start = time.perf_counter()
+    page.wait_for_selector(".name:visible")
+    page.wait_for_selector(".factor small:not(:empty)")
+    yield "from the first map to its ranking and names", time.perf_counter() - start
+
+
 def _rounds(page: Any) -> Timings:
-    for number, name in enumerate(["batch", "Align"], 1):
+    for number, name in enumerate(["Discount batch", "Line up the labels"], 1):
         box = page.get_by_role("checkbox", name=name)
         start = time.perf_counter()
         box.click()
         page.wait_for_selector(".map[aria-busy=true]")
-        yield f"from ticking {name} to the first move", time.perf_counter() - start
+        yield f"from {name} to the first move", time.perf_counter() - start
         at_round(page, number)
-        yield f"from ticking {name} to the map at rest", time.perf_counter() - start
+        yield f"from {name} to the map at rest", time.perf_counter() - start
 
 
 def _lasso(page: Any) -> Timings:
@@ -93,3 +100,14 @@ def _panning(page: Any) -> Timings:
         page.evaluate("new Promise(requestAnimationFrame)")
     yield "for each frame while panning", (time.perf_counter() - start) / _PAN_STEPS
     page.mouse.up()
+    scroller, start = ready(page).locator("#scroller"), time.perf_counter()
+    for step in range(1, _PAN_STEPS + 1):
+        before = page.inner_text("#rows td")
+        scroller.evaluate("(node, share) => node.scrollTop = share * node.scrollHeight", step / _PAN_STEPS)
+        while page.inner_text("#rows td") == before:
+            pass
+    yield "for each jump in the table", (time.perf_counter() - start) / _PAN_STEPS
+    start = time.perf_counter()
+    page.locator("#rows th button").nth(2).click()
+    page.wait_for_selector("#rows [aria-sort]")
+    yield "to sort the table", time.perf_counter() - start

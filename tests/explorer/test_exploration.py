@@ -237,6 +237,9 @@ def test_a_files_cells_are_exported_as_they_are_and_an_encoded_column_leaves_the
     view = exploration_of(parse_arguments(["explore", str(tmp_path / "data.csv"), "--features=a,b,kind"]))
     view.discount("kind").save(tmp_path / "map.csv")
     assert graphs == [6, 2]
+    assert view.verdict.loc["kind", "mixing_before"] < 0.5 and view.verdict["outcome"].tolist() == [
+        "discounted"
+    ]
     assert pd.read_csv(tmp_path / "map.csv", dtype=str)["patient_id"][0] == "1001"
 
 

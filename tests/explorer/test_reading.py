@@ -69,6 +69,12 @@ def test_the_ranking_says_what_went_and_what_went_with_it():
     assert view.clusters(2).nunique() > view.clusters().nunique() == 4
 
 
+def test_of_two_columns_that_neighbours_share_the_one_that_splits_the_data_comes_first():
+    X, known, hidden = ct.datasets.make_synthetic(5000, random_state=0)
+    ranking = ct.explore(X, {"hidden": hidden, "known": known}).ranking()
+    assert ranking["score"].min() > 0.995 and ranking.index[0] == "known"
+
+
 def test_numeric_columns_explain_and_gaps_are_no_measurements():
     rng, chosen = np.random.default_rng(0), np.arange(600) < 100
     frame = pd.DataFrame(X[:, 7:]).add_prefix("x").assign(x0=np.where(chosen, 9.0, X[:, 7]))

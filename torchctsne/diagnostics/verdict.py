@@ -30,7 +30,7 @@ _NEIGHBOURS = 30
 _ROWS = 1000  # that are scored, at least; smaller sets are scored whole
 _TOO_FEW_ACROSS = 0.02  # with less mixing in X, nothing but chance pairs the clusters
 _MIXED = 0.5  # labels that hold different clusters can reach no more
-_WHOLLY_MIXED = 0.95
+WHOLLY_MIXED = 0.95
 _PROGRESS = 0.2  # of the way from the mixing in X to 1
 _APART = 0.25  # of the mixing of the usual label
 _FEWEST_ROWS = 10  # that must be scored to say so of a label
@@ -122,9 +122,9 @@ def _outcome(
         return alignment.doubt
     if is_unpaired:
         return UNPAIRED
-    if harm == MERGED and before < _WHOLLY_MIXED:
+    if harm == MERGED and before < WHOLLY_MIXED:
         return MERGED
-    if alignment.was_mixed or (before > _WHOLLY_MIXED and not alignment.has_moved):
+    if alignment.was_mixed or (before > WHOLLY_MIXED and not alignment.has_moved):
         return harm or ALREADY_MIXED
     if after < min(_MIXED, before + _PROGRESS * (1 - before)) and not alignment.is_mixed:
         return VISIBLE

@@ -49,7 +49,10 @@ class Reading:
         )
 
     def ranking(self) -> pd.DataFrame:
-        scores = self.survey.scores(self.data.in_map)
+        fitter = self.session.history.fitter
+        scores = self.survey.untied(
+            self.survey.scores(self.data.in_map), lambda: fitter.matrix(self.round.recipe)
+        )
         before = (
             scores
             if self.plain is self.round

@@ -12,9 +12,11 @@ import pandas as pd
 from torchctsne._inputs import collecting_warnings
 from torchctsne.affinity.graph import Affinities
 from torchctsne.alignment import Aligner
+from torchctsne.diagnostics.verdict import ALREADY_MIXED, DISCOUNTED, WHOLLY_MIXED
 from torchctsne.estimators.methods import METHODS, method_named
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._recipe import Recipe
+from torchctsne.metrics import rank_columns
 from torchctsne.optim.monitor import Callback
 from torchctsne.priors.base import Prior
 from torchctsne.priors.compose import compose
@@ -73,9 +75,22 @@ class Fitter:
                 graph = self._graph(model, recipe, prior)
                 messages.extend(graph.warnings)
                 model.set_params(align=graph.aligner or False).fit(X, prior, affinities=graph.P)
-        Y = np.asarray(model.embedding_, np.float32)
+        Y, verdict = np.asarray(model.embedding_, np.float32), self._verdict(model, recipe)
         seconds = time.perf_counter() - began
-        return Round(recipe, parent, Y, model.verdict_, list(dict.fromkeys(messages)), notes, seconds)
+        return Round(recipe, parent, Y, verdict, list(dict.fromkeys(messages)), notes, seconds)
+
+    def _verdict(self, model: Any, recipe: Recipe) -> pd.DataFrame | None:
+        """The estimator never saw the columns that left the features. Their mixing before is with them."""
+        verdict, rows = model.verdict_, np.flatnonzero(self.data.shown(recipe))
+        removed = set(self.data.unmapped(recipe)) - set(recipe.exclude)
+        if verdict is not None and (names := [name for name in verdict.index if name in removed]):
+            X = self.data.dataset.matrix(recipe.exclude, recipe.standardize, rows)
+            columns = pd.DataFrame({name: self.data.column(name).iloc[rows] for name in names})
+            for name, score in rank_columns(X, columns, metric=model.metric).items():
+                verdict.loc[name, "mixing_before"] = 1 - score
+                if verdict.loc[name, "outcome"] == ALREADY_MIXED and 1 - score <= WHOLLY_MIXED:
+                    verdict.loc[name, "outcome"] = DISCOUNTED
+        return verdict
 
     def matrix(self, recipe: Recipe) -> Any:
         """The rows and features that a recipe maps, before any alignment."""

@@ -1,6 +1,6 @@
 """What is in a map: the columns that shape it, and its clusters with their names. Both come from a sample."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from torchctsne.metrics._points import sample
 MOST_RANKED = 100  # columns, and as many features
 _MOST_ROWS = 20_000
 _MOST_VALUES = 20_000_000
+_TIED = 0.005
 _BROAD = 8  # ties are settled in neighbourhoods of this fraction of the rows
 
 
@@ -57,16 +58,22 @@ class Survey:
 
     def scores(self, features: Mapping[str, int], Y: np.ndarray | None = None) -> pd.Series:
         """`rank_columns` of the columns and of these features, in this map or in another of the same rows."""
+        return rank_columns((self.Y if Y is None else Y)[self._sample], self._table(features))
+
+    def untied(self, scores: pd.Series, X: Callable[[], Any]) -> pd.Series:
+        """Of columns that tie at the top, the one that splits the mapped rows X at large goes first."""
+        tied = [name for name in scores.index[scores > scores.max() - _TIED] if name in self._columns]
+        if len(tied) < 2:
+            return scores
+        few = sample(np.arange(len(self._sample)), 1000)
+        columns, k = self._table({})[tied].iloc[few], max(1, len(few) // _BROAD)
+        first = rank_columns(X()[self._sample[few]], columns, k, max_samples=300).index
+        return pd.concat([scores[first], scores.drop(first)])
+
+    def _table(self, features: Mapping[str, int]) -> pd.DataFrame:
         table = dict(list(self._columns.items())[:MOST_RANKED])
         table |= {name: self._features.column(j) for name, j in list(features.items())[:MOST_RANKED]}
-        points = (self.Y if Y is None else Y)[self._sample]
-        scores = rank_columns(points, pd.DataFrame(table, pd.RangeIndex(len(points))))
-        # Of columns that all agree among neighbours, the one that splits the map at large shapes it most.
-        if len(tied := scores.index[scores > scores.max() - 0.02]) > 1:
-            few = sample(np.arange(len(points)), 1000)
-            columns = pd.DataFrame({name: table[name].iloc[few] for name in tied})
-            tied = rank_columns(points[few], columns, k=max(1, len(few) // _BROAD), max_samples=300).index
-        return scores[[*tied, *scores.index[len(tied) :]]]
+        return pd.DataFrame(table, pd.RangeIndex(len(self._sample)))
 
     @cached_property
     def clusters(self) -> Clusters:
