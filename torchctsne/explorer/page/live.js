@@ -53,7 +53,7 @@ function render({ model, el }) {
     waiting.delete(id);
   };
   model.on("msg:custom", hear);
-  const host = el.appendChild(element("div", { style: "height: 720px" }));
+  const host = el.appendChild(element("div", { style: "height: 640px" }));
   host.style.border = "1px solid #8884";
   host.dataset.lmSuppressShortcuts = "true"; // or JupyterLab would take the keys for its own commands
   host.addEventListener("keydown", (event) => event.stopPropagation());

@@ -2,7 +2,7 @@
 
 const INNER_PIXELS = 36; // the radius from which a cluster inside another is named
 const NAME_LETTERS = 34;
-const NAME_MARGIN = 3;
+const NAME_MARGIN = 6;
 
 class Names {
   constructor(panel) {
