@@ -192,10 +192,11 @@ def test_the_commands_repeat_the_map(options, tmp_path, monkeypatch):
 
 def test_the_python_calls_repeat_a_map_that_lacks_some_rows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frame = FRAME.assign(a=FRAME["a"][5:])
-    view = ct.explore(frame, missing="drop", **QUICK)
+    frame = FRAME.assign(a=FRAME["a"][2:], kind=FRAME["kind"].drop([2, 3, 4]))
+    view = ct.explore(frame, prior="kind", missing="drop", **QUICK)
     view.selection = HIDDEN[5:] == 1
-    selections_file(view.discount().hide())
+    view.add_column("code", np.array(["01", "1", "1.0"])[KNOWN[5:] % 3]).discount("code")
+    selections_file(view.discount().hide().refit(only=None).refit(only="subset"))
     exec(view.code(), names := {"data": frame})
     np.testing.assert_array_equal(names["Y"], view.map)
 
@@ -219,6 +220,11 @@ def test_mapping_a_selection_is_a_round_with_the_same_prior():
     view.selection = HIDDEN % 2 == 1
     assert view.hide().to_frame()["row"].tolist() == list(1 + np.flatnonzero(HIDDEN == 0))
     np.testing.assert_array_equal(view.undo().undo().map, whole)
+
+
+def test_many_dates_are_discounted_as_numbers():
+    when = pd.Timestamp("2020") + pd.to_timedelta(np.round(30 * X[:, 9]), "D")
+    assert ct.explore(X, {"when": when}, **QUICK).discount("when").history["covariate"][1] == ("when",)
 
 
 def test_named_groups_are_exported_and_a_round_keeps_them_as_they_were():

@@ -159,11 +159,14 @@ def test_the_loop_without_a_lasso_and_a_saved_exploration(page, tmp_path):
         page.locator("#clusters button").first.click()
         page.click("#keep")
         page.keyboard.type(MARKUP + "\n")
+        page.select_option("#color", label="feature 2")
+        page.locator(".ramp").wait_for()
         saved = downloaded(page, "#save-all").rename(tmp_path / "saved.ctsne")
 
     with showing(page, ct.Exploration.open(saved), round=1) as again:
         assert sorted(named(page))[0].startswith(MARKUP[:20])
         assert page.input_value("#groups input") == MARKUP
+        assert page.locator("#color option:checked").text_content() == "feature 2"
         page.click("#redo")
         at_round(page, 2)
         np.testing.assert_array_equal(again.map, view.redo().map)

@@ -66,9 +66,10 @@ def test_an_exploration_opens_whole_and_goes_on_as_it_would_have(opening, tmp_pa
 
 def test_cells_that_arrow_cannot_hold_are_saved_as_text(tmp_path):
     table = {"mixed": [1, "a", None] * 40, "lists": [[1], [2, 3]] * 60, "bins": pd.cut(X[:, 0], 3)}
+    table |= {"huge": [2**70, 2**71] * 60, "sparse": pd.arrays.SparseArray([0, 5] * 60)}
     ct.explore(X, table, max_iter=1).save(tmp_path / "saved.ctsne")
     found = ct.Exploration.open(tmp_path / "saved.ctsne").to_frame()
-    assert found.loc[1, list(table)].tolist() == ["a", "[2, 3]", str(table["bins"][1])]
+    assert found.loc[1, list(table)].tolist() == ["a", "[2, 3]", str(table["bins"][1]), str(2**71), 5]
     assert found["mixed"].isna().sum() == 40
 
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
@@ -171,10 +172,19 @@ def _as_data(state: dict[str, Any]) -> Data:
 
 def _packed(column: pd.Series) -> np.ndarray:
     """Cells that Arrow would not give back, such as mixed types, lists or intervals, are saved as text."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     kind = pd.api.types.infer_dtype(column.cat.categories if is_categorical else column)
-    if kind.startswith("mixed") or kind in ("interval", "period", "complex", "unknown-array"):
-        column = column.map(str, na_action="ignore")
+    if not kind.startswith("mixed") and kind not in ("interval", "period", "complex", "unknown-array"):
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
+            return _in_arrow(column)
+    return _in_arrow(
+        column.map(lambda cell: str(cell).encode(errors="backslashreplace").decode(), na_action="ignore")
+    )
+
+
+def _in_arrow(column: pd.Series) -> np.ndarray:
     table, sink = pa.Table.from_pandas(pd.DataFrame({"cells": column}), preserve_index=False), io.BytesIO()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table.unify_dictionaries())

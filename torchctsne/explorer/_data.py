@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchctsne._inputs import collecting_warnings
-from torchctsne._labels import as_numbers, holds_labels
+from torchctsne._labels import FEW_VALUES, as_numbers, holds_labels
 from torchctsne.explorer._recipe import Recipe
 from torchctsne.explorer._words import in_plain_words
 from torchctsne.io._gaps import filled
@@ -83,6 +83,8 @@ class Data:
     def kinds(self, name: str) -> list[str]:
         """What a column can be discounted as, the likelier first."""
         column = self.column(name)
+        if column.dtype.kind in "mM":
+            return [LABELS, NUMBERS] if column.nunique() <= FEW_VALUES else [NUMBERS, LABELS]
         if not pd.api.types.is_numeric_dtype(column):
             return [LABELS]
         if any((as_numbers(part) % 1 > 0).any() for part in (column.head(100), column)):  # the first is quick

@@ -21,6 +21,8 @@ from torchctsne.io._write import AXES, SEPARATORS, write_map
 from torchctsne.metrics._features import as_mask
 from torchctsne.priors.base import Prior
 
+_FIRST_IN_HISTORY = ("prior", "covariate", "separately", "method", "beta", "align", "parent", "current")
+
 
 class Exploration:
     """Rounds of looking at a map and discounting what it shows. `torchctsne.explore` makes one.
@@ -116,7 +118,9 @@ class Exploration:
         """One row for each round: its settings, the `parent` that it started from, and if it is `current`."""
         current = self.session.round()
         rows = [
-            asdict(round.recipe) | {"parent": round.parent, "current": round is current}
+            dict.fromkeys(_FIRST_IN_HISTORY)
+            | asdict(round.recipe)
+            | {"parent": round.parent, "current": round is current}
             for round in self.session.history.rounds
         ]
         return pd.DataFrame(rows).astype({"parent": "Int64"}).rename_axis("round")
@@ -158,8 +162,8 @@ class Exploration:
             cancels the running fit and returns at once, as a click does.
         **changes
             Any of `prior`, `covariate`, `separately`, `keep`, `method`, `beta`, `align`, `layout` and
-            `standardize`, as in `explore`. `exclude` names features to leave out, and `only` is a mask or the
-            positions of the rows to map.
+            `standardize`, as in `explore`. `exclude` names features to leave out, and `only` is the rows to map: a mask,
+            positions, or a name from `history`.
         """
         self.session.refit(wait=wait, **changes)
         return self
@@ -223,8 +227,8 @@ class Exploration:
         return Explanation(comparison.features().set_index("feature"), comparison.labels())
 
     def rows(self) -> pd.DataFrame:
-        """Return the selected rows by position: their columns, and their features with gaps as NaN."""
-        data, rows = self.session.data, np.flatnonzero(self.session.selected)
+        """Return the selected rows of the map by position: their columns and features, with gaps as NaN."""
+        data, rows = self.session.data, np.flatnonzero(self.session.selected & self.shown)
         values = data.measured.values[rows]
         features = pd.DataFrame(
             values.toarray() if sparse.issparse(values) else values, rows, data.measured.names

@@ -237,8 +237,11 @@ class Messages:
         code, reads_selections = _exports.code(self._reading())
         return {"code": code, "readsSelections": reads_selections}
 
-    def on_export(self, what: str) -> Answer:
+    def on_export(self, what: str, color: str | None = None) -> Answer:
+        """A page or a saved exploration opens with the colour that the page has now."""
         reading = self._reading()
+        if color in (*self.data.columns, *self.data.measured.names):
+            self.data.color = color
         if what == f"exploration{EXPLORATION}":
             write_exploration(self.session, file := io.BytesIO())
             return {"content": np.frombuffer(file.getbuffer(), np.uint8)}
@@ -269,7 +272,7 @@ def _unless_nan(number: float) -> float | None:
 def _summary(round: Round) -> Answer:
     verdict = () if round.verdict is None else round.verdict.fillna(0.0).itertuples()
     return {
-        "title": round.recipe.title,
+        "title": round.recipe.title + f": {len(round.map):,} rows" * bool(round.recipe.only),
         "seconds": round.seconds,
         "verdict": [dict(zip(("name", "before", "after", "outcome"), row, strict=True)) for row in verdict],
         "warnings": list(map(in_plain_words, round.warnings)),

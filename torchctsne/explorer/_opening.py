@@ -140,7 +140,9 @@ def explore(
     settings |= {k: v for k, v in {"features": features, "exclude": exclude, "use_rep": use_rep}.items() if v}
     settings |= {name: value for name, value in preparing.items() if value != getattr(Options, name)}
     options["random_state"] = seed
-    calls = Calls(["data", *["table"] * (table is not None), *keywords(settings | options)])
+    if drops_rows := missing == "drop" and bool(dataset.had_gaps):
+        settings |= {kind: found[kind] for kind in ("prior", "covariate") if found[kind]}
+    calls = Calls(["data", *["table"] * (table is not None), *keywords(settings | options)], drops_rows)
     return Exploration(Session(source, first, options, calls).start())
 
 

@@ -41,13 +41,18 @@ class Calls:
     """Python."""
 
     arguments: list[str]  # of the first call
+    names_prior: bool = False  # as it must if the prior's gaps dropped rows
 
     def write(self, data: Data, recipes: Sequence[Recipe]) -> str:
         lines = ["import torchctsne as ct", "", f"view = ct.explore({', '.join(self.arguments)})"]
+        lines += ["view.refit().go_to(0)"] * self.names_prior
         names = [*data.added, *data.subsets]
         places = {name: f"added.iloc[:, {1 + i}]" for i, name in enumerate(names)}
         if any(needs_selections(data, recipe) for recipe in recipes):
-            lines = ["import pandas as pd", *lines, f"added = pd.read_csv({SELECTIONS!r}, {_AS_WRITTEN})"]
+            is_text = (not pd.api.types.is_numeric_dtype(data.columns[name]) for name in data.added)
+            types = ", ".join(f"{1 + i}: str" for i in np.flatnonzero(list(is_text)))  # "01" is not "1"
+            lines.insert(0, "import pandas as pd")
+            lines.append(f"added = pd.read_csv({SELECTIONS!r}, dtype={{{types}}}, {_AS_WRITTEN})")
             if data.dataset.table.is_kept is not None:
                 lines.append("added = added.iloc[view.to_frame().iloc[:, 0] - 1]  # the rows that are mapped")
             lines += [f"view.add_column({name!r}, {places[name]})" for name in data.added]

@@ -13,6 +13,7 @@ from torchctsne.explorer._history import History
 from torchctsne.explorer._recipe import Recipe, names_in
 from torchctsne.explorer._repeat import Calls, Commands
 from torchctsne.explorer._rounds import Fitter, Round
+from torchctsne.io._table import find_name
 from torchctsne.metrics._features import as_mask
 from torchctsne.plot._inputs import as_column
 from torchctsne.priors.factors import LABELS
@@ -84,8 +85,10 @@ class Session:
             changes[kind] = tuple(
                 dict.fromkeys(self.data.find(name, kind) for name in names_in(changes[kind]))
             )
-        if changes.get("only") is not None:
-            changes["only"] = self._subset(as_mask(changes["only"], self.data.n_rows))
+        if isinstance(only := changes.get("only"), str):
+            changes["only"] = find_name(only, self.data.subsets, "only", "subset")
+        elif only is not None:
+            changes["only"] = self._subset(as_mask(only, self.data.n_rows))
         recipe = replace(self.history.recipe, **changes)
         if not wait:
             self.history.request(recipe)

@@ -203,4 +203,6 @@ def _by_row_number(table: Table, labels: Table) -> np.ndarray:
 
 
 def _is_key(table: Table, name: str) -> bool:
-    return as_text(table.columns[name]).is_unique
+    """A column that only counts the rows in their order names none of them."""
+    cells = as_text(table.columns[name])
+    return cells.is_unique and cells.tolist() != list(map(str, range(1, 1 + len(cells))))

@@ -30,12 +30,13 @@ class Explanation {
     offer(byId("compare"), [
       ["all", "with all other rows"],
       ...(isLive ? [["same", "with the same discounted labels"]] : []),
-      ...groups.names.map((name, at) => [at + 1, `with ${name}`]),
+      ...groups.names.map((name) => [`with ${name}`, `with ${name}`]),
       ...(labelled.length ? [["between", "two labels among them"]] : []),
     ]);
     const choice = byId("compare").value;
     byId("between").hidden = choice !== "between";
-    if (Number(choice)) return { selected, against: groups.codes.map((code, row) => code === Number(choice) && !selected[row]), within: false };
+    const group = 1 + groups.names.findIndex((name) => choice === `with ${name}`);
+    if (group) return { selected, against: groups.codes.map((code, row) => code === group && !selected[row]), within: false };
     if (choice !== "between") return { selected, within: choice === "same" };
 
     offer(byId("between-column"), labelled);

@@ -210,8 +210,8 @@ class Explorer {
   // The selection
 
   select(isChosen, adding = false) {
-    this.byId("problem").textContent = "";
     this.light(this.selected.map((was, row) => (adding && was) || isChosen(row)));
+    this.byId("problem").textContent = !this.count && this.chosen.includes(1) ? "Those rows are not on this map." : "";
     if (this.count) this.openTab("selection");
     this.tell("picked");
   }

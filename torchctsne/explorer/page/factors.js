@@ -21,7 +21,7 @@ class Factors {
     const box = element("input", { type: "checkbox", ariaLabel: `Discount ${name}`, onchange: discount });
     const kind = element("select", { ariaLabel: `Take ${name} as`, onchange: discount }, ...kinds.map((each) => new Option(`as ${each}`, each)));
     const keep = button("", () => move(!this.recipe.keep.includes(name) && "keep"), "Keep");
-    Object.assign(keep, { ariaLabel: `Keep ${name}`, title: "It must survive whatever is discounted" });
+    Object.assign(keep, { ariaLabel: `Keep ${name}`, title: "It must survive whatever is discounted, now or later" });
     this.controls.set(name, { box, kind, keep });
     return [[element("label", { title: "Fit again, so that it no longer shapes the map" }, box, "Discount"), keep], kind];
   }
@@ -69,10 +69,11 @@ class Factors {
     const [lost, risen] = [named(({ lost }) => lost), named(({ score, plain }) => score > plain + RISEN)];
     const warning = (text) => element("p", { className: "warning" }, text);
     fill(this.byId("verdict"), [
-      ...(verdict.length ? [element("h2", {}, "What went"), ...verdict.map(line)] : []),
+      ...(verdict.length ? [element("h2", {}, "Did it go?"), ...verdict.map(line)] : []),
       ...(lost ? [warning(`Lost with it: ${lost}. Press Keep for what should stay.`)] : []),
       ...(risen ? [element("div", {}, `Clearer now: ${risen}.`)] : []),
       ...[...warnings, ...notes].map(warning),
+      ...notes.map(() => button("", () => this.explorer.attempt(() => this.refit({ standardize: true })), "Scale the features")),
     ]);
   }
 }

@@ -38,6 +38,7 @@ function picture(explorer) {
       write(title, isInner ? "11px" : "600 11px", "center", left + w / 2, top + 1.5 * LINE + 11);
       write(detail, "10px", "center", left + w / 2, top + 1.5 * LINE + 23);
     }
+    if (panel !== panels.at(-1)) box("#999", width - 1, LINE / 2, 0.75, height + LINE);
     pen.translate(width, 0);
   }
 

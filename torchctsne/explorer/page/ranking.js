@@ -24,6 +24,7 @@ class Ranking {
     const lines = ranking.map(({ name, score, plain = score }) => {
       const line = this.line(name);
       line.score.textContent = score === undefined ? "" : (Math.abs(plain - score) >= 0.05 ? `${plain.toFixed(2)} → ` : "") + score.toFixed(2);
+      line.value = score ?? 0;
       line.bar.style = `--score: ${score ?? 0}; --before: ${plain ?? 0}`;
       return line;
     });
@@ -33,7 +34,7 @@ class Ranking {
     fill(byId("ranked"), lines.length ? first.map(({ node }) => node) : [element("p", {}, "No column groups the rows.")]);
     fill(byId("ranked-features"), more.map(({ node }) => node));
     byId("more").hidden = !more.length;
-    byId("more").open ||= !first.length;
+    byId("more").open ||= more.length > 0 && first.every(({ value }) => value < more[0].value / 3); // or the cause is hidden
     focused?.focus({ preventScroll: true });
     this.markColor();
   }

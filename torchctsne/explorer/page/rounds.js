@@ -39,7 +39,7 @@ class Rounds {
     const { explorer, byId } = this;
     const files = { table: "map.csv", page: "map.html", selections: "selections.csv", all: "exploration.ctsne" };
     for (const [kind, what] of Object.entries(files)) {
-      explorer.on(`save-${kind}`, "click", async () => download(what, (await this.inTurn(() => this.ask("export", { what }))).content));
+      explorer.on(`save-${kind}`, "click", async () => download(what, (await this.inTurn(() => this.ask("export", { what, color: explorer.color?.name }))).content));
     }
     explorer.on("show-code", "click", async () => {
       const { code, readsSelections } = await this.ask("code");

@@ -22,7 +22,6 @@ function listenToSearch(explorer) {
   const take = async (match, adding) => {
     close();
     if (!match.has) return explorer.colorBy(match.index);
-    if (!explorer.shown.some((isShown, row) => isShown && match.has(row))) throw new Error(`The rows of “${match.text}” are not on this map.`);
     explorer.select(match.has, adding);
     if (explorer.count === 1) await explorer.hover(explorer.selected.indexOf(1), explorer.panels.at(-1), true);
   };
