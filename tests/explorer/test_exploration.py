@@ -193,7 +193,7 @@ def test_the_commands_repeat_the_map(options, tmp_path, monkeypatch):
 def test_the_python_calls_repeat_a_map_that_lacks_some_rows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = FRAME.assign(a=FRAME["a"][2:], kind=FRAME["kind"].drop([2, 3, 4]))
-    view = ct.explore(frame, prior="kind", missing="drop", **QUICK)
+    view = ct.explore(frame, prior="kind", missing="drop", **QUICK).refit().undo()
     view.selection = HIDDEN[5:] == 1
     view.add_column("code", np.array(["01", "1", "1.0"])[KNOWN[5:] % 3]).discount("code")
     selections_file(view.discount().hide().refit(only=None).refit(only="subset"))

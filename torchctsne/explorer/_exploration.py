@@ -162,8 +162,8 @@ class Exploration:
             cancels the running fit and returns at once, as a click does.
         **changes
             Any of `prior`, `covariate`, `separately`, `keep`, `method`, `beta`, `align`, `layout` and
-            `standardize`, as in `explore`. `exclude` names features to leave out, and `only` is the rows to map: a mask,
-            positions, or a name from `history`.
+            `standardize`, as in `explore`. `exclude` names features to leave out, and `only` is the rows to
+            map: a mask, positions, or a name from `history`.
         """
         self.session.refit(wait=wait, **changes)
         return self
