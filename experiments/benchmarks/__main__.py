@@ -6,12 +6,24 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmarks import batches, counts, explorer, files, peers, ranks, scaling, starting, steps
+from experiments.benchmarks import (
+    batches,
+    counts,
+    explorer,
+    files,
+    peers,
+    ranks,
+    scaling,
+    shapes,
+    starting,
+    steps,
+)
 from experiments.benchmarks.data import Workload
 from experiments.publish import markdown, publish
 
 PARTS = {
     "peers": peers.run,
+    "shapes": shapes.run,
     "steps": steps.run,
     "batches": batches.run,
     "compile": starting.run_compile,

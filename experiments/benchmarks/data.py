@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
 
@@ -68,3 +69,17 @@ def generate(n_rows: int, n_features: int = 50, n_classes: int = 10) -> tuple[ND
         centre = rng.normal(size=n_features) / 4
         X[labels == label] = centre + rng.normal(size=((labels == label).sum(), n_features)) @ axes.T
     return X, labels
+
+
+def generate_texts(
+    n_texts: int, n_words: int = 30_000, n_topics: int = 20
+) -> tuple[sparse.csr_matrix, NDArray]:
+    """Counts of 100 words each, by Zipf's law. Half follow the topic's own order of the words."""
+    rng = np.random.default_rng(0)
+    topics = rng.integers(n_topics, size=n_texts)
+    shares = 1 / np.arange(1, n_words + 1)
+    words = rng.choice(n_words, (n_texts, 100), p=shares / shares.sum())
+    orders = np.array([rng.permutation(n_words) for _ in range(n_topics)])
+    words[:, 50:] = orders[topics[:, None], words[:, 50:]]
+    entries = np.ones(words.size, np.float32), (np.arange(n_texts).repeat(100), words.ravel())
+    return sparse.csr_matrix(entries, (n_texts, n_words)), topics

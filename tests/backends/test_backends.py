@@ -37,7 +37,7 @@ def test_barnes_hut_is_within_two_percent(kind, n_labels):
     assert relative_error(found_repulsion(BarnesHut(), y.astype(np.float32), labels), expected) < 0.02
 
 
-@pytest.mark.parametrize(("n_axes", "tail"), [(1, 1), (3, 0.5), (3, 20)])
+@pytest.mark.parametrize(("n_axes", "tail"), [(1, 1), (3, 0.5), (3, 20), (5, 1), (16, 1)])
 def test_barnes_hut_in_other_dimensions_and_tails(n_axes, tail):
     y = spread_out_map("clusters", 1500, n_axes)
     assert relative_error(found_repulsion(BarnesHut(), y, tail=tail), repulsion(y, tail=tail)) < 0.02
@@ -139,7 +139,7 @@ class Shifted(ct.StudentT):
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: BarnesHut()(torch.eye(5), None, CAUCHY), ValueError, "1 to 3 dimensions, not 5"),
+        (lambda: BarnesHut()(torch.eye(17), None, CAUCHY), ValueError, "1 to 16 dimensions, not 17"),
         (lambda: BarnesHut()(torch.eye(2), None, ct.Gaussian()), ValueError, "StudentT kernels"),
         (lambda: BarnesHut()(torch.eye(2), None, Shifted()), ValueError, "StudentT kernels"),
         (lambda: BarnesHut()(torch.eye(2) / 0, None, CAUCHY), ValueError, "NaN or infinity"),

@@ -247,3 +247,21 @@ def test_clone_pipeline_and_set_output(make):
         result, make(max_iter=10).fit_transform(pipeline[0].transform(table), BATCH)
     )
     pd.testing.assert_frame_equal(pipeline.transform(table), result)
+
+
+@pytest.mark.parametrize("metric", ["correlation", "jaccard"])
+def test_a_metric_sees_through_what_it_ignores(metric):
+    rng = np.random.default_rng(0)
+    kinds, batch = rng.integers(3, size=300), rng.integers(2, size=300)
+    sets = rng.random((300, 60)) < np.where(np.arange(60) // 20 == kinds[:, None], 0.6, 0.05)
+    X = (
+        sets * np.exp(3 * rng.normal(size=(300, 60)))
+        if metric == "jaccard"
+        else sets + rng.normal(0, 30, (300, 1))
+    )
+    model = ct.ConditionalTSNE(metric=metric, layout=1, random_state=0).fit(X, batch)
+    assert ct.metrics.label_purity(model.embedding_, kinds) > 0.95
+    np.testing.assert_allclose(model.transform(X[:5]), model.embedding_[:5])
+    if metric == "jaccard":
+        with pytest.raises(ValueError, match="Leave it out with metric='jaccard'"):
+            model.set_params(align=True).fit(X, batch)

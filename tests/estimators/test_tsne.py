@@ -127,7 +127,7 @@ def test_the_revised_method_joins_far_labels_without_a_warning(recwarn):
 @pytest.mark.parametrize(
     ("options", "n_rows", "error", "message"),
     [
-        ({"backend": "barnes_hut", "n_components": 4}, 100, ValueError, "1 to 3 dimensions"),
+        ({"backend": "barnes_hut", "n_components": 17}, 100, ValueError, "1 to 16 dimensions"),
         ({"backend": "barnes_hut", "kernel": ct.Gaussian()}, 100, ValueError, "StudentT"),
         ({"backend": "dense"}, 10**6, MemoryError, "GB"),
         ({"early_iter": 250, "max_iter": 120}, 100, ValueError, "includes early_iter"),
@@ -140,3 +140,13 @@ def test_refusals_come_before_the_search(options, n_rows, error, message, monkey
     monkeypatch.delattr("torchctsne.estimators.tsne.perplexity_affinities")
     with pytest.raises(error, match=message):
         ct.ConditionalTSNE(**options).fit(torch.arange(n_rows)[:, None])
+
+
+def test_a_large_map_of_five_dimensions_takes_the_trees_and_its_loss_keeps_second_derivatives():
+    X, known, _ = ct.datasets.make_synthetic(2100, random_state=0)
+    model = ct.ConditionalTSNE(5, max_iter=60, beta=0.1, random_state=0).fit(X, known)
+    P, Y = ct.perplexity_affinities(X), torch.from_numpy(model.embedding_)
+    assert isinstance(model.backend_, ct.backends.BarnesHut)
+    assert ct.CTSNELoss(P).backend_for(Y).twice_differentiable
+    exact = ct.CTSNELoss(P, ct.LabelPrior(known, beta=0.1), backend="dense")(Y)
+    assert model.kl_divergence_ == pytest.approx(exact.item(), abs=0.005)

@@ -6,7 +6,7 @@ import pytest
 from reference import conditional_kl
 
 import torchctsne as ct
-from experiments.benchmarks import counts, files, peers, steps
+from experiments.benchmarks import counts, files, peers, shapes, steps
 from experiments.benchmarks.contenders import CONTENDERS, Contender
 from experiments.benchmarks.data import Workload, generate, grow
 from experiments.benchmarks.quality import Judge
@@ -55,3 +55,9 @@ def test_files_are_read_beside_pandas_and_every_separator_is_found():
 def test_generated_counts_span_a_tenfold_depth():
     depths = counts.generate_counts(500, 3000)[0].sum(axis=1)
     assert 8 < depths.max() / depths.min() < 16
+
+
+def test_other_shapes_are_timed_against_the_plain_fit():
+    table = shapes.run(Workload(sizes=(700,), quick=True)).tables["shapes"]
+    assert table["fit"].iloc[-2:].tolist() == ["5-D t-SNE of 100 rows", "graph of 400 texts"]
+    np.testing.assert_allclose(table["multiple"] * table["seconds"][0], table["seconds"])

@@ -105,7 +105,7 @@ def test_rare_same_label_pairs_are_never_missed():
 def test_the_compiled_loop_is_the_torch_path(kind, n_axes, monkeypatch):
     loss, y = make(kind, "uneven"), random_map(N, n_axes)
     compiled = value_and_gradient(lambda y: loss(y, random_state=0), y)
-    monkeypatch.setattr(log_cost, "_COMPILED_UP_TO", 0)
+    monkeypatch.setattr(log_cost, "COMPILED_UP_TO", 0)
     plain = value_and_gradient(lambda y: loss(y, random_state=0), y)
     torch.testing.assert_close(compiled, plain, rtol=1e-9, atol=1e-12)
 

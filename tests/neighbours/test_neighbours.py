@@ -112,6 +112,23 @@ def test_wide_sparse_rows(metric):
     np.testing.assert_allclose(distances, true_distances(X.toarray(), 5, metric), atol=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_texts_of_frequent_and_rare_words_across_tiles(seed, monkeypatch):
+    monkeypatch.setattr("torchctsne.neighbours._DENSIFY_UP_TO", -(2**20))
+    monkeypatch.setattr("torchctsne.neighbours.sparse._POINTS", 70)
+    rng, metric = np.random.default_rng(seed), ["euclidean", "cosine", "jaccard", "correlation"][seed % 4]
+    X = rng.poisson(6 / np.arange(1, 401), (260, 400)) * 10.0 ** rng.integers(-20, 20)
+    X[:40], groups = X[40:80], rng.integers(3, size=200) if seed > 3 else np.arange(200)
+    expected = cdist(*((X > 0, X[:200] > 0) if metric == "jaccard" else (X, X[:200])), metric)
+    search = Search(sp.csr_array(X[:200]), metric, groups)
+    own, new = search.for_own_rows(np.arange(200), 9), search.for_new_rows(sp.csr_array(X[200:]), 9)
+    expected[:200][groups[:, None] == groups] = np.inf
+    indices, distances = (np.vstack(parts) for parts in zip(own, new, strict=True))
+    close = {"rtol": 1e-5, "atol": 1e-12 * distances.max()}
+    np.testing.assert_allclose(distances, np.sort(expected)[:, :9], **close)
+    np.testing.assert_allclose(distances, np.take_along_axis(expected, indices, axis=1), **close)
+
+
 def test_a_row_of_zeros_is_at_right_angles_to_all():
     X = torch.tensor([[0.0, 0], [1, 0], [2, 0.1]])
     np.testing.assert_allclose(nearest_neighbours(X, 2, "cosine").distances[0], 1, atol=1e-6)
@@ -123,7 +140,7 @@ def test_the_index_for_new_rows_reaches_its_recall(n_features, monkeypatch):
     X = np.random.default_rng(0).normal(size=(6400, n_features))
     search = Search(torch.tensor(X[400:]))
     _, distances = search.for_new_rows(torch.tensor(X[:400]), 30)
-    assert search._dense._indexes
+    assert search._compiled._indexes
     assert (distances <= np.sort(cdist(X[:400], X[400:]))[:, 29:30] + 1e-9).mean() >= 0.96
 
 

@@ -40,7 +40,7 @@ def fuzzy_affinities(
     n_neighbors : int
         The size of a neighbourhood, the point itself included, as in umap-learn. Time and memory grow in
         proportion. One that is too high for the data is lowered, with a warning.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The distance between rows.
     exact : bool
         Search exactly at any size, rather than as `perplexity_affinities` does by default.

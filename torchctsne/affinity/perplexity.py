@@ -54,7 +54,7 @@ def perplexity_affinities(
     perplexity : float or list of float
         The effective number of neighbours. A list averages several scales. One that is too high for the
         data is lowered, with a warning.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The Gaussian is in the square of this distance.
     labels, same_label_weight
         Revised ct-SNE (Heiter et al. 2023), for a weight below 1: half of each point's neighbours come from

@@ -25,6 +25,7 @@ _BY_NAME: dict[str, type[Backend]] = {"dense": Dense, "keops": KeOps, "barnes_hu
 
 _EXACT_TREES, _TREES, _GRIDS, _DENSE, _KEOPS = BarnesHut(theta=0.0), BarnesHut(), FFT(), Dense(), KeOps()
 
+_USUAL_DIMENSIONS = 3
 _EXACT_UP_TO = 300  # points; on a CPU, the trees save nothing below this
 _DENSE_UP_TO = 2e7  # n² × dimensions; below this, KeOps does not win back the time that it takes to compile
 _KEOPS_UP_TO = 50_000  # points; on a GPU, n² outgrows the grids' fixed costs about here (an estimate)
@@ -49,12 +50,18 @@ def as_exact_backend(backend: object) -> Dense | KeOps | None:
     return None if backend == "auto" else Dense() if backend == "dense" else KeOps()
 
 
-def fastest_backend(y: Tensor, kernel: Kernel, prior: Prior | None = None) -> Backend:
-    """The choice of "auto" for a map of this shape on this device."""
+def fastest_backend(
+    y: Tensor, kernel: Kernel, prior: Prior | None = None, *, first_order: bool = False
+) -> Backend:
+    """The choice of "auto" for a map of this shape on this device.
+
+    A map of many dimensions gets second derivatives, unless the caller says that `first_order` ones will do.
+    """
     if prior is not None and prior.is_learned:
         return exact_backend(y)
     n_points, n_axes = y.shape
-    if y.is_cpu and n_axes <= MAX_DIMENSIONS and student_tail(kernel) is not None:
+    suits_trees = n_axes <= (MAX_DIMENSIONS if first_order and not _is_small(y) else _USUAL_DIMENSIONS)
+    if y.is_cpu and suits_trees and student_tail(kernel) is not None:
         return _EXACT_TREES if n_points <= _EXACT_UP_TO else _TREES
     exact = exact_backend(y)
     too_large = n_points > _KEOPS_UP_TO if isinstance(exact, KeOps) else not _is_small(y)
@@ -63,7 +70,7 @@ def fastest_backend(y: Tensor, kernel: Kernel, prior: Prior | None = None) -> Ba
     if n_axes <= GRID_DIMENSIONS:
         return _GRIDS
     # A copy to the host at each step is slow, but an n² matrix would not fit.
-    return _TREES if n_axes <= MAX_DIMENSIONS and isinstance(exact, Dense) else exact
+    return _TREES if suits_trees and isinstance(exact, Dense) else exact
 
 
 def exact_backend(y: Tensor) -> Dense | KeOps:

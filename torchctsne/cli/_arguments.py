@@ -113,7 +113,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--neighbors", "--neighbours", type=_at_least(2), metavar="K", help="for umap")
     add(
         "--metric",
-        choices=["euclidean", "cosine", "manhattan"],
+        choices=["euclidean", "cosine", "correlation", "manhattan", "jaccard"],
         default="euclidean",
         help="default: euclidean",
     )

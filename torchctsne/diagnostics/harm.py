@@ -11,7 +11,7 @@ from .._inputs import Matrix, on_host
 from .._labels import encode_labels, members_of
 from ..metrics import neighbours_kept
 from ..metrics._points import sample
-from ..neighbours import nearest_neighbours, rows_among
+from ..neighbours import ANGULAR, as_measured, nearest_neighbours, rows_among
 from ..priors.base import Prior
 
 SmallMap = Callable[[Matrix, Prior | None], np.ndarray]
@@ -27,6 +27,20 @@ _SUSPECT = 0.35  # with fewer neighbours kept, a plain map is made for compariso
 _LOST = 0.6  # of what that map keeps
 
 
+def _squared_distances(X: Matrix, metric: str) -> np.ndarray:
+    """The angular distances are squares already."""
+    rows = on_host(as_measured(X, metric))
+    if metric in ANGULAR:
+        return pairwise_distances(rows, metric="cosine")
+    if metric == "jaccard":
+        shared = sp.csr_array(rows @ rows.T).toarray()
+        either = np.diag(shared)[:, None] + np.diag(shared) - shared
+        return np.square((either - shared) / either.clip(1), dtype=np.float64)
+    return np.square(
+        rows if metric == "precomputed" else pairwise_distances(rows, metric=metric), dtype=np.float64
+    )
+
+
 def merged_share(X: Matrix, Y: np.ndarray, metric: str, prior: Prior) -> float:
     """The share of the map's neighbours that the prior has brought together from different clusters.
 
@@ -37,9 +51,7 @@ def merged_share(X: Matrix, Y: np.ndarray, metric: str, prior: Prior) -> float:
         return 0.0
     rows = sample(np.arange(len(Y)), _ROWS)
     codes, k = _combined(prior)[rows], min(_NEIGHBOURS, len(rows) - 1)
-    part = on_host(rows_among(X, rows, metric))
-    distances = part if metric == "precomputed" else pairwise_distances(part, metric=metric)
-    distances = distances if metric == "cosine" else np.square(distances, dtype=np.float64)
+    distances = _squared_distances(rows_among(X, rows, metric), metric)
     i = np.arange(len(rows))[:, None]
     j = nearest_neighbours(torch.from_numpy(Y[rows]), k).indices
 

@@ -33,6 +33,7 @@ from ..alignment.keep import encode_keep
 from ..diagnostics.advice import advice
 from ..diagnostics.verdict import as_table, judge
 from ..losses.layout import LayoutLoss
+from ..neighbours import UNMOVABLE
 from ..optim import descend, levels
 from ..optim.monitor import as_callbacks, ignoring_the_loss
 from ..optim.pins import Pins
@@ -331,7 +332,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         rulings = judge(
             X, y.cpu().numpy(), self.metric, prior, conditioning, paired=paired, small_map=small_map
         )
-        can_align = not self.align and self.metric != "precomputed"
+        can_align = not self.align and self.metric not in UNMOVABLE
         if (prior.overlap_gain or paired) and (message := advice(rulings, can_align, is_finished=finished)):
             warn(message)
         return as_table(rulings)

@@ -12,6 +12,7 @@ from ..alignment import Aligner
 from ..alignment.conditioning import Conditioning
 from ..alignment.keep import is_confounded, spread_classes
 from ..alignment.report import ASSUMED, CONFOUNDED, Outcome
+from ..neighbours import ANGULAR
 from ..priors.base import DEFAULT_BETA, Prior
 from ..priors.factors import NUMBERS, Factor, label_codes, require_rows
 from ..priors.labels import LabelPrior
@@ -102,7 +103,7 @@ def _as_fitted(aligner: Aligner, X: Matrix, prior: Prior, classes: np.ndarray | 
 
 def _aligner_of(settings: Settings) -> Aligner:
     aligner = clone(settings.align) if isinstance(settings.align, Aligner) else Aligner()
-    if settings.metric == "cosine":
+    if settings.metric in ANGULAR:
         aligner.set_params(metric="cosine")
     return aligner if settings.reference is None else aligner.set_params(reference=settings.reference)
 

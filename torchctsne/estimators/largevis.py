@@ -34,7 +34,7 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         A label whose rows `align` leaves where they are.
     perplexity : float or list of float
         The effective number of neighbours. Time and memory grow in proportion.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The distance between rows.
     gamma : float
         The weight of the repulsion. Lower values make clusters tighter.

@@ -11,7 +11,7 @@ from ..affinity.initial import initial_embedding, principal_components
 from ..alignment.additive import explained, fit_effects
 from ..alignment.conditioning import Conditioning
 from ..alignment.geometry import centre_and_unit, squared_distances, standardise
-from ..neighbours import unit_rows
+from ..neighbours import as_measured
 from ..priors.base import Prior
 from .settings import Settings
 
@@ -45,7 +45,7 @@ def layout_target(
         eigenmap = initial_embedding(Z, settings.n_components, method="spectral", affinities=P)
         return torch.from_numpy(free_of_prior(eigenmap.cpu().numpy()))
 
-    Z = unit_rows(Z) if settings.metric == "cosine" else Z
+    Z = as_measured(Z, settings.metric)
     with serial_blas():
         is_narrow = isinstance(Z, Tensor) and Z.shape[1] <= _COLUMNS
         rows = on_host(Z) if is_narrow else principal_components(Z, _COLUMNS, np.random.default_rng(0))

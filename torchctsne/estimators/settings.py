@@ -26,7 +26,7 @@ from .._ranks import ProcessGroup, Ranks
 from ..affinity.graph import Affinities, as_affinities
 from ..affinity.initial import METHODS
 from ..alignment.aligner import Aligner, require_room_to_align
-from ..neighbours import check_metric
+from ..neighbours import UNMOVABLE, check_metric
 from ..optim.monitor import Callback, as_callbacks, require_verbose
 from ..optim.pins import Pins
 from ..priors.base import Prior
@@ -69,8 +69,11 @@ def check_settings(settings: Settings) -> None:
         raise ValueError(f"align must be True or False, or an Aligner, not {settings.align!r}.")
     if settings.reference is not None and not settings.align:
         raise ValueError("A reference is a label that alignment leaves in place. Pass " + ALIGN + " with it.")
-    if settings.align and settings.metric == "precomputed":
-        raise ValueError(ALIGN + " moves the rows of X, so it needs them rather than their distances.")
+    if settings.align and settings.metric in UNMOVABLE:
+        raise ValueError(
+            ALIGN + " moves the rows of X, so it needs them rather than their distances or sets."
+            f" Leave it out with metric={settings.metric!r}."
+        )
     if settings.n_jobs is not None and (not isinstance(settings.n_jobs, Integral) or settings.n_jobs == 0):
         raise ValueError(
             f"n_jobs must be a number of threads, -1 for all cores or None, not {settings.n_jobs!r}."

@@ -8,7 +8,7 @@ from .._inputs import Matrix
 from .._ranks import Ranks
 from ..affinity.graph import Affinities
 from ..affinity.initial import initial_embedding
-from ..neighbours import unit_rows
+from ..neighbours import as_measured
 from ..optim.pins import Pins
 from .settings import Settings, given_start
 
@@ -25,7 +25,7 @@ def first_map(
         return _narrowed(given.cpu())
     method = "spectral" if settings.init == "pca" and settings.metric == "precomputed" else settings.init
     method = "random" if method == "spectral" and ranks.count > 1 else method
-    X = unit_rows(X) if settings.metric == "cosine" else X
+    X = as_measured(X, settings.metric)
     start = initial_embedding(
         X, settings.n_components, method=method, affinities=P, scale=scale, random_state=rng
     )

@@ -45,7 +45,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         A label whose rows `align` leaves where they are.
     perplexity : float or list of float
         The effective number of neighbours. Time and memory grow in proportion.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The distance between rows.
     same_label_weight : float
         Below 1, use the affinities of revised ct-SNE; see `perplexity_affinities`. Add `beta=1` to run that
@@ -195,7 +195,11 @@ class ConditionalTSNE(ConditionalEmbedding):
         )
 
     def _loss(self, P: Affinities, prior: Prior | None) -> CTSNELoss:
-        return CTSNELoss(P, prior, kernel=self.kernel, backend=self.backend, process_group=self.process_group)
+        like = torch.empty((), device=P.device).expand(P.shape[0], self.n_components)
+        trees = fastest_backend(like, as_kernel(self.kernel), prior, first_order=True)
+        is_faster = self.backend == "auto" and trees != fastest_backend(like, as_kernel(self.kernel), prior)
+        backend = trees if is_faster else self.backend
+        return CTSNELoss(P, prior, kernel=self.kernel, backend=backend, process_group=self.process_group)
 
     def _schedule(self) -> dict[str, Any]:
         return super()._schedule() | {"early_iter": self.early_iter, "exaggeration": self.exaggeration}

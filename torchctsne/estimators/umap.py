@@ -42,7 +42,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
         The size of a neighbourhood, the row itself included. Time and memory grow in proportion.
     min_dist, spread : float
         How tightly neighbours may pack, and the scale of the map; see `UMAPLoss`.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The distance between rows.
     gamma : float
         The weight of the repulsion. Lower values make clusters tighter.

@@ -17,6 +17,7 @@ from torchctsne.estimators.methods import METHODS, method_named
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._recipe import Recipe
 from torchctsne.metrics import rank_columns
+from torchctsne.neighbours import metric_to_align_by
 from torchctsne.optim.monitor import Callback
 from torchctsne.priors.base import Prior
 from torchctsne.priors.compose import compose
@@ -114,7 +115,7 @@ class Fitter:
         if key not in self._graphs:
             rows, aligner = self.matrix(recipe), None
             if aligns:
-                aligner = Aligner(metric="cosine" if model.metric == "cosine" else "euclidean")
+                aligner = Aligner(metric=metric_to_align_by(model.metric))
                 with collecting_warnings():  # the verdict repeats them
                     rows = aligner.fit_transform(rows, prior)
             with collecting_warnings() as messages:

@@ -26,6 +26,8 @@ from .._compiled.lanes import (
 )
 from .._operators import operator
 
+COMPILED_UP_TO = 16  # dimensions; the loop is unrolled over them
+
 _ROWS_PER_TASK = 1024
 _BYTES_AHEAD = 2048
 

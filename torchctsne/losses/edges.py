@@ -14,10 +14,9 @@ from .._holder import Holder
 from ..affinity.graph import EdgeList
 from ..affinity.sparse import ROWS_PER_TASK
 from ..kernels import Kernel, log_kernel, student_tail
-from .edge_loop import sum_log_cost
+from .edge_loop import COMPILED_UP_TO, sum_log_cost
 
 _FITS_CACHE = 10_000  # points
-_COMPILED_UP_TO = 3  # dimensions
 
 
 class Graph(NamedTuple):
@@ -81,7 +80,7 @@ class Edges(Holder):
     def attraction(self, y: Tensor, kernel: Kernel, first_order: bool) -> Tensor:
         """Return −Σ p_ij log k_ij. If `first_order` derivatives will do, a compiled loop may compute it."""
         tail = student_tail(kernel)
-        if first_order and tail is not None and y.is_cpu and y.shape[1] <= _COMPILED_UP_TO:
+        if first_order and tail is not None and y.is_cpu and y.shape[1] <= COMPILED_UP_TO:
             found = sum_log_cost(y.detach(), *self.graph, self.weights, None, 1 / tail, 1.0, 0.0, tail)
             return with_gradient(y, *found)
         return -(self.weights.to(y.dtype) * log_kernel(kernel, squared_lengths(self.graph, y))).sum()

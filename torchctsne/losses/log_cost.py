@@ -5,13 +5,11 @@ from typing import NamedTuple, TypeAlias
 from torch import Tensor
 
 from .._autograd import with_gradient
-from .edge_loop import sum_log_cost
+from .edge_loop import COMPILED_UP_TO, sum_log_cost
 from .edges import Edges, squared_lengths
 
 Weight: TypeAlias = float | Tensor
 """One number for all pairs, or one for each."""
-
-_COMPILED_UP_TO = 16  # dimensions; the loop is unrolled over them
 
 
 class LogCost(NamedTuple):
@@ -39,7 +37,7 @@ class LogCost(NamedTuple):
         def in_torch(y: Tensor) -> Tensor:
             return (weights.to(y.dtype) * self.of(squared_lengths(graph, y))).sum().to(y.dtype)
 
-        if not (self.may_compile and y.is_cpu) or y.shape[1] > _COMPILED_UP_TO:
+        if not (self.may_compile and y.is_cpu) or y.shape[1] > COMPILED_UP_TO:
             return in_torch(y)
         a, scales = (1.0, self.a) if isinstance(self.a, Tensor) else (self.a, None)
         factor, scaled = (

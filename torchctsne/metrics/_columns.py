@@ -37,7 +37,7 @@ def rank_columns(
     k : int
         Neighbours per point, but no more than a quarter of the points. A label with fewer rows cannot fill
         a neighbourhood, which lowers its column's score.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The distance between the rows of Y.
     max_samples : int or None
         Average over at most this many points, or over all if None. Their neighbours are sought once for all

@@ -67,7 +67,7 @@ def neighbours_kept(
         The labels that were factored out. Several columns mean their combinations. None is a single label.
     k : int
         Neighbours per row. Only labels of more than 3k rows count.
-    metric : {"euclidean", "cosine", "manhattan", "precomputed"}
+    metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
         The distance in the data.
     max_samples : int or None
         Average over at most this many rows, or over all if None.

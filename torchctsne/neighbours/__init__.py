@@ -10,12 +10,16 @@ from torch import Tensor
 
 from .._inputs import Matrix, densified, float_type, on_host, require_choice
 from .._labels import members_of
+from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .blockwise import measure_rows, search_blocks, search_graph
 from .dense import DenseRows
 from .queries import QueryTags
+from .sparse import SparseRows
 
-METRICS = ("euclidean", "cosine", "manhattan", "precomputed")
+METRICS = ("euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed")
+ANGULAR = ("cosine", "correlation")
+UNMOVABLE = ("jaccard", "precomputed")  # for these, alignment has no rows to move
 
 _ROUNDING = 1e-5  # of the largest distance; so far below 0, one counts as 0
 _DENSIFY_UP_TO = 50  # times the stored entries; the dense search is that much faster per entry
@@ -40,13 +44,16 @@ class Search:
         self, X: Matrix, metric: str = "euclidean", groups: np.ndarray | None = None, ranks: Ranks = ALONE
     ) -> None:
         self.metric, self.groups = metric, np.arange(X.shape[0]) if groups is None else groups
-        self.n_columns, self._dense = X.shape[0 if metric == "precomputed" else 1], None
-        if metric != "precomputed" and isinstance(X, sp.csr_array):
+        self.n_columns = X.shape[0 if metric == "precomputed" else 1]
+        self._compiled: DenseRows | SparseRows | None = None
+        if metric not in UNMOVABLE and isinstance(X, sp.csr_array):
             is_small = X.shape[0] * X.shape[1] <= min(_DENSIFY_UP_TO * X.nnz + 2**20, 2**28)
             X = densified(X) if is_small else X
-        self.X = unit_rows(X) if metric == "cosine" else X
+        self.X = as_measured(X, metric)
         if metric != "precomputed" and isinstance(self.X, Tensor) and self.X.is_cpu:
-            self._dense = DenseRows(self.X.contiguous().numpy(), self.groups, metric == "manhattan", ranks)
+            self._compiled = DenseRows(self.X.contiguous().numpy(), self.groups, metric == "manhattan", ranks)
+        elif metric not in ("manhattan", "precomputed") and not isinstance(self.X, Tensor):
+            self._compiled = SparseRows(self.X, self.groups, metric == "jaccard")
 
     def for_own_rows(self, rows: np.ndarray, k: int, exact: bool = False) -> Neighbours:
         """Ties are settled at random."""
@@ -59,21 +66,21 @@ class Search:
                 f"The new rows have {queries.shape[1]} columns, where {self.n_columns} are expected."
             )
         queries = queries if self.metric == "precomputed" else _in_form_of(self.X, queries)
-        queries = unit_rows(queries) if self.metric == "cosine" else queries
+        queries = as_measured(queries, self.metric)
         return self._find(queries, QueryTags.new(queries.shape[0]), k, exact)
 
     def _find(self, queries: Matrix | np.ndarray, tags: QueryTags, k: int, exact: bool) -> Neighbours:
         """The queries are a matrix of new rows, or an array with the numbers of some of X's own."""
         if self.metric == "precomputed":
             return _look_up(_rows_of(self.X, queries), self.groups, tags, k)
-        if self._dense is None:
+        if self._compiled is None:
             measure = measure_rows(self.X, _rows_of(self.X, queries), self.metric == "manhattan")
             indices, distances = search_blocks(measure, self.groups, tags, k)
         else:
-            wanted = queries if isinstance(queries, np.ndarray) else queries.contiguous().numpy()
-            indices, distances = self._dense.search(wanted, tags, k, exact)
+            wanted = queries.contiguous().numpy() if isinstance(queries, Tensor) else queries
+            indices, distances = self._compiled.search(wanted, tags, k, exact)
         # The cosine distance is half the squared distance between unit vectors.
-        return Neighbours(indices, distances**2 / 2 if self.metric == "cosine" else distances)
+        return Neighbours(indices, distances**2 / 2 if self.metric in ANGULAR else distances)
 
 
 def nearest_neighbours(
@@ -156,6 +163,23 @@ def _in_form_of(X: Matrix, queries: Matrix) -> Matrix:
     if isinstance(X, Tensor):
         return densified(queries).to(X)
     return sp.csr_array(on_host(queries), dtype=X.dtype)
+
+
+def as_measured(X: Matrix, metric: str) -> Matrix:
+    """The rows with no more than the metric sees of them."""
+    if metric == "jaccard":
+        rows = sp.csr_array(on_host(X))
+        return (rows != 0).astype(rows.dtype)
+    if metric == "correlation":
+        require_memory(16 * X.shape[0] * X.shape[1], "Centring the rows", "Use metric='cosine'.")
+        X = densified(X)
+        X = X - X[:, :1]  # which leaves a constant row exactly 0
+        X -= X.mean(dim=1, keepdim=True)
+    return unit_rows(X) if metric in ANGULAR else X
+
+
+def metric_to_align_by(metric: str) -> str:
+    return "cosine" if metric in ANGULAR else "euclidean"
 
 
 def unit_rows(X: Matrix) -> Matrix:

@@ -1,6 +1,7 @@
 """Exact search in plain torch, one block of the distance matrix at a time.
 
-It serves what the compiled search does not: other devices, wide sparse rows, and precomputed distances.
+It serves what the compiled searches do not: other devices, wide sparse rows by the Manhattan distance, and
+precomputed distances.
 """
 
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 import torch
-from sklearn.metrics import pairwise_distances
+from sklearn.metrics.pairwise import manhattan_distances
 from torch import Tensor
 
 from .._inputs import Matrix, widest_float, without_offsets
@@ -54,8 +55,7 @@ def measure_rows(X: Matrix, queries: Matrix, manhattan: bool) -> Callable[[slice
         mode = "use_mm_for_euclid_dist" if wide == torch.float64 else "donot_use_mm_for_euclid_dist"
         return lambda rows: torch.cdist(wanted[rows], points, 1 if manhattan else 2, mode).to(X.dtype)
     points, wanted = (sp.csr_matrix(without_offsets(matrix, X)) for matrix in (X, queries))
-    metric = "manhattan" if manhattan else "euclidean"
-    return lambda rows: torch.from_numpy(pairwise_distances(wanted[rows], points, metric).astype(X.dtype))
+    return lambda rows: torch.from_numpy(manhattan_distances(wanted[rows], points).astype(X.dtype))
 
 
 def search_graph(

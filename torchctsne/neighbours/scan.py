@@ -30,7 +30,7 @@ class Lists(NamedTuple):
     starts: np.ndarray  # each list's first panel
 
 
-class _Nearest(NamedTuple):
+class Nearest(NamedTuple):
     """What each query has found so far."""
 
     candidates: np.ndarray  # with room for 2k
@@ -39,6 +39,25 @@ class _Nearest(NamedTuple):
     groups: np.ndarray
     salts: np.ndarray
     tile: np.ndarray  # scratch for the distances from four queries to a panel
+
+    @classmethod
+    def none_yet(cls, tags: QueryTags, k: int) -> "Nearest":
+        n_queries = len(tags.groups)
+        return cls(
+            candidates=np.full((n_queries, 2 * k), _NO_CANDIDATE),
+            counts=np.zeros(n_queries, np.int64),
+            limits=np.full(n_queries, _NO_CANDIDATE - 1),
+            groups=tags.groups,
+            salts=tags.salts,
+            tile=np.empty(4, _PANEL_ROW),
+        )
+
+    def best(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and distances of each query's k nearest, or −1 and infinity for too few."""
+        self.candidates.sort(axis=1)
+        best = self.candidates[:, :k]
+        rows = rows_at(best.astype(np.uint32), self.salts[:, None])
+        return rows, (best >> 32).astype(np.int32).view(np.float32)
 
 
 def pack(points: np.ndarray, groups: np.ndarray, order: np.ndarray, sizes: np.ndarray) -> Lists:
@@ -78,19 +97,9 @@ class Scanner:
         """
         visits = np.arange(len(lists.starts) - 1) if visits is None else visits
         probes = np.ones((len(visits), len(queries)), bool) if probes is None else probes
-        found = _Nearest(
-            candidates=np.full((len(queries), 2 * k), _NO_CANDIDATE),
-            counts=np.zeros(len(queries), np.int64),
-            limits=np.full(len(queries), _NO_CANDIDATE - 1),
-            groups=tags.groups,
-            salts=tags.salts,
-            tile=np.empty(4, _PANEL_ROW),
-        )
+        found = Nearest.none_yet(tags, k)
         _scan(queries, lists, visits, probes, int(self.measure), np.empty(len(queries) + 4, np.uintp), found)
-        found.candidates.sort(axis=1)
-        best = found.candidates[:, :k]
-        rows = rows_at(best.astype(np.uint32), tags.salts[:, None])
-        return rows, (best >> 32).astype(np.int32).view(np.float32)
+        return found.best(k)
 
     def distances(self, queries: np.ndarray, lists: Lists) -> np.ndarray:
         """Return the distance from each query to each place in the lists."""
@@ -142,12 +151,17 @@ def _keep_smallest(keys: Value, count: int, k: int) -> int:
 
 
 @inlined
-def _within(found: Value, query: int, distances: Value) -> int:
-    return at_most(distances, np.int32(found.limits[query] >> 32).view(np.float32))
+def limit_of(found: Value, query: int) -> float:
+    return np.int32(found.limits[query] >> 32).view(np.float32)  # type: ignore[return-value]
 
 
 @inlined
-def _offer(found: Value, query: int, distance: float, lists: Value, place: int) -> None:
+def _within(found: Value, query: int, distances: Value) -> int:
+    return at_most(distances, limit_of(found, query))
+
+
+@inlined
+def offer(found: Value, query: int, distance: float, lists: Value, place: int) -> None:
     """Note a point if it is within the query's limit, and tighten that once enough are noted."""
     rank = (lists.rows[place] + 1) * np.int64(found.salts[query]) & 0xFFFFFFFF
     candidate = np.int64(np.float32(distance).view(np.int32)) << 32 | rank
@@ -190,5 +204,5 @@ def _scan(
                     bit = lowest_bit(hits)
                     member, lane = np.uintp(bit // PANEL), np.uintp(bit % PANEL)
                     query, place = visitors[np.uintp(at) + member], np.uintp(panel * PANEL) + lane
-                    _offer(found, query, found.tile[member].values[lane], lists, place)
+                    offer(found, query, found.tile[member].values[lane], lists, place)
                     hits &= hits - 1

@@ -14,7 +14,7 @@ from .._inputs import Matrix, Rows, on_host
 from .._labels import UNKNOWN, Labels, codes_among, encode_labels, in_columns, label_name, members_of
 from ..affinity.bandwidth import conditional_probabilities
 from ..alignment import Aligner
-from ..neighbours import Neighbours, Search
+from ..neighbours import UNMOVABLE, Neighbours, Search, metric_to_align_by
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 
@@ -81,14 +81,16 @@ class Reference:
     @cached_property
     def _onto_mapped_rows(self) -> Aligner:
         """For a fit without an aligner of its own: one that only moves new batches."""
-        aligner = Aligner(metric="cosine" if self.metric == "cosine" else "euclidean")
+        aligner = Aligner(metric=metric_to_align_by(self.metric))
         aligner.fit_points(as_rows(self.rows if self.aligned is None else self.aligned), [], None)
         return aligner
 
     def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
-        if align and self.metric == "precomputed":
-            raise ValueError("align=True moves the new rows, so it needs them rather than their distances.")
+        if align and self.metric in UNMOVABLE:
+            raise ValueError(
+                "align=True moves the new rows, so it needs them rather than their distances or sets."
+            )
         X, labels = as_rows(host_copy(X)), self._labels_in(y)
         codes = self._codes_of(labels, X.shape[0])
         neighbours = self._nearest(self._in_rows, X)

@@ -19,7 +19,7 @@ from .forest import LEAF_SIZE, build_forest
 from .histogram import HISTOGRAM_LEAF_SIZE, sum_histogram_tree
 from .walk import sum_forest
 
-MAX_DIMENSIONS = 3
+MAX_DIMENSIONS = 16  # the loops are unrolled over them
 
 _SERIAL_UP_TO = 2000  # points; waking a second thread would cost more than it saves
 
@@ -28,7 +28,7 @@ _SERIAL_UP_TO = 2000  # points; waking a second thread would cost more than it s
 class BarnesHut(BuiltIn):
     """Sums from trees over the map, in compiled and threaded loops on the CPU.
 
-    It serves `StudentT` kernels in 1 to 3 dimensions, and first derivatives. A map on another device is
+    It serves `StudentT` kernels in 1 to 16 dimensions, and first derivatives. A map on another device is
     copied to the CPU at each call.
 
     Parameters

@@ -105,6 +105,10 @@ def _spread_bits(bits: int, n_axes: int) -> int:
         bits = (bits | bits << 8) & 0x00F00F00F00F
         bits = (bits | bits << 4) & 0x0C30C30C30C3
         bits = (bits | bits << 2) & 0x249249249249
+    elif n_axes > 3:
+        packed, bits = bits, 0
+        for place in range(63 // n_axes):
+            bits |= (packed >> place & 1) << place * n_axes
     return bits
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..._compiled import inlined
 from ..._compiled.lanes import WIDTH, Value, dot, load, repeat, store
 
+_MOST_AXES = 3  # with more, a box has about as many corners as a group has points, so there are no probes
 _INSET = 0.8  # of the way to the sides of the box, which evens out the error within it
 
 
@@ -17,10 +18,6 @@ def probes_for(dtype: np.dtype, n_axes: int) -> np.ndarray:
 
     Each has its share in the quadratic that fits the values at all of them best, as a quadratic of the place.
     """
-    places = _INSET * np.vstack([list(product((-1, 1), repeat=n_axes)), np.eye(n_axes), -np.eye(n_axes)])
-    places = np.pad(places, [(0, -len(places) % WIDTH), (0, 0)])
-    squares = (places[:, :, None] * places[:, None]).reshape(len(places), -1)
-    shares = np.linalg.pinv(np.c_[np.ones(len(places)), places, squares], 1e-9).T
     fields = [
         ("place", dtype, (n_axes,)),
         ("constant", dtype),
@@ -28,6 +25,12 @@ def probes_for(dtype: np.dtype, n_axes: int) -> np.ndarray:
         ("quadratic", dtype, (n_axes, n_axes)),
         ("push", dtype, (n_axes,)),  # scratch
     ]
+    if n_axes > _MOST_AXES:
+        return np.zeros(0, np.dtype(fields, align=True))
+    places = _INSET * np.vstack([list(product((-1, 1), repeat=n_axes)), np.eye(n_axes), -np.eye(n_axes)])
+    places = np.pad(places, [(0, -len(places) % WIDTH), (0, 0)])
+    squares = (places[:, :, None] * places[:, None]).reshape(len(places), -1)
+    shares = np.linalg.pinv(np.c_[np.ones(len(places)), places, squares], 1e-9).T
     probes = np.zeros(len(places), np.dtype(fields, align=True))
     probes["place"], probes["constant"], probes["linear"] = places, shares[:, 0], shares[:, 1 : 1 + n_axes]
     probes["quadratic"] = shares[:, 1 + n_axes :].reshape(-1, n_axes, n_axes)

@@ -32,7 +32,7 @@ def sum_forest(
     layout = positions.dtype, positions.shape[1]
     # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
     # axes more of the forces cancel, so the same relative error takes smaller cells.
-    opening = theta**2 / max(1.0, tail) * _OPENING_BY_AXES[positions.shape[1]]
+    opening = theta**2 / max(1.0, tail) * _OPENING_BY_AXES.get(positions.shape[1], 1.0)
 
     def walk(start: int, stop: int) -> None:
         probes = probes_for(*layout).copy()
@@ -78,7 +78,7 @@ def _walk(
         if index == own:
             add_points(packets, points, masses, cell.start, cell.stop, tail, True)
         elif cell.size < largest and not holds_group:
-            add_cell(probed if _FAR * group.size < largest else packets, cell, tail)
+            add_cell(probed if len(probed) and _FAR * group.size < largest else packets, cell, tail)
         elif cell.stop - cell.start <= LEAF_SIZE:
             if cell.start != stop:
                 add_points(packets, points, masses, start, stop, tail, None)
