@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._autograd import with_gradient
 from .edge_loop import COMPILED_UP_TO, sum_log_cost
-from .edges import Edges, squared_lengths
+from .edges import Edges, Graph, squared_lengths
 
 Weight: TypeAlias = float | Tensor
 """One number for all pairs, or one for each."""
@@ -25,14 +25,27 @@ class LogCost(NamedTuple):
         # Not `_replace`, which torch 2.6 cannot trace.
         return LogCost(self.a if a is None else a, self.b, self.eps, self.weight, may_compile)
 
+    def beyond(self, other: "LogCost") -> list["LogCost"]:
+        """This cost less another of the same loss, as terms to add: one, if only the weights differ."""
+        if not isinstance(self.a, Tensor) and self.a == other.a:
+            return [LogCost(self.a, self.b, self.eps, self.weight - other.weight, self.may_compile)]
+        return [self, LogCost(other.a, other.b, other.eps, -other.weight, other.may_compile)]
+
     def of(self, squared_distance: Tensor) -> Tensor:
         # Not `**`, which KeOps computes in single precision.
         power = (self.b * (squared_distance + self.eps).log()).exp()
         return (1 + power * self.a).log() * self.weight  # in this order KeOps meets a tensor
 
-    def over(self, edges: Edges, y: Tensor, factors: Tensor | None = None) -> Tensor:
-        """Return the sum of this cost over the edges, each times its weight and its factor."""
+    def over(
+        self, edges: Edges, y: Tensor, factors: Tensor | None = None, order: Tensor | None = None
+    ) -> Tensor:
+        """Return the sum of this cost over the edges, each times its weight and its factor.
+
+        With a permutation as `order`, the edges join the points `y[order]`.
+        """
         graph, weights = edges.graph, edges.weights if factors is None else edges.weights * factors
+        if order is not None:
+            graph = Graph(order.index_select(0, graph.order), graph.row_starts, graph.columns)
 
         def in_torch(y: Tensor) -> Tensor:
             return (weights.to(y.dtype) * self.of(squared_lengths(graph, y))).sum().to(y.dtype)

@@ -48,15 +48,13 @@ class PairSampler(nn.Module):
         """
         order = shuffled(self.one_table.order, draws, seed, 0)
         apart = cost(1.0 if prior is None else prior.beta)
-        points = y.index_select(0, order)
         if prior is None or (classes := prior.kept_classes) is None:
-            total = apart.over(self.one_table, points)
+            total = apart.over(self.one_table, y, None, order)
         else:
             i, j = self.one_table.ends()
             alike = classes.overlap(order[i], order[j], y.dtype)
-            total = apart.over(self.one_table, points, alike) + cost(1.0).over(
-                self.one_table, points, 1 - alike
-            )
+            total = apart.over(self.one_table, y, alike, order)
+            total = total + cost(1.0).over(self.one_table, y, 1 - alike, order)
         if prior is None or prior.is_flat:
             return total
         members, cycles = prior.membership_entries, self.label_tables
@@ -64,12 +62,9 @@ class PairSampler(nn.Module):
             order = shuffled(members.groups, draws, seed, 1)
         by_group = order.index_select(0, members.groups.index_select(0, order).argsort(stable=True))
         if members.rows is None or members.weights is None:
-            points = y.index_select(0, by_group)
-            return (
-                total
-                + cost(prior.beta + prior.overlap_gain).over(cycles, points)
-                - apart.over(cycles, points)
-            )
+            for term in cost(prior.beta + prior.overlap_gain).beyond(apart):
+                total = total + term.over(cycles, y, None, by_group)
+            return total
         # Two rows can meet in the cycle of each group that they share, and count there by its part of s_ij.
         rows, masses = (
             entries.index_select(0, by_group) for entries in (members.rows, members.weights.to(y.dtype))
@@ -79,9 +74,9 @@ class PairSampler(nn.Module):
         m_i, m_j = (masses[cycles.order].index_select(0, end) for end in ends)
         s = members.overlap(i, j, y.dtype)
         points, part = y.index_select(0, rows), m_i * m_j / s.clamp(min=torch.finfo(s.dtype).tiny)
-        return (
-            total + cost(prior.mean_weight(s)).over(cycles, points, part) - apart.over(cycles, points, part)
-        )
+        for term in cost(prior.mean_weight(s)).beyond(apart):
+            total = total + term.over(cycles, points, part)
+        return total
 
 
 def _cyclic_pairs(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
