@@ -19,14 +19,12 @@ else:
 
 DATA = Path(folder).resolve() if (folder := os.environ.get("TORCHCTSNE_DATA")) else None
 SLOW_FILES = ("test_loss", "test_estimators", "test_exploration", "test_distributed", "test_experiments")
-# What starts other processes or runs whole studies. With them, the usual run would take over five minutes.
+# What starts other processes, or fits many whole maps. With them, the usual run would take far longer.
 LONG_FILES = (
-    "test_distributed",
-    "test_processes",
-    "test_experiments",
-    "test_benchmarks",
-    "test_removal",
-    "test_full_disk",
+    *("test_distributed", "test_processes", "test_full_disk", "test_server"),
+    *("test_experiments", "test_benchmarks", "test_removal", "test_docs"),
+    *("test_exploration", "test_reading", "test_saving"),
+    *("test_gradients", "test_layout_and_pins", "test_no_harm", "test_levels", "test_keep", "test_verdict"),
 )
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 

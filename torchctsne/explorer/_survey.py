@@ -1,7 +1,7 @@
 """What is in a map: the columns that shape it, and its clusters with their names. Both come from a sample."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,10 +47,9 @@ class Survey:
     ) -> None:
         self.Y, self.rows = Y, rows
         n_features = features.values.size / max(features.values.shape[0], 1)  # that are stored
-        self._sample = sample(
-            np.arange(len(Y)), int(np.clip(_MOST_VALUES / max(n_features, 1), 2000, _MOST_ROWS))
-        )
-        self._features = features.take(rows[self._sample])
+        size = int(np.clip(_MOST_VALUES / max(n_features, 1), 2000, _MOST_ROWS))
+        self._sample = sample(np.arange(len(Y)), size)
+        self._features = partial(features.take, rows[self._sample])  # every round would keep a copy
         sampled = (
             (name, column.iloc[rows[self._sample]].reset_index(drop=True)) for name, column in columns.items()
         )
@@ -72,12 +71,14 @@ class Survey:
 
     def _table(self, features: Mapping[str, int]) -> pd.DataFrame:
         table = dict(list(self._columns.items())[:MOST_RANKED])
-        table |= {name: self._features.column(j) for name, j in list(features.items())[:MOST_RANKED]}
+        if features:
+            values = self._features()
+            table |= {name: values.column(j) for name, j in list(features.items())[:MOST_RANKED]}
         return pd.DataFrame(table, pd.RangeIndex(len(self._sample)))
 
     @cached_property
     def clusters(self) -> Clusters:
-        namer, Y = Namer(self._columns, self._features), self.Y[self._sample]
+        namer, Y = Namer(self._columns, self._features()), self.Y[self._sample]
         found: list[Cluster] = []
         innermost, parents = np.full(len(self.Y), -1), np.zeros(len(Y), np.intp)
         for depth, codes in enumerate(find_clusters(self.Y)):
