@@ -31,14 +31,8 @@ class Option(Term):
 
 
 def option(name: str, value: object = None) -> Option:
-    shown = (
-        ""
-        if value is None or value is True
-        else f" {value!r}"
-        if name in ("exclude", "covariate")
-        else f" {value}"
-    )
-    term = Option(f"--{name}{shown}")
+    shown = repr(value) if name in ("exclude", "covariate") else value
+    term = Option(f"--{name}" if value is None or value is True else f"--{name} {shown}")
     term.keyword = name if value is None else f"{name}={value!r}"
     return term
 

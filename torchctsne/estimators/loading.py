@@ -36,9 +36,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                if header["format"] != FORMAT:
-                    raise ValueError(f"its header says {str(header['format'])[:40]!r}")
+                header = header_of(archive, FORMAT)
                 if header["version"] <= VERSION:
                     return _rebuild(header, dict(archive))
         except DAMAGE as error:
@@ -46,9 +44,20 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"{path} is not a torchctsne model, or is truncated or damaged ({error}). "
                 "Copy it again, or fit and save the model anew."
             ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
-        "reads. Upgrade torchctsne."
+    raise too_new(path, header["version"], VERSION)
+
+
+def header_of(archive: np.lib.npyio.NpzFile, format: str) -> dict[str, Any]:
+    header = json.loads(archive["header"].tobytes())
+    if header["format"] != format:
+        raise ValueError(f"its header says {str(header['format'])[:40]!r}")
+    return header
+
+
+def too_new(path: str | os.PathLike[str], version: int, newest: int) -> ValueError:
+    return ValueError(
+        f"{path} has format version {version}, which is newer than the {newest} that this release reads. "
+        "Upgrade torchctsne."
     )
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -195,10 +196,11 @@ class ConditionalTSNE(ConditionalEmbedding):
         )
 
     def _loss(self, P: Affinities, prior: Prior | None) -> CTSNELoss:
-        like = torch.empty((), device=P.device).expand(P.shape[0], self.n_components)
-        trees = fastest_backend(like, as_kernel(self.kernel), prior, first_order=True)
-        is_faster = self.backend == "auto" and trees != fastest_backend(like, as_kernel(self.kernel), prior)
-        backend = trees if is_faster else self.backend
+        backend = self.backend
+        if backend == "auto":  # a fit needs no second derivatives, which a loss's own choice would keep
+            like = torch.empty((), device=P.device).expand(P.shape[0], self.n_components)
+            choose = partial(fastest_backend, like, as_kernel(self.kernel), prior)
+            backend = fastest if (fastest := choose(first_order=True)) != choose() else backend
         return CTSNELoss(P, prior, kernel=self.kernel, backend=backend, process_group=self.process_group)
 
     def _schedule(self) -> dict[str, Any]:

@@ -4,7 +4,8 @@ import io
 import json
 import os
 from contextlib import suppress
-from dataclasses import asdict, replace
+from copy import copy
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from torchctsne._inputs import warn
 from torchctsne.estimators.archive import Arrays, decode_each, encode
-from torchctsne.estimators.loading import DAMAGE
+from torchctsne.estimators.loading import DAMAGE, header_of, too_new
 from torchctsne.explorer._data import Data
 from torchctsne.explorer._groups import Groups
 from torchctsne.explorer._recipe import Recipe
@@ -36,7 +37,8 @@ _WRITERS = {"calls": Calls, "commands": Commands}
 def write_exploration(session: Session, file: IO[bytes]) -> None:
     """The finished rounds and all that they rest on, the data included."""
     with session.history.lock:
-        data = replace(session.data, added=list(session.data.added))
+        data = copy(session.data)
+        data.added = list(data.added)
         state: dict[str, Any] = {
             "rounds": [_of_round(round) for round in session.history.rounds],
             "current": session.history.current,
@@ -61,19 +63,14 @@ def read_exploration(path: str | os.PathLike[str]) -> Session:
         try:
             require_room_to_unzip(Path(path).expanduser(), "a zip file", cost=2)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                if header["format"] != FORMAT:
-                    raise ValueError(f"its header says {str(header['format'])[:40]!r}")
+                header = header_of(archive, FORMAT)
                 if header["version"] <= VERSION:
                     return _as_session(decode_each(header["state"], dict(archive)))
         except (*DAMAGE, AttributeError, pa.ArrowException) as error:
             raise ValueError(
                 f"{path} is not a saved exploration, or is damaged ({error}). Copy or save it again."
             ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
-        "reads. Upgrade torchctsne."
-    )
+    raise too_new(path, header["version"], VERSION)
 
 
 def _pairs(settings: Any) -> list[tuple[str, Any]]:
