@@ -59,8 +59,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
         What the attraction is multiplied by at first. The factor falls to 1 over half of the steps. Edges
         across labels get its square.
     learning_rate : float or "auto"
-        Adam's first rate, which is a length in the map. It falls linearly to 0. "auto" is 0.3 · `spread`
-        up to 1,000 rows, and grows as the cube root of their number.
+        Adam's first rate, which is a length in the map. It falls to 0. "auto" is 0.3 · `spread` up to
+        1,000 rows, and grows as the cube root of their number.
     n_init : int
         The number of runs; the lowest objective wins. Runs after the first start at random.
     callbacks : callable or list of callables, optional

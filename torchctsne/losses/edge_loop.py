@@ -28,13 +28,15 @@ from .._operators import operator
 
 COMPILED_UP_TO = 16  # dimensions; the loop is unrolled over them
 
-_ROWS_PER_TASK = 1024
+_RUN = 32  # rows that go through the loop's passes together
+_RUNS_PER_TASK = 32
 _BYTES_AHEAD = 2048
 
 
 @cache
-def _offsets_type(dtype: np.dtype, n_axes: int) -> np.dtype:
-    return np.dtype([("offset", dtype, (n_axes, WIDTH)), ("squared", dtype, (WIDTH,))], align=True)
+def _packet_type(dtype: np.dtype, n_axes: int) -> np.dtype:
+    numbers = [(name, dtype, (WIDTH,)) for name in ("squared", "power", "slope")]
+    return np.dtype([("offset", dtype, (n_axes, WIDTH)), *numbers], align=True)
 
 
 @operator(lambda y, *_: (y.new_empty(()), y.new_empty(y.shape)))
@@ -66,32 +68,21 @@ def sum_log_cost(
     # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
     settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
     n_rows = int(row_starts.searchsorted(row_starts[-1]))  # the others are empty
-    costs, gradient = np.empty(n_rows), np.zeros(y.shape, y.dtype)
+    runs = np.append(np.arange(0, n_rows, _RUN), n_rows)
+    longest = np.diff(row_starts[runs]).max(initial=0) // WIDTH
+    costs, gradient = np.empty(len(runs) - 1), np.zeros(y.shape, y.dtype)
 
-    def sum_rows(start: int, stop: int) -> None:
-        longest = (row_starts[start + 1 : stop + 1] - row_starts[start:stop]).max(initial=0) // WIDTH
-        scratch = np.empty(longest, _offsets_type(y.dtype, y.shape[1]))
-        slopes = np.empty((stop - start, y.shape[1]), y.dtype)
-        _sum_rows(points, *graph, *settings, start, stop, scratch, costs, slopes)
-        # Scattering the rows as they are found would stall the loop on each of them.
-        as_records(gradient).put(order.numpy()[start:stop], as_records(slopes))
+    def sum_runs(start: int, stop: int) -> None:
+        scratch = np.empty(longest, _packet_type(y.dtype, y.shape[1]))
+        results = costs[start:stop], order.numpy(), as_records(gradient)
+        _sum_runs(points, *graph, *settings, runs[start : stop + 1], scratch, *results)
 
-    for_ranges(sum_rows, n_rows, at_least=_ROWS_PER_TASK)
+    for_ranges(sum_runs, len(costs), at_least=_RUNS_PER_TASK)
     return positions.new_full((), factor * costs.sum()), torch.from_numpy(gradient)
 
 
-@inlined
-def _power(base: Value, exponent: Value) -> tuple[Value, Value]:
-    """Return base^exponent and base^(exponent − 1). None stands for 1, and compiles to nothing."""
-    if exponent is None:
-        return base, zeros_like(base) + 1
-    inverse = 1 / base
-    power = inverse if exponent == -1 else exp(log(base) * exponent)
-    return power, power * inverse
-
-
 @compiled
-def _sum_rows(
+def _sum_runs(
     points: Value,
     row_starts: Value,
     columns: Value,
@@ -101,33 +92,66 @@ def _sum_rows(
     b: Value,
     eps: float,
     gradient_factor: float,
-    start: int,
-    stop: int,
+    runs: Value,
     scratch: Value,
     costs: Value,
+    order: Value,
     gradient: Value,
 ) -> None:
-    for row in range(start, stop):
-        position = repeat(points[row].position)
-        first = np.uintp(row_starts[row] // WIDTH)
-        n_packets = np.uintp(row_starts[row + 1] // WIDTH) - first
-        # The reads get a loop of their own, so that the processor can have many of them under way at once.
-        for packet in range(n_packets):
-            offset = position - gather(points, columns[first + packet].position)
-            store(scratch[packet].offset, offset)
-            store(scratch[packet].squared, dot(offset, offset) + eps)
-        pull, cost = zeros_like(position), zeros_like(dot(position, position))
-        for packet in range(n_packets):
-            fetch(columns[first + packet].position, _BYTES_AHEAD)
-            fetch(weights[first + packet].position, _BYTES_AHEAD)
-            power, slope = _power(load(scratch[packet].squared), b)
+    """An edge's arithmetic is one long chain. In short passes, the processor works on many edges at once."""
+    for run in range(len(costs)):
+        first, stop = _packet_of(row_starts, runs[run]), _packet_of(row_starts, runs[run + 1])
+        for row in range(runs[run], runs[run + 1]):
+            position = repeat(points[row].position)
+            for at in range(_packet_of(row_starts, row), _packet_of(row_starts, row + 1)):
+                fetch(columns[at].position, _BYTES_AHEAD)
+                fetch(weights[at].position, _BYTES_AHEAD)
+                offset = position - gather(points, columns[at].position)
+                store(scratch[at - first].offset, offset)
+                store(scratch[at - first].squared, dot(offset, offset) + eps)
+            fetch(gradient[order[row]].position, 0)
+
+        packets = scratch[: stop - first]
+        _raise_to(b, packets)
+        cost = zeros_like(load(scratch[0].squared))
+        for at in range(first, stop):
+            packet, weight = scratch[at - first], load(weights[at].position)
+            power, slope = _power_and_slope(packet, b)
             if scales is not None:
-                scale = load(scales[first + packet].position)
-                power, slope = power * scale, slope * scale
+                power, slope = power * load(scales[at].position), slope * load(scales[at].position)
             log_term, inverse = log1p_and_inverse(power * a)
-            weight = load(weights[first + packet].position)
             cost += log_term * weight
-            pull += inverse * slope * weight * load(scratch[packet].offset)
-        costs[row] = sum_lanes(cost)[0]
-        for axis, total in enumerate(sum_lanes(pull)):
-            gradient[row - start, axis] = gradient_factor * total
+            store(packet.slope, inverse * slope * weight)
+        costs[run] = sum_lanes(cost)[0]
+
+        for row in range(runs[run], runs[run + 1]):
+            pull = zeros_like(load(scratch[0].offset))
+            for at in range(_packet_of(row_starts, row) - first, _packet_of(row_starts, row + 1) - first):
+                pull += load(scratch[at].slope) * load(scratch[at].offset)
+            for axis, total in enumerate(sum_lanes(pull)):
+                gradient[order[row]].position[axis] = gradient_factor * total
+
+
+@inlined
+def _packet_of(row_starts: Value, row: int) -> Value:
+    return np.uintp(row_starts[row]) // np.uintp(WIDTH)
+
+
+@inlined
+def _raise_to(exponent: Value, packets: Value) -> None:
+    if exponent is not None and exponent != -1:
+        for packet in packets:
+            store(packet.power, log(load(packet.squared)) * exponent)
+        for packet in packets:
+            store(packet.power, exp(load(packet.power)))
+
+
+@inlined
+def _power_and_slope(packet: Value, exponent: Value) -> tuple[Value, Value]:
+    """Return (d²)^exponent and (d²)^(exponent − 1). None stands for 1, and compiles to nothing."""
+    squared = load(packet.squared)
+    if exponent is None:
+        return squared, zeros_like(squared) + 1
+    inverse = 1 / squared
+    power = inverse if exponent == -1 else load(packet.power)
+    return power, power * inverse

@@ -177,8 +177,12 @@ class AdamSchedule(Schedule):
     STEPS, EARLY_SHARE, takes_long_steps = 400, 0.5, True
 
     _DECAYS = (0.5, 0.8)  # short memories, or one close negative would slow its point for a hundred steps
-    _COARSEST_SHARE = 0.375  # of the steps
-    _FINER_RATE = 0.5  # of the first
+    _COARSEST_SHARE = 0.625  # of the steps
+    _MOST_EARLY = 0.45  # of a coarse level's steps, as its map needs time to settle too
+
+    # A finer level's first rate, in lengths of the kernel, and the power of the steps left that it follows.
+    _FINER = 2.5, 3  # a few long steps sort the clusters, and many short ones the neighbours
+    _FINER_UNDER_A_PRIOR = 0.6, 1  # long steps would part the labels that the early ones have overlaid
 
     @property
     def scale(self) -> float:
@@ -189,7 +193,6 @@ class AdamSchedule(Schedule):
         return 0.0  # the repulsion is a mean, so the map's size does not follow the number of its points
 
     def steps_by_level(self, n_levels: int) -> list[range]:
-        """The noise of the samples takes long to die down, so the finer levels get most of the steps."""
         if n_levels == 1:
             return [range(self.n_steps)]
         first, shares = round(self._COARSEST_SHARE * self.n_steps), np.arange(n_levels).cumsum()
@@ -198,12 +201,12 @@ class AdamSchedule(Schedule):
     def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
         loss, level, steps = stage.loss, stage.level, stage.steps
         n_early = 0 if level else self.n_early
-        if len(steps) < self.n_steps:  # a coarse map needs time to settle too
-            n_early = min(n_early, 3 * len(steps) // 4)
-        rate = self._rate(len(y)) * (self._FINER_RATE if level else 1)
+        if len(steps) < self.n_steps:
+            n_early = min(n_early, int(self._MOST_EARLY * len(steps)))
+        rate, cooling = self._rate_and_cooling(len(y), level)
         optimizer = torch.optim.Adam([y], rate, self._DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
         for step in steps:
-            optimizer.param_groups[0]["lr"] = rate * (1 - (step - steps.start) / len(steps))
+            optimizer.param_groups[0]["lr"] = rate * (1 - (step - steps.start) / len(steps)) ** cooling
             exaggeration = self.eased(step / n_early) if step < n_early else self.exaggeration
             if isinstance(loss, ContrastiveLoss):
                 boost = min(max(exaggeration / self.exaggeration, 1), loss.most_across_labels)
@@ -212,11 +215,13 @@ class AdamSchedule(Schedule):
                 value = loss(y, exaggeration)
             yield Step(y, level, _take_step(stage, optimizer, y, value), exaggeration, exaggeration)
 
-    def _rate(self, n_points: int) -> float:
+    def _rate_and_cooling(self, n_points: int, level: int) -> tuple[float, int]:
         """Long steps throw points out of a small map's clusters, but in a large map they have far to go."""
-        if self.learning_rate is not None:
-            return self.learning_rate
-        return 0.3 * max(1, n_points / 1000) ** (1 / 3) * self.scale
+        rate, cooling = 0.3 * max(1, n_points / 1000) ** (1 / 3), 1
+        if level:
+            is_plain = getattr(getattr(self.loss, "prior", None), "is_flat", True)
+            rate, cooling = self._FINER if is_plain else self._FINER_UNDER_A_PRIOR
+        return self.learning_rate or self.scale * rate, cooling
 
 
 def schedule_for(
