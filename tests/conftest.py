@@ -21,7 +21,7 @@ DATA = Path(folder).resolve() if (folder := os.environ.get("TORCHCTSNE_DATA")) e
 SLOW_FILES = ("test_loss", "test_estimators", "test_exploration", "test_distributed", "test_experiments")
 # What starts other processes, or fits many whole maps. With them, the usual run would take far longer.
 LONG_FILES = (
-    *("test_distributed", "test_processes", "test_full_disk", "test_server"),
+    *("test_distributed", "test_processes", "test_full_disk", "test_server", "test_mapped"),
     *("test_experiments", "test_benchmarks", "test_removal", "test_docs"),
     *("test_exploration", "test_reading", "test_saving"),
     *("test_gradients", "test_layout_and_pins", "test_no_harm", "test_levels", "test_keep", "test_verdict"),

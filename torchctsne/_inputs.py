@@ -15,6 +15,8 @@ import torch
 from sklearn.utils import check_array
 from torch import Tensor
 
+from . import _mapped
+
 MatrixLike = Any
 """An array, a tensor, a data frame, nested lists, or a SciPy or torch sparse matrix."""
 
@@ -22,6 +24,7 @@ Matrix: TypeAlias = Tensor | sp.csr_array
 Rows: TypeAlias = np.ndarray | sp.csr_array
 Seed = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
+_CHECKED_ROWS = 4096  # at once
 _NOT_THE_USER = ("torchctsne", "sklearn", "contextlib")
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
@@ -40,6 +43,9 @@ def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
             )
         is_wide = X.dtype in (torch.float64, torch.int32, torch.int64)  # float32 would round these
         matrix = X.detach().to(widest_float(X.device) if is_wide else torch.float32)
+    elif _mapped.is_mapped(X) and X.ndim == 2 and X.dtype.kind in "biuf" and not np.ma.isMaskedArray(X):
+        is_ready = X.dtype in (np.float32, np.float64) and X.flags.c_contiguous and X.flags.aligned
+        matrix = _mapped.as_tensor(X) if is_ready else _mapped.converted(X, _as_floats)
     else:
         X = X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X
         floats = [np.float64, np.float32]
@@ -51,6 +57,10 @@ def as_matrix(X: MatrixLike, name: str = "X") -> Matrix:
             matrix = torch.from_numpy(np.require(X, requirements=["C", "W", "A"]))
     require_finite(matrix, name)
     return matrix
+
+
+def _as_floats(rows: np.ndarray) -> np.ndarray:
+    return rows if rows.dtype == np.float32 else rows.astype(np.float64)
 
 
 def as_map(Y: MatrixLike, name: str = "Y") -> np.ndarray:
@@ -85,9 +95,9 @@ def require_finite(matrix: Matrix, name: str, remedy: str = "Drop or fill in suc
     """Refuse NaN and infinity, and say where the first one is."""
     if isinstance(matrix, Tensor):
         # The sum is the quickest test and needs no n × d mask, but it can overflow.
-        if not math.isfinite(matrix.sum()) and not matrix.isfinite().all():
-            row, column = (~matrix.isfinite()).nonzero()[0].tolist()
-            _refuse_value(name, float(matrix[row, column]), row, column, remedy)
+        for start in range(0, 0 if math.isfinite(matrix.sum()) else len(matrix), _CHECKED_ROWS):
+            for row, column in (~matrix[start : start + _CHECKED_ROWS].isfinite()).nonzero()[:1].tolist():
+                _refuse_value(name, float(matrix[start + row, column]), start + row, column, remedy)
     elif not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         first = np.isfinite(entries.data).argmin()

@@ -21,7 +21,7 @@ def k_means(
     for _ in range(n_rounds):
         found = (nearest or _nearest)(X, centres)
         _, cells, sizes = np.unique(found, return_inverse=True, return_counts=True)
-        centres = sp.csr_array(((1 / sizes[cells]).astype(X.dtype), (cells, np.arange(len(X))))) @ X
+        centres = sp.csr_array(((1 / sizes[cells]).astype(X.dtype), (cells, np.arange(len(cells))))) @ X
     return cells, centres
 
 

@@ -9,10 +9,12 @@ from torchctsne._compiled import using_threads
 from torchctsne.neighbours import Search, cells, dense, nearest_neighbours, nearest_within
 from torchctsne.neighbours.blockwise import measure_rows, search_blocks
 from torchctsne.neighbours.inverted_file import InvertedFile
+from torchctsne.neighbours.lists import pack_whole
 from torchctsne.neighbours.measures import Measure
 from torchctsne.neighbours.quantised import quantise
 from torchctsne.neighbours.queries import QueryTags
-from torchctsne.neighbours.scan import Scanner, pack_in_order
+from torchctsne.neighbours.scaled import ScaledRows
+from torchctsne.neighbours.scan import Scanner
 
 SCIPY_NAMES = {"euclidean": "euclidean", "manhattan": "cityblock", "cosine": "cosine"}
 
@@ -58,10 +60,12 @@ def test_a_search_in_two_levels_reaches_its_recall_whoever_asks(monkeypatch):
     monkeypatch.setattr(cells, "_AROUND_A_HUB", 24)
     X = np.random.default_rng(0).random((12_000, 3), np.float32)
     rows = np.arange(len(X))
-    index = InvertedFile(Scanner(Measure.SQUARED), X, rows, 20)
+    index = InvertedFile(Scanner(Measure.SQUARED), ScaledRows(X), rows, 20)
     assert index.plan.centres._hubs is not None and index.plan.shortlists.mean() < 0.25
     indices, distances = index.search(rows, QueryTags.among(rows, rows))
-    assert (np.sqrt(distances[::20]) <= true_distances(X, 20, step=20)[:, -1:] * (1 + 1e-5)).mean() >= 0.97
+    assert (
+        index.points.step * np.sqrt(distances[::20]) <= true_distances(X, 20, step=20)[:, -1:] * (1 + 1e-5)
+    ).mean() >= 0.97
     np.testing.assert_array_equal(
         index.search(rows[::97], QueryTags.among(rows, rows[::97]))[0], indices[::97]
     )
@@ -72,7 +76,7 @@ def test_quantised_rows_give_the_exact_distances_between_their_steps(n_features)
     X = np.random.default_rng(0).normal(size=(37, n_features)).astype(np.float32)
     X[:3] = [[4], [4], [-4]]  # the largest dot products that there can be
     quantised, step = quantise(X)
-    found = Scanner(Measure.SQUARED_QUANTISED).distances(quantised, pack_in_order(quantised))
+    found = Scanner(Measure.SQUARED_QUANTISED).distances(quantised, pack_whole(quantised))
     np.testing.assert_array_equal(found[:, :37], cdist(np.rint(X / step), np.rint(X / step), "sqeuclidean"))
     assert np.isinf(found[:, 37:]).all()
 
@@ -80,10 +84,10 @@ def test_quantised_rows_give_the_exact_distances_between_their_steps(n_features)
 def test_rounding_spares_a_small_tight_cluster():
     X = np.random.default_rng(0).normal(size=(12_000, 61)).astype(np.float32)
     X[:60] = X[0] + 1e-3 * X[:60]
-    index = InvertedFile(Scanner(Measure.SQUARED), X, np.arange(len(X)), 10)
+    index = InvertedFile(Scanner(Measure.SQUARED), ScaledRows(X), np.arange(len(X)), 10)
     assert index.quantised is not None
     _, distances = index.search(np.arange(60), QueryTags.among(np.arange(60), np.arange(60)))
-    np.testing.assert_allclose(np.sqrt(distances), true_distances(X[:60], 10), rtol=1e-4)
+    np.testing.assert_allclose(index.points.step * np.sqrt(distances), true_distances(X[:60], 10), rtol=1e-4)
 
 
 def test_approximate_search_does_not_depend_on_threads():

@@ -152,7 +152,8 @@ def for_blocks(loop: Callable[[slice], T], n_items: int, size: int) -> list[T]:
 def taken(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`array[rows]`, for rows that are in range. Several threads can wait for memory at once."""
     result = np.empty((len(rows), *array.shape[1:]), array.dtype)
-    for_ranges(lambda a, b: array.take(rows[a:b], 0, result[a:b], "clip"), len(rows), _TAKEN_PER_TASK)
+    at_least = min(_TAKEN_PER_TASK, 16 * _TAKEN_PER_TASK // max(1, array[:1].size) + 1)
+    for_ranges(lambda a, b: array.take(rows[a:b], 0, result[a:b], "clip"), len(rows), at_least)
     return result
 
 

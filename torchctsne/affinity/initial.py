@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lobpcg
 from sklearn.decomposition import PCA
 from torch import Tensor
 
-from .._compiled import serial_blas, using_threads
+from .._compiled import for_blocks, serial_blas, using_threads
 from .._inputs import (
     Matrix,
     MatrixLike,
@@ -30,7 +30,7 @@ from .perplexity import perplexity_affinities
 
 METHODS = ("pca", "spectral", "random")
 
-_PCA_ENTRIES = 2**22  # a sample of this size finds the leading axes well enough to start from
+_PCA_ENTRIES = 2**21  # a sample of this size finds the leading axes well enough to start from
 _JITTER = 0.01  # of the spread; it parts duplicates, and fills any axis that the data leaves flat
 
 
@@ -93,8 +93,9 @@ def principal_components(X: Matrix, n_components: int, rng: np.random.Generator)
     pca = PCA(min(n_components, *sample.shape), random_state=int(rng.integers(2**31)))
     with np.errstate(invalid="ignore"):  # a sample with no variance leaves shares of it undefined
         axes = pca.fit(sample / unit).components_.T / unit
-    blocks = (rows[start : start + size] for start in range(0, rows.shape[0], size))
-    return np.vstack([(block if sp.issparse(block) else block - centre) @ axes for block in blocks])
+    if sp.issparse(rows):
+        return rows @ axes
+    return np.vstack(for_blocks(lambda at: (rows[at] - centre) @ axes, len(rows), 2**16 // rows.shape[1] + 1))
 
 
 def _eigenmap(P: Affinities, guess: np.ndarray) -> np.ndarray:

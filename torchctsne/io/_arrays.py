@@ -14,6 +14,7 @@ import pyarrow as pa
 import torch
 from scipy import sparse
 
+from torchctsne import _mapped
 from torchctsne._inputs import warn
 from torchctsne._memory import require_memory
 from torchctsne.io._source import SMALLER, Source, parsing, require_room_to_unzip
@@ -57,8 +58,12 @@ def _of_arrow(table: pa.Table, name: str) -> Table:
 
 
 def read_npy(source: Source) -> Table:
-    with parsing("an .npy file of plain values"), source.open(cost=1) as file:
-        array = np.lib.format.read_array(file, allow_pickle=False)  # loading objects could run code
+    with parsing("an .npy file of plain values"):
+        if source.size >= _mapped.LARGE and not source.is_packed:
+            array: Any = np.lib.format.open_memmap(source.path, "r")
+        else:
+            with source.open(cost=1) as file:
+                array = np.lib.format.read_array(file, allow_pickle=False)  # loading objects could run code
     return of_array(array, source)
 
 

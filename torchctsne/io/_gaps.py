@@ -9,6 +9,7 @@ from torchctsne._inputs import warn
 from torchctsne._messages import option
 from torchctsne.io._table import Matrix, listing
 
+_AT_ONCE = 2**22  # cells
 _REMEDY = (
     " Pass " + option("missing", "drop") + " to leave those rows out, or " + option("missing", "stop") + "."
 )
@@ -19,7 +20,12 @@ def places_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the cells that pass the test, in a dense or a sparse matrix."""
     if not sparse.issparse(values):
-        return np.nonzero(test(values))  # type: ignore[return-value]
+        size = _AT_ONCE // max(1, values.shape[1]) + 1
+        starts = range(0, max(1, len(values)), size)
+        rows, columns = np.vstack(
+            [np.argwhere(test(values[at : at + size])) + np.array([at, 0]) for at in starts]
+        ).T
+        return rows, columns
     entries = sparse.csr_array(values)
     stored = np.flatnonzero(test(entries.data))
     return np.searchsorted(entries.indptr, stored, side="right") - 1, entries.indices[stored]

@@ -68,6 +68,10 @@ class Source:
         if kind := _recognised(self.start, _FOREIGN):
             raise refusal(kind)
 
+    @property
+    def is_packed(self) -> bool:
+        return bool(self._member or self._unpack)
+
     @contextmanager
     def open(self, cost: float = 0) -> Iterator[IO[bytes]]:
         """The unpacked bytes. `cost` is the memory that the reader needs for each of them."""
@@ -85,7 +89,7 @@ class Source:
 
     def seekable(self) -> Path | io.BytesIO:
         """For the readers of binary formats, which jump about in a file."""
-        if not (self._member or self._unpack):
+        if not self.is_packed:
             return self.path
         with self.open(cost=3) as file:
             return io.BytesIO(file.read())

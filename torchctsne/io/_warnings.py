@@ -78,7 +78,7 @@ def warn_of_codes(features: Matrix, standardize: bool) -> None:
 
 def _sample(features: Matrix) -> np.ndarray:
     n_rows, n_columns = features.values.shape
-    return features.values[:: n_rows // max(500, min(_MOST_ROWS, 10**7 // n_columns)) + 1].astype(float)
+    return features.values[:: n_rows // max(500, min(_MOST_ROWS, 2**21 // n_columns)) + 1].astype(float)
 
 
 def _gap_code(column: np.ndarray) -> float | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._inputs import Matrix, densified, float_type, on_host, require_choice
 from .._labels import members_of
+from .._mapped import array_behind, converted
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .blockwise import measure_rows, search_blocks, search_graph
@@ -167,6 +168,12 @@ def _in_form_of(X: Matrix, queries: Matrix) -> Matrix:
 
 def as_measured(X: Matrix, metric: str) -> Matrix:
     """The rows with no more than the metric sees of them."""
+    if metric in ANGULAR and array_behind(X) is not None:
+        return converted(X, lambda rows: _as_measured(rows, metric))
+    return _as_measured(X, metric)
+
+
+def _as_measured(X: Matrix, metric: str) -> Matrix:
     if metric == "jaccard":
         rows = sp.csr_array(on_host(X))
         return (rows != 0).astype(rows.dtype)

@@ -9,8 +9,10 @@ from .._compiled import for_blocks, in_parallel
 from .._kmeans import k_means
 from .._labels import members_of, order_by
 from .._ranks import Ranks
+from .lists import pack_whole
 from .measures import Measure
-from .scan import Scanner, pack_in_order
+from .scaled import Points
+from .scan import Scanner
 
 _BLOCK = 1024  # points
 _LLOYD_ROUNDS = 3
@@ -23,7 +25,7 @@ class Centres:
     """The centres of cells. Of many, the first few are also hubs, by which a point finds its cell."""
 
     def __init__(self, scanner: Scanner, points: np.ndarray) -> None:
-        self.scanner, self.points, self._all = scanner, points, pack_in_order(points)
+        self.scanner, self.points, self._all = scanner, points, pack_whole(points)
         has_hubs = len(points) > 2 * _AROUND_A_HUB
         self._hubs = Centres(scanner, points[: len(points) // _CELLS_PER_HUB]) if has_hubs else None
 
@@ -66,25 +68,29 @@ class Centres:
         return chosen, distances
 
     def _distances_to(self, chosen: np.ndarray, queries: np.ndarray) -> np.ndarray:
-        return self.scanner.distances(queries, pack_in_order(self.points[chosen]))[:, : len(chosen)]
+        return self.scanner.distances(queries, pack_whole(self.points[chosen]))[:, : len(chosen)]
 
-    def cells_of(self, points: np.ndarray) -> np.ndarray:
+    def cells_of(self, points: Points, rows: np.ndarray | None = None) -> np.ndarray:
+        """The cell of each point, or of each of these."""
+        rows = np.arange(len(points)) if rows is None else rows
         if self._hubs is None:
             found = for_blocks(
-                lambda rows: self.distances(points[rows])[1].argmin(axis=1), len(points), _BLOCK
+                lambda at: self.distances(points[rows[at]])[1].argmin(axis=1), len(rows), _BLOCK
             )
             return np.concatenate(found)
-        cells, tasks = np.empty(len(points), np.intp), []
+        cells, tasks = np.empty(len(rows), np.intp), []
 
-        def find(rows: np.ndarray, chosen: np.ndarray) -> None:
-            cells[rows] = chosen[self._distances_to(chosen, points.take(rows, axis=0)).argmin(axis=1)]
+        def find(places: np.ndarray, chosen: np.ndarray) -> None:
+            cells[places] = chosen[self._distances_to(chosen, points[rows[places]]).argmin(axis=1)]
 
-        for rows, chosen in zip(members_of(self._hubs.cells_of(points)), self._around_hubs, strict=False):
-            tasks += [partial(find, rows[at : at + _BLOCK], chosen) for at in range(0, len(rows), _BLOCK)]
+        for own, chosen in zip(
+            members_of(self._hubs.cells_of(points, rows)), self._around_hubs, strict=False
+        ):
+            tasks += [partial(find, own[at : at + _BLOCK], chosen) for at in range(0, len(own), _BLOCK)]
         in_parallel(tasks)
         return cells
 
-    def radii(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def radii(self, points: Points, cells: np.ndarray) -> np.ndarray:
         """Each point's distance from the centre of its cell."""
         term = np.abs if self.scanner.measure == Measure.MANHATTAN else np.square
         blocks = for_blocks(
@@ -98,7 +104,7 @@ def _runs(values: np.ndarray) -> list[slice]:
 
 
 def train_centres(
-    scanner: Scanner, points: np.ndarray, n_cells: int, rng: np.random.Generator, ranks: Ranks
+    scanner: Scanner, points: Points, n_cells: int, rng: np.random.Generator, ranks: Ranks
 ) -> Centres:
     """By k-means on a sample."""
 

@@ -1,19 +1,17 @@
-"""Neighbours of dense rows on the CPU: scaling them for float32, and choosing exact or approximate search."""
+"""Neighbours of dense rows on the CPU: the choice of exact or approximate search."""
 
 import numpy as np
 
 from .._compiled import for_blocks
-from .._inputs import typical_extent
 from .._ranks import Ranks
-from .inverted_file import InvertedFile, search_all
+from .inverted_file import InvertedFile
 from .measures import Measure, measure_again
 from .queries import QueryTags
-from .scan import Scanner, pack_in_order
+from .scaled import ScaledRows
+from .scan import Scanner
 
 _EXACT_UP_TO = 8000  # rows; an index saves little below this
 _EXACT_FOR_NEW_UP_TO = 50_000  # rows; new ones are often too few to pay for an index
-_WIDEST = 1e15  # typical extents
-_LARGEST = 2.0**40  # the largest coordinate after scaling: far from both overflow and underflow, once squared
 
 
 class DenseRows:
@@ -21,12 +19,7 @@ class DenseRows:
 
     def __init__(self, X: np.ndarray, groups: np.ndarray, manhattan: bool, ranks: Ranks) -> None:
         self.X, self.groups, self.manhattan, self.ranks = X, groups, manhattan, ranks
-        # The median, unlike the mean, is not drawn away from the bulk of the rows by an outlier.
-        self.centre = centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
-        half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
-        # A fill value must not leave all other distances to underflow. Far beyond the bulk, rows are clipped.
-        self.unit = 2.0 ** np.frexp(min(half_range, _WIDEST * (typical_extent(X) or np.inf)))[1]
-        self.points = _rescale(X, centre, self.unit)
+        self.points = ScaledRows(X)
         self._indexes: dict[tuple[int, bool], InvertedFile] = {}
 
     def search(
@@ -35,12 +28,9 @@ class DenseRows:
         """Return the indices and distances of the neighbours of new rows, or of X's own by their numbers."""
         scanner = Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED)
         are_new = queries.ndim == 2
-        wanted = _rescale(queries, self.centre, self.unit) if are_new else queries
+        wanted = self.points.scaled(queries) if are_new else queries
         if exact or len(self.X) <= (_EXACT_FOR_NEW_UP_TO if are_new else _EXACT_UP_TO):
-            lists = pack_in_order(self.points, self.groups)
-            indices, distances = search_all(
-                scanner, wanted if are_new else self.points[wanted], tags, lists, k
-            )
+            indices, distances = scanner.exactly(wanted, tags, self.points, self.groups, k)
         else:
             if (k, are_new) not in self._indexes:
                 self._indexes[k, are_new] = InvertedFile(
@@ -52,27 +42,16 @@ class DenseRows:
             return indices, self._in_float64(queries, indices)
         if not self.manhattan:
             np.sqrt(distances, out=distances)
-        return indices, np.multiply(
-            distances, np.float64(self.unit / _LARGEST), out=distances, casting="same_kind"
-        )
+        return indices, np.multiply(distances, self.points.step, out=distances, casting="same_kind")
 
     def _in_float64(self, queries: np.ndarray, indices: np.ndarray) -> np.ndarray:
         distances = np.empty(indices.shape)
+        order = indices.min(axis=1).argsort()  # rows that share neighbours find those in the cache (MinHash)
 
         def measure(block: slice) -> None:
-            wanted = self.X[queries[block]] if queries.ndim == 1 else queries[block]
-            distances[block] = measure_again(self.X, wanted, indices[block], self.unit, self.manhattan)
+            at = order[block]
+            wanted = self.X[queries[at]] if queries.ndim == 1 else queries[at]
+            distances[at] = measure_again(self.X, wanted, indices[at], self.points.unit, self.manhattan)
 
         for_blocks(measure, len(indices), size=1024)
         return distances
-
-
-def _rescale(X: np.ndarray, centre: np.ndarray, unit: float) -> np.ndarray:
-    """Centre in float64, so that an offset costs no digits, and only then round to float32."""
-    points = np.empty(X.shape, np.float32)
-
-    def rescale(block: slice) -> None:
-        points[block] = ((X[block] - centre) / unit).clip(-1e4, 1e4) * _LARGEST
-
-    for_blocks(rescale, len(X), size=2**16 // X.shape[1] + 1)
-    return points

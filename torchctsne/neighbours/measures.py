@@ -51,25 +51,28 @@ def _from_differences(a: Value, b: Value, c: Value, d: Value, panel: Value, manh
 def measure_again(
     X: np.ndarray, queries: np.ndarray, indices: np.ndarray, unit: float, manhattan: bool
 ) -> np.ndarray:
-    """Each query's distance to its chosen rows of X, in float64. Lengths of about `unit` cannot overflow."""
-    distances = np.empty(indices.shape)
-    _fill_distances(X, queries, np.ascontiguousarray(indices), unit, manhattan, distances)
+    """Each query's distance to its chosen rows of X, summed in X's float type and in multiples of `unit`."""
+    distances, limits = np.empty(indices.shape), np.finfo(X.dtype)
+    unit = X.dtype.type(np.clip(unit, limits.tiny, 1 / limits.tiny))
+    pairs = indices.astype(np.int64) << 32 | np.arange(indices.size).reshape(indices.shape)
+    if X[0].nbytes > _MOST_FETCHED:  # so that each long row comes from memory once
+        pairs.ravel().sort()
+    _fill_distances(X, queries, pairs.ravel(), unit, manhattan, distances)
     return distances
 
 
 @compiled_in_any_order
-def _fill_distances(
-    X: Value, queries: Value, indices: Value, unit: float, manhattan: bool, out: Value
-) -> None:
-    scale = 1 / unit
-    for query in range(len(queries)):
-        for place in range(indices.shape[1]):
-            coming = X[indices[query, min(place + _ROWS_AHEAD, indices.shape[1] - 1)]]
-            for offset in range(0, min(coming.nbytes, _MOST_FETCHED), 64):
-                fetch(coming, offset)
-            a, b, total = queries[query], X[indices[query, place]], 0.0
-            for feature in range(len(a)):
-                difference = (a[feature] - b[feature]) * scale
-                total += abs(difference) if manhattan else difference * difference
-            distance = unit * (total if manhattan else np.sqrt(total))
-            out[query, place] = distance if indices[query, place] >= 0 else np.inf
+def _fill_distances(X: Value, queries: Value, pairs: Value, unit: float, manhattan: bool, out: Value) -> None:
+    """A pair is one integer: a row of X above a place in `out`."""
+    scale, zero = np.reciprocal(unit), unit - unit
+    for at in range(len(pairs)):
+        coming = X[pairs[min(at + _ROWS_AHEAD, len(pairs) - 1)] >> 32]
+        for offset in range(0, min(coming.nbytes, _MOST_FETCHED), 64):
+            fetch(coming, offset)
+        row, (query, place) = pairs[at] >> 32, divmod(np.uint32(pairs[at]), np.uint32(out.shape[1]))
+        a, b, total = queries[query], X[row], zero
+        for feature in range(len(a)):
+            difference = (a[feature] - b[feature]) * scale
+            total += abs(difference) if manhattan else difference * difference
+        distance = np.float64(unit) * (total if manhattan else np.sqrt(total))
+        out[query, place] = distance if row >= 0 else np.inf

@@ -24,7 +24,7 @@ _LONGEST_HALF = 181  # steps; half of a dot product then fits 16 bits, whatever 
 _BYTES, _HALVES = (ir.VectorType(ir.IntType(bits), WIDTH * 32 // bits) for bits in (8, 16))
 
 
-def quantise(points: np.ndarray) -> tuple[np.ndarray, float]:
+def quantise(points: Any) -> tuple[np.ndarray, float]:
     """Return the quantised rows, and the length of one step."""
 
     def in_halves(block: slice) -> np.ndarray:

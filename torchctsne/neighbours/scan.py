@@ -9,25 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, for_ranges, inlined
+from .._compiled import compiled, for_blocks, inlined
 from .._compiled.elementary import lowest_bit
-from .._compiled.lanes import WIDTH, Value, at_most, store
+from .._compiled.lanes import Value, at_most, store
+from .._compiled.threads import thread_count
+from .lists import PANEL, PANEL_ROW, Lists, Packed
 from .measures import Measure, four_distances
 from .queries import QueryTags, rows_at
+from .scaled import Points
 
-PANEL = 2 * WIDTH  # points; against four queries at a time, that fills the processor's registers
+BLOCK = 256  # queries that scan together
 
-_PANEL_ROW = np.dtype([("values", np.float32, (PANEL,))], align=True)
+_FEW_QUERIES = 2048  # for which a packed copy of all points is not worth its memory
 _NO_CANDIDATE = np.array(np.inf, np.float32).view(np.int32).astype(np.int64) << 32
-
-
-class Lists(NamedTuple):
-    """Points in lists, each stored as panels of PANEL points, feature by feature."""
-
-    panels: np.ndarray  # (panel, feature); unused places are infinitely far away
-    rows: np.ndarray  # the row of X in each place
-    groups: np.ndarray  # a query never finds a point of its own group
-    starts: np.ndarray  # each list's first panel
 
 
 class Nearest(NamedTuple):
@@ -49,7 +43,7 @@ class Nearest(NamedTuple):
             limits=np.full(n_queries, _NO_CANDIDATE - 1),
             groups=tags.groups,
             salts=tags.salts,
-            tile=np.empty(4, _PANEL_ROW),
+            tile=np.empty(4, PANEL_ROW),
         )
 
     def best(self, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,23 +52,6 @@ class Nearest(NamedTuple):
         best = self.candidates[:, :k]
         rows = rows_at(best.astype(np.uint32), self.salts[:, None])
         return rows, (best >> 32).astype(np.int32).view(np.float32)
-
-
-def pack(points: np.ndarray, groups: np.ndarray, order: np.ndarray, sizes: np.ndarray) -> Lists:
-    """Cut `points[order]` into lists of the given sizes."""
-    starts = np.concatenate([[0], np.cumsum(-(-sizes // PANEL))])
-    places = np.arange(len(order)) + np.repeat(starts[:-1] * PANEL - (np.cumsum(sizes) - sizes), sizes)
-    rows = np.full(starts[-1] * PANEL, -1, np.int32)
-    rows[places] = order
-    panels = np.empty((starts[-1], points.shape[1]), _PANEL_ROW)
-    for_ranges(lambda a, b: _fill_panels(points, rows[a * PANEL : b * PANEL], panels[a:b]), len(panels), 512)
-    return Lists(panels, rows, groups[rows].astype(np.int32), starts)
-
-
-def pack_in_order(points: np.ndarray, groups: np.ndarray | None = None) -> Lists:
-    """Cut the points into lists that are short enough to stay in the cache."""
-    order = np.arange(len(points))
-    return pack(points, order if groups is None else groups, order, np.bincount(order // (16 * PANEL)))
 
 
 @dataclass(frozen=True)
@@ -95,25 +72,35 @@ class Scanner:
         The lists in `visits` are searched in that order, each by the queries that its row of `probes` marks.
         By default every query searches every list.
         """
-        visits = np.arange(len(lists.starts) - 1) if visits is None else visits
+        visits = np.arange(len(lists.sizes)) if visits is None else visits
         probes = np.ones((len(visits), len(queries)), bool) if probes is None else probes
-        found = Nearest.none_yet(tags, k)
-        _scan(queries, lists, visits, probes, int(self.measure), np.empty(len(queries) + 4, np.uintp), found)
+        found, visitors = Nearest.none_yet(tags, k), np.empty(len(queries) + 4, np.uintp)
+        for packed, own, part in lists.parts(visits):
+            _scan(queries, packed, own, probes[part], int(self.measure), visitors, found)
         return found.best(k)
 
-    def distances(self, queries: np.ndarray, lists: Lists) -> np.ndarray:
+    def exactly(
+        self, queries: np.ndarray, tags: QueryTags, points: Points, groups: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Every query scans every point. The queries are rows, or the numbers of some of the points."""
+        rows, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
+        is_reused = len(queries) > _FEW_QUERIES or len(points) <= _FEW_QUERIES
+        lists = Lists.in_order(points, groups, is_reused)
+
+        def search(block: slice) -> None:
+            wanted = points[queries[block]] if queries.ndim == 1 else queries[block]
+            rows[block], distances[block] = self.nearest(wanted, tags.take(block), lists, k)
+
+        # A block that packs the lists for itself is as large as leaves work for every thread.
+        share = -(-len(queries) // thread_count())
+        for_blocks(search, len(queries), BLOCK if lists.packed else int(np.clip(share, 16, 4 * BLOCK)))
+        return rows, distances
+
+    def distances(self, queries: np.ndarray, lists: Packed) -> np.ndarray:
         """Return the distance from each query to each place in the lists."""
-        table = np.empty((len(queries), len(lists.panels)), _PANEL_ROW)
+        table = np.empty((len(queries), len(lists.panels)), PANEL_ROW)
         _fill_distances(queries, lists.panels, int(self.measure), table)
         return table.view(np.float32)
-
-
-@compiled
-def _fill_panels(points: Value, rows: Value, panels: Value) -> None:
-    for place in range(len(rows)):
-        point, panel = points[rows[place]], panels[place // PANEL]
-        for feature in range(len(point)):
-            panel[feature].values[place % PANEL] = point[feature] if rows[place] >= 0 else np.float32(np.inf)
 
 
 @compiled

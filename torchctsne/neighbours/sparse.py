@@ -1,161 +1,117 @@
-"""Exact search among wide sparse rows, such as texts, from their dot products.
+"""Neighbours of wide sparse rows, such as texts. Of many rows, each scans only the cells nearest to it."""
 
-The few columns that many rows fill go through a dense product. The others go through an inverted index, in
-which a query meets only the rows that share a column with it (Bayardo et al., 2007).
-"""
-
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import compiled, for_blocks, inlined, serial_blas
+from .._compiled import for_blocks, in_parallel, serial_blas
 from .._compiled.lanes import Value
 from .._inputs import typical_extent, without_offsets
+from .._labels import members_of, order_by
 from .queries import QueryTags
-from .scan import Lists, Nearest, limit_of, offer
+from .recall import CHECKED_ROWS, turns_needed
+from .scan import Nearest
+from .tiles import Entries, Tile, distances_to
+from .topics import Topics
 
-_FREQUENT = 0.25  # of the rows; from here on a dense product is cheaper than following the index
-_QUERIES, _POINTS = 64, 4096  # of a tile of products
-_RUN = 64  # products that are checked at once
-_ROUNDING = 1e-14  # of two squared lengths; a smaller squared distance is that of equal rows
-_FARTHEST = 1e38  # that float32 holds
+_EXACT_UP_TO = 15_000  # rows; an index saves little below this
+_COSTLY = 0.5  # of all points, met by each query; an exact search is then about as quick
+_POINTS = 2048  # of a tile
+_QUERIES = 1024  # at most, that visit a tile while it is in the cache
 
 
-class _Split(NamedTuple):
-    frequent: np.ndarray
-    rare: sp.csr_array
-    squares: np.ndarray  # of the rows' lengths
+class _Index(NamedTuple):
+    topics: Topics
+    tiles: list[Tile]
+    n_probes: int  # cells
+
+    def route(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tiles that these rows visit, near ones first for tight bounds, and which rows visit each."""
+        gaps, cells = self.topics.gaps(rows), self.topics.cells[[tile.rows[0] for tile in self.tiles]]
+        probes = (gaps <= np.partition(gaps, self.n_probes - 1, axis=1)[:, self.n_probes - 1, None]).T[cells]
+        visits = np.flatnonzero(probes.any(axis=1))
+        return visits[gaps.mean(axis=0)[cells[visits]].argsort()], probes
 
 
 class SparseRows:
-    """Rows that are ready to be searched, by the Euclidean distance, or if they are 0 and 1 by Jaccard's.
-
-    Products are in float64, as |x|² − 2x·y + |y|² cancels digits.
-    """
+    """Rows that are ready to be searched, by the Euclidean distance, or if they are 0 and 1 by Jaccard's."""
 
     def __init__(self, X: sp.csr_array, groups: np.ndarray, jaccard: bool) -> None:
-        self.X, self._jaccard = X, jaccard or None  # None compiles to nothing
+        self.X, self.groups, self._jaccard = X, groups, jaccard or None  # None compiles to nothing
         self._unit = 1.0 if jaccard else 2.0 ** np.frexp(typical_extent(X) or 1.0)[1]
-        self._is_frequent = np.bincount(X.indices, minlength=X.shape[1]) > _FREQUENT * X.shape[0]
-        self._points = self._split(X)
-        index = self._points.rare.tocsc()  # which sorts each column's rows
-        self._starts, self._index = (
-            index.indptr.astype(np.int64),
-            (index.indices.astype(np.uint32), index.data),
-        )
-        rows = np.arange(X.shape[0], dtype=np.int32)
-        self._lists = Lists(rows[:0], rows, groups.astype(np.int32), rows[:0])
-
-    def _split(self, rows: sp.csr_array) -> _Split:
-        rows = rows.astype(np.float64) if self._jaccard else without_offsets(rows, self.X) / self._unit
-        frequent = rows[:, np.flatnonzero(self._is_frequent)].toarray()
-        squares = np.ravel(rows.multiply(rows).sum(axis=1))
-        return _Split(frequent, rows[:, np.flatnonzero(~self._is_frequent)], squares)
+        self._points = self._scaled(X)
+        self._entries = Entries.of(self._points)
+        self._indexes: dict[int, _Index | None] = {}
 
     def search(self, queries: Value, tags: QueryTags, k: int, exact: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and distances of the neighbours of new rows, or of X's own by their numbers."""
-        are_own = isinstance(queries, np.ndarray)
-        wanted = self._points if are_own else self._split(queries)
-        numbers = queries if are_own else np.arange(queries.shape[0])
-        indices, distances = np.empty((len(numbers), k), np.int32), np.empty((len(numbers), k), self.X.dtype)
-
-        def search(block: slice) -> None:
-            part = _Split(*(field[numbers[block]] for field in wanted))
-            indices[block] = self._nearest(part, tags.take(block), k)
-            distances[block] = self._measured(part, indices[block])
-
-        with serial_blas():
-            for_blocks(search, len(numbers), _QUERIES)
+        if not isinstance(queries, np.ndarray):
+            return self._search(self._scaled(queries), np.arange(queries.shape[0]), tags, k, self._in_order)
+        index = None if exact or self.X.shape[0] <= _EXACT_UP_TO else self._index_for(k)
+        if index is None:
+            return self._search(self._points, queries, tags, k, self._in_order)
+        indices, distances = self._search(self._points, queries, tags, k, index.tiles, index)
+        at = np.flatnonzero((indices[:, -1] < 0) | index.topics.is_stray[queries])
+        indices[at], distances[at] = self._search(self._points, queries[at], tags.take(at), k, index.tiles)
         return indices, distances
 
-    def _nearest(self, queries: _Split, tags: QueryTags, k: int) -> np.ndarray:
-        points, rare, found = self._points, queries.rare, Nearest.none_yet(tags, k)
-        cursors, ends = self._starts[rare.indices], self._starts[rare.indices + 1]
-        for first in range(0, len(points.squares), _POINTS):
-            products = queries.frequent @ points.frequent[first : first + _POINTS].T
-            _add_rare(rare.indptr, rare.data, cursors, ends, *self._index, first, products)
-            _offer_all(products, queries.squares, points.squares, first, self._jaccard, self._lists, found)
-        return found.best(k)[0]
+    def _scaled(self, rows: sp.csr_array) -> sp.csr_array:
+        return rows.astype(np.float64) if self._jaccard else without_offsets(rows, self.X) / self._unit
 
-    def _measured(self, queries: _Split, indices: np.ndarray) -> np.ndarray:
-        """The distances again, with the digits that the choice among them did without."""
-        points = self._points
-        products = (points.frequent[indices] * queries.frequent[:, None]).sum(axis=2)
-        ours, theirs = ((rare.indptr, rare.indices, rare.data) for rare in (queries.rare, points.rare))
-        _add_chosen(*ours, *theirs, indices, np.zeros(points.rare.shape[1]), products)
-        both = queries.squares[:, None] + points.squares[indices]
-        squares = np.where(both - 2 * products > _ROUNDING * both, both - 2 * products, 0)
-        distances = squares / (both - products).clip(1) if self._jaccard else self._unit * np.sqrt(squares)
-        return np.where(indices < 0, np.inf, distances)
+    @cached_property
+    def _in_order(self) -> list[Tile]:
+        return self._tiles_of([np.arange(self.X.shape[0])])
 
+    def _tiles_of(self, cells: list[np.ndarray]) -> list[Tile]:
+        parts = (rows[at : at + _POINTS] for rows in cells for at in range(0, len(rows), _POINTS))
+        return in_parallel(
+            [partial(Tile.of, self._points, rows, self.groups, self._entries.squares) for rows in parts]
+        )
 
-@compiled
-def _add_rare(
-    starts: Value,
-    values: Value,
-    cursors: Value,
-    ends: Value,
-    rows: Value,
-    theirs: Value,
-    first: int,
-    products: Value,
-) -> None:
-    """Follow each entry of each query down its column, from where the last tile left it."""
-    offset, stop = np.uint32(first), np.uint32(first + products.shape[1])
-    for query in range(len(products)):
-        line = products[query]
-        for entry in range(starts[query], starts[query + 1]):
-            at, end, value = np.uintp(cursors[entry]), np.uintp(ends[entry]), values[entry]
-            while at < end and rows[at] < stop:
-                line[np.uintp(rows[at] - offset)] += value * theirs[at]
-                at += np.uintp(1)
-            cursors[entry] = at
+    def _index_for(self, k: int) -> _Index | None:
+        """See how many cells it takes to find the true neighbours of a sample, and whether that pays."""
+        if k not in self._indexes:
+            rng = np.random.default_rng(0)  # the neighbours depend on the data alone
+            sample, topics = rng.permutation(self.X.shape[0])[:CHECKED_ROWS], Topics(self.X, rng)
+            tiles = self._tiles_of(members_of(topics.cells))
+            truth, _ = self._search(self._points, sample, QueryTags.among(self.groups, sample), k, tiles)
+            turns, is_stray = topics.gaps(sample).argsort().argsort(), topics.is_stray[sample, None]
+            found_in = np.take_along_axis(turns, topics.cells[truth], axis=1) * ((truth >= 0) & ~is_stray)
+            n_probes = int(turns_needed(found_in))
+            met = ((turns < n_probes) | is_stray) @ np.bincount(topics.cells, minlength=topics.count)
+            pays = met.mean() < _COSTLY * self.X.shape[0]
+            self._indexes[k] = _Index(topics, tiles, n_probes) if pays else None
+        return self._indexes[k]
 
+    def _search(
+        self,
+        rows: sp.csr_array,
+        numbers: np.ndarray,
+        tags: QueryTags,
+        k: int,
+        tiles: list[Tile],
+        index: _Index | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Without an index, each of `rows[numbers]` scans every tile."""
+        indices, distances = np.empty((len(numbers), k), np.int32), np.empty((len(numbers), k), self.X.dtype)
+        order = np.arange(len(numbers)) if index is None else order_by(index.topics.cells[numbers])
+        n_columns = rows.shape[1]
 
-@compiled
-def _add_chosen(
-    starts: Value,
-    columns: Value,
-    values: Value,
-    their_starts: Value,
-    their_columns: Value,
-    their_values: Value,
-    chosen: Value,
-    dense: Value,
-    products: Value,
-) -> None:
-    """Add each query's products with its chosen rows. `dense` holds one query at a time."""
-    for query in range(len(chosen)):
-        for entry in range(starts[query], starts[query + 1]):
-            dense[columns[entry]] = values[entry]
-        for place in range(chosen.shape[1]):
-            row, total = max(chosen[query, place], 0), 0.0
-            for entry in range(their_starts[row], their_starts[row + 1]):
-                total += dense[np.uintp(their_columns[np.uintp(entry)])] * their_values[np.uintp(entry)]
-            products[query, place] += total
-        for entry in range(starts[query], starts[query + 1]):
-            dense[columns[entry]] = 0
+        def search(block: slice) -> None:
+            at = order[block]
+            queries, found = Entries.of(rows[numbers[at]]), Nearest.none_yet(tags.take(at), k)
+            everywhere = np.arange(len(tiles)), np.ones((len(tiles), len(at)), bool)
+            visits, probes = everywhere if index is None else index.route(numbers[at])
+            slots = np.full(n_columns, -1, np.int32)
+            for visit in visits:
+                tiles[visit].offer_to(found, np.flatnonzero(probes[visit]), queries, slots, self._jaccard)
+            indices[at] = found.best(k)[0]
+            distances[at] = self._unit * distances_to(
+                indices[at], queries, self._entries, n_columns, self._jaccard
+            )
 
-
-@inlined
-def _distance(both: float, product: float, jaccard: Value) -> float:
-    """Squared, or Jaccard's, from two rows' squared lengths and their product. Equal rows get 0 or less."""
-    squared = (1 - _ROUNDING) * both - 2 * product
-    return squared if jaccard is None else (both - 2 * product) / max(both - product, 1.0)
-
-
-@compiled
-def _offer_all(
-    products: Value, own: Value, squares: Value, first: int, jaccard: Value, lists: Value, found: Value
-) -> None:
-    for query in range(len(products)):
-        for start in range(0, products.shape[1], _RUN):
-            line, theirs = products[query, start : start + _RUN], squares[first + start :]
-            limit, n_within = (1 + 1e-7) * limit_of(found, query), 0  # it was rounded to float32
-            for place in range(len(line)):  # without a branch, so that it is vectorised
-                n_within += _distance(own[query] + theirs[place], line[place], jaccard) <= limit
-            for place in range(len(line) if n_within else 0):
-                distance = _distance(own[query] + theirs[place], line[place], jaccard)
-                if distance <= limit:
-                    offer(found, query, min(max(distance, 0.0), _FARTHEST), lists, first + start + place)
+        with serial_blas():
+            for_blocks(search, len(numbers), min(_QUERIES, len(numbers) // 8 + 32))
+        return indices, distances

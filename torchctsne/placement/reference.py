@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks
+from .._compiled.threads import taken
 from .._inputs import Matrix, Rows, on_host
 from .._labels import UNKNOWN, Labels, codes_among, encode_labels, in_columns, label_name, members_of
+from .._mapped import Seal, array_behind, as_tensor, is_mapped
 from ..affinity.bandwidth import conditional_probabilities
 from ..alignment import Aligner
 from ..neighbours import UNMOVABLE, Neighbours, Search, metric_to_align_by
@@ -26,7 +28,10 @@ _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer i
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """What a fit keeps in order to place new rows. It lives on the host and shares no memory with callers."""
+    """What a fit keeps in order to place new rows. It lives on the host.
+
+    It shares no memory with callers, but for rows that are mapped from a large file.
+    """
 
     metric: str
     embedding: np.ndarray
@@ -47,7 +52,8 @@ class Reference:
         aligner: Aligner | None,
         aligned: Tensor | None,
     ) -> "Reference":
-        rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
+        rows = np.empty((len(y), 0)) if metric == "precomputed" else array_behind(X)
+        rows = host_copy(X) if rows is None else rows
         arrays = (metric, host_copy(y), rows, None if aligned is None else aligned.cpu().numpy())
         if not isinstance(prior, LabelPrior):
             return cls(*arrays, None, [], [], aligner)
@@ -65,9 +71,18 @@ class Reference:
         for table in (self.rows, self.aligned, self.codes):
             if table is not None and table.shape[0] != len(self.embedding):
                 raise ValueError("its arrays differ in length")
+        vars(self)["_seal"] = Seal.of(self.rows) if is_mapped(self.rows) else None
+
+    def _require_rows(self) -> None:
+        if (seal := vars(self).get("_seal")) and not seal.holds_for(self.rows):
+            raise ValueError(
+                "The model reads its fitted rows from their memory-mapped file, which has changed since. "
+                "Fit again, and save the model before the file changes."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         """What a copy or a file holds. The searches are set up again at need."""
+        self._require_rows()
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @cached_property
@@ -87,6 +102,7 @@ class Reference:
 
     def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
+        self._require_rows()
         if align and self.metric in UNMOVABLE:
             raise ValueError(
                 "align=True moves the new rows, so it needs them rather than their distances or sets."
@@ -172,10 +188,15 @@ class Reference:
 
 
 def host_copy(X: Matrix) -> Rows:
-    return on_host(X).copy()
+    """Fresh memory is slow, so the threads share the copying."""
+    rows = on_host(X)
+    is_plain = not sp.issparse(rows) and rows.flags.c_contiguous
+    return taken(rows, np.arange(len(rows))) if is_plain else rows.copy()
 
 
 def as_rows(rows: Rows) -> Matrix:
+    if is_mapped(rows):
+        return as_tensor(rows)
     return rows if sp.issparse(rows) else torch.from_numpy(np.require(rows, requirements="W"))
 
 

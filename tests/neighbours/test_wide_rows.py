@@ -1,0 +1,112 @@
+"""The approximate searches of wide rows, dense and sparse, against scikit-learn's exact one."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from sklearn.neighbors import NearestNeighbors
+
+from experiments.benchmarks.data import generate_texts
+from torchctsne._compiled import using_threads
+from torchctsne.neighbours import Search, dense, sparse
+
+K, N_RARE = 12, 40
+
+
+@pytest.fixture(autouse=True)
+def _index_few_rows(monkeypatch):
+    monkeypatch.setattr(dense, "_EXACT_UP_TO", 1000)
+    monkeypatch.setattr(sparse, "_EXACT_UP_TO", 1000)
+
+
+def embeddings(decay, n_rare=0):
+    """Variance falls off along random axes. The rare rows differ only along the faintest of them."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12_000 if n_rare else 4000, 200)) / np.arange(1, 201) ** decay
+    X[:n_rare] = X[0] + 0.01 * rng.normal(size=(n_rare, 200)) * (np.arange(200) >= 190)
+    return (X @ np.linalg.qr(rng.normal(size=(200, 200)))[0]).astype(np.float32)
+
+
+def search(X, metric="euclidean", groups=None):
+    found = Search(X if sp.issparse(X) else torch.from_numpy(X), metric, groups)
+    return found.for_own_rows(np.arange(X.shape[0]), K), next(iter(found._compiled._indexes.values()))
+
+
+def recalls(X, indices, metric="euclidean"):
+    """Of each row. A tie with the kth neighbour counts."""
+    X = X.astype(np.float64)
+    kth = NearestNeighbors(n_neighbors=K, metric=metric, algorithm="brute").fit(X).kneighbors()[0][:, -1]
+    if metric == "cosine":
+        unit = sp.diags_array(X.multiply(X).sum(axis=1) ** -0.5) @ X
+        found = [1 - unit.multiply(unit[column]).sum(axis=1) for column in indices.T]
+    else:
+        found = [np.linalg.norm(X - X[column], axis=1) for column in indices.T]
+    return (np.array(found) <= kth * (1 + 1e-6)).mean(axis=0)
+
+
+@pytest.mark.parametrize(("decay", "is_projected"), [(1, True), (0, False)])
+def test_wide_rows_are_projected_only_if_that_keeps_their_neighbours(decay, is_projected):
+    X = embeddings(decay)
+    (indices, distances), index = search(X)
+    assert (index.projection is not None) == is_projected
+    assert recalls(X, indices).mean() >= 0.97
+    np.testing.assert_allclose(distances, np.linalg.norm(X[:, None] - X[indices], axis=2), rtol=1e-3)
+
+
+def test_a_rare_kind_that_the_projection_cannot_see_keeps_its_neighbours():
+    X = embeddings(1, n_rare=100)
+    (indices, _), index = search(X)
+    assert index.projection is not None
+    assert recalls(X, indices)[:100].mean() >= 0.8
+
+
+def test_a_fill_value_does_not_overflow_when_candidates_are_measured_again():
+    X = embeddings(1)
+    X[100:105, 7] = 3e38
+    (indices, distances), _ = search(X)
+    assert indices.min() >= 0 and not np.isnan(distances).any()
+    assert not np.isin(indices[105:], range(100, 105)).any()
+
+
+def texts():
+    """The first ones have a vocabulary of their own, which is too small a part of all to get a centre."""
+    X = sp.csr_array(generate_texts(5000, 20_000, 8)[0])
+    own = sp.csr_array(np.random.default_rng(0).random((N_RARE, 6000)) < 0.015, dtype=np.float32)
+    common = X[:N_RARE].multiply(np.arange(X.shape[1]) < 2) / 4
+    return sp.csr_array(sp.block_array([[common, own], [X[N_RARE:], None]]), dtype=np.float32)
+
+
+def test_texts_meet_few_of_the_others_and_find_their_neighbours():
+    X = texts()
+    (indices, _), index = search(X, "cosine")
+    assert index.n_probes < index.topics.count / 3
+    assert recalls(X, indices, "cosine").mean() >= 0.97
+    assert (indices != np.arange(X.shape[0])[:, None]).all()
+
+
+def test_texts_that_are_like_no_centre_are_searched_exactly():
+    X = texts()
+    (indices, _), _ = search(X, "cosine")
+    assert recalls(X, indices, "cosine")[:N_RARE].mean() >= 0.97
+
+
+def test_texts_without_topics_are_searched_exactly():
+    X = sp.random_array((3000, 30_000), density=0.002, format="csr", rng=0)
+    (indices, _), index = search(X, "cosine")
+    assert index is None
+    assert recalls(X, indices, "cosine").min() == 1
+
+
+def test_texts_find_enough_of_other_groups():
+    X, topics = generate_texts(3000, 20_000, 4)
+    (indices, _), _ = search(sp.csr_array(X), "cosine", topics)
+    assert indices.min() >= 0 and (topics[indices] != topics[:, None]).all()
+
+
+@pytest.mark.parametrize(("make", "metric"), [(lambda: embeddings(1), "euclidean"), (texts, "cosine")])
+def test_the_neighbours_do_not_depend_on_threads(make, metric):
+    X, found = make(), []
+    for n_threads in (1, 3):
+        with using_threads(n_threads):
+            found.append(search(X, metric)[0])
+    np.testing.assert_array_equal(*found)

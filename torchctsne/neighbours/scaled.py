@@ -1,0 +1,54 @@
+"""Dense rows as the scans take them: centred, scaled and in float32."""
+
+import numpy as np
+
+from .._compiled import compiled
+from .._compiled.lanes import Value
+from .._inputs import typical_extent
+from .measures import measure_again
+
+_WIDEST = 1e15  # typical extents
+_LARGEST = 2.0**40  # the largest coordinate after scaling: far from both overflow and underflow, once squared
+_FARTHEST = 1e4  # times that
+_LONGEST = 1e19  # whose square float32 holds
+
+
+class ScaledRows:
+    """X is never copied: indexing works out the rows that are asked for."""
+
+    def __init__(self, X: np.ndarray) -> None:
+        self.X, self.shape = X, X.shape
+        # The median, unlike the mean, is not drawn away from the bulk of the rows by an outlier.
+        self.centre = centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
+        half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
+        # A fill value must not leave all other distances to underflow. Far beyond the bulk, rows are clipped.
+        self.unit = 2.0 ** np.frexp(min(half_range, _WIDEST * (typical_extent(X) or np.inf)))[1]
+        self.step = np.float64(self.unit / _LARGEST)  # the length in X of a scaled 1
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        return self.scaled(self.X[rows] if isinstance(rows, slice) else self.X.take(rows, axis=0))
+
+    def scaled(self, rows: np.ndarray) -> np.ndarray:
+        points = np.empty(rows.shape, np.float32)
+        _fill_scaled(rows, self.centre, self.unit, points)
+        return points
+
+    def squares(self, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The scaled, squared distances from these rows to those chosen for each, or infinity for −1."""
+        distances = measure_again(self.X, self.X[rows], chosen, self.step, manhattan=False) / self.step
+        return np.where(chosen < 0, np.inf, np.square(distances.clip(max=_LONGEST), dtype=np.float32))
+
+
+Points = np.ndarray | ScaledRows
+
+
+@compiled
+def _fill_scaled(rows: Value, centre: Value, unit: float, points: Value) -> None:
+    """Centre in float64, so that an offset costs no digits, and only then round to float32."""
+    for row in range(len(rows)):
+        for feature in range(len(centre)):
+            value = (rows[row, feature] - centre[feature]) / unit
+            points[row, feature] = min(max(value, -_FARTHEST), _FARTHEST) * _LARGEST
