@@ -16,6 +16,7 @@ from .mixing import LocalMixing
 from .moves import KernelWarp, Procrustes, Shift
 from .sample import Sample
 from .shifts import ASSUMED, KEPT_CLASSES, OVERLAP, Start, choose_shifts
+from .subspace import coordinates, find_subspace
 
 ALREADY_MIXED, NO_EVIDENCE = "already mixed", "none"
 
@@ -91,6 +92,9 @@ def fit_label_moves(
     reference: int | None = None,
 ) -> tuple[LabelMoves, Findings]:
     """Fit the moves of standardised rows. Their codes and kept classes count from 0."""
+    if (axes := find_subspace(X, codes, classes)) is not None:
+        moves, findings = fit_label_moves(coordinates(X, axes), codes, classes, reference)
+        return replace(moves, shifts=moves.shifts @ axes, axes=moves.axes @ axes), findings
     rng = np.random.default_rng(0)  # the result depends on the data alone
     sample = Sample.draw(X, codes, classes, rng)
     centroids, n_labels = sample.centroids(rng), len(sample.drawn)
