@@ -86,12 +86,14 @@ class Ranks:
         if self.count == 1:
             return outgoing
         sizes, device = [len(vector) for vector in outgoing], self._device
-        incoming_sizes = torch.empty(self.count, dtype=torch.int64, device=device)
-        dist.all_to_all_single(incoming_sizes, torch.tensor(sizes, device=device), group=self.group)
-        sent = torch.from_numpy(np.concatenate(outgoing)).to(device)
-        received = sent.new_empty(int(incoming_sizes.sum()))
-        dist.all_to_all_single(received, sent, incoming_sizes.tolist(), sizes, self.group)
-        return [vector.numpy() for vector in received.cpu().split(incoming_sizes.tolist())]
+        incoming = torch.empty(self.count, dtype=torch.int64, device=device)
+        dist.all_to_all_single(incoming, torch.tensor(sizes, device=device), group=self.group)
+        sent = np.concatenate(outgoing)
+        received = torch.from_numpy(np.empty(int(incoming.sum()), sent.dtype)).to(device)  # in large pages
+        dist.all_to_all_single(
+            received, torch.from_numpy(sent).to(device), incoming.tolist(), sizes, self.group
+        )
+        return [vector.numpy() for vector in received.cpu().split(incoming.tolist())]
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
         """`function(rows)` on every rank, of which each works out its share. No row may depend on another."""

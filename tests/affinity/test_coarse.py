@@ -54,6 +54,24 @@ def test_the_compiled_sum_with_the_transpose_is_scipys(seed, monkeypatch):
         rng.random((n_rows, n_rows)) * (rng.random((n_rows, n_rows)) < rng.random((n_rows, 1)) ** 3)
     ).astype(np.float32)
     with using_threads(1 + seed % 3):
-        found = sparse.plus_transpose(sp.csr_array(dense))
+        found, upper = (sparse.plus_transpose(sp.csr_array(dense), upper=half) for half in (False, True))
+    np.testing.assert_array_equal(upper.toarray(), np.triu(dense + dense.T, 1))
     np.testing.assert_array_equal(found.toarray(), dense + dense.T)
     assert found.has_canonical_format and found.nnz == np.count_nonzero(dense + dense.T)
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_a_fit_needs_only_the_upper_half_of_p_and_others_get_the_whole(is_compiled, monkeypatch):
+    monkeypatch.setattr(sparse, "_WORTH_COMPILING", 0 if is_compiled else 2**30)
+    monkeypatch.setattr("torchctsne.optim.levels.LARGE", 300)
+    X, labels, _ = ct.datasets.make_synthetic(600, random_state=0)
+    model, whole = ct.ConditionalTSNE(random_state=0), ct.perplexity_affinities(X)
+    expected, kl = model.fit_transform(X, labels), model.kl_divergence_
+    monkeypatch.setattr("torchctsne.affinity.perplexity._HALVED_FROM", 600)
+    half = ct.perplexity_affinities(X)
+    assert repr(half) == repr(whole) and 2 * half.stored()[0].nnz == whole.to_scipy().nnz
+    assert (half.to(torch.float64).to_scipy() != whole.to_scipy()).nnz == 0
+
+    monkeypatch.setattr("torchctsne.estimators.tsne.perplexity_affinities", lambda *_, **__: half)
+    np.testing.assert_array_equal(model.fit_transform(X, labels), expected)
+    assert model.kl_divergence_ == pytest.approx(kl, rel=1e-6) and half.stored()[1] == 2

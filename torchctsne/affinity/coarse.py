@@ -15,9 +15,12 @@ _WEAK = 0.0125  # of a mean row's sum, at most
 _WEAK_EDGES = 1.6  # times the mean edge, at most
 
 
-def thinned(matrix: sp.csr_array, ranks: Ranks) -> sp.csr_array:
-    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to match."""
-    total, n_edges = ranks.sum_numbers(matrix.data.sum(dtype=float), matrix.nnz)
+def thinned(matrix: sp.csr_array, times: int, ranks: Ranks) -> sp.csr_array:
+    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to match.
+
+    Each edge counts so many `times`.
+    """
+    total, n_edges = ranks.sum_numbers(times * matrix.data.sum(dtype=float), times * matrix.nnz)
     floor = min(_WEAK * total / matrix.shape[0], _WEAK_EDGES * total / n_edges)
     starts = np.zeros_like(matrix.indptr)
 

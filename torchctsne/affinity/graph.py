@@ -1,6 +1,7 @@
 """The sparse matrix P of who should be near whom."""
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._compiled import using_threads
+from .._compiled import for_blocks, using_threads
 from .._holder import Learned
 from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest_float
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .coarse import Grouping, grouping, merged, thinned
-from .sparse import for_row_blocks, plus_transpose, transposed
+from .sparse import ROWS_PER_TASK, for_row_blocks, plus_transpose, transposed
 
 _MEAN_SHIFT_ROUNDS = 8
 
@@ -52,6 +53,7 @@ class Affinities:
 
     is_thinned = False
     _learned: Learned | None = None
+    _upper: sp.csr_array | None = None  # may stand for a symmetric matrix, until the whole is asked for
 
     def __init__(self, matrix: MatrixLike) -> None:
         self._learned = Learned.of(matrix)
@@ -69,12 +71,28 @@ class Affinities:
 
     @classmethod
     def wrapping(
-        cls, weights: sp.csr_array, symmetric: bool, device: torch.device, ranks: Ranks = ALONE
+        cls,
+        weights: sp.csr_array,
+        symmetric: bool,
+        device: torch.device,
+        ranks: Ranks = ALONE,
+        is_upper_half: bool = False,
     ) -> "Affinities":
         """Wrap a matrix of our own making, with no checks or copies. It holds this rank's rows only."""
         affinities = cls.__new__(cls)
         affinities._adopt(weights, symmetric, device, ranks)
+        if is_upper_half:
+            affinities._upper = vars(affinities).pop("_weights")
         return affinities
+
+    @cached_property
+    def _weights(self) -> sp.csr_array:
+        whole, self._upper = plus_transpose(self._upper), None
+        return whole
+
+    def stored(self) -> tuple[sp.csr_array, int]:
+        # For sums that do not mind an edge's direction: a matrix, and how many times it counts.
+        return (self._weights, 1) if self._upper is None else (self._upper, 2)
 
     def _adopt(self, weights: sp.csr_array, symmetric: bool, device: torch.device, ranks: Ranks) -> None:
         # The matrix stays on the host: each loss lays out a copy of its own on `device`.
@@ -107,11 +125,11 @@ class Affinities:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._weights.shape
+        return self.stored()[0].shape
 
     @property
     def dtype(self) -> torch.dtype:
-        return getattr(torch, self._weights.dtype.name)
+        return getattr(torch, self.stored()[0].dtype.name)
 
     @property
     def device(self) -> torch.device:
@@ -124,7 +142,8 @@ class Affinities:
         require_float_type(dtype)
         is_wide = dtype == widest_float(like.device) == torch.float64
         moved = copy.copy(self)
-        moved._weights = self._weights.astype(np.float64 if is_wide else np.float32, copy=False)
+        matrix = self.stored()[0].astype(np.float64 if is_wide else np.float32, copy=False)
+        setattr(moved, "_weights" if self._upper is None else "_upper", matrix)
         moved._device = like.device
         return moved
 
@@ -138,7 +157,9 @@ class Affinities:
         """
         if self.is_learned:
             raise ValueError("P requires a gradient, which a sample would lose. Build it from P.detach().")
-        sample = self.wrapping(thinned(self._weights, self.ranks), self._symmetric, self.device, self.ranks)
+        kept = thinned(*self.stored(), self.ranks)
+        kept = kept if self._upper is None else plus_transpose(kept)
+        sample = self.wrapping(kept, self._symmetric, self.device, self.ranks)
         sample.is_thinned = True
         return sample
 
@@ -166,13 +187,19 @@ class Affinities:
 
     def neighbour_modes(self, places: np.ndarray, rows: np.ndarray, start: np.ndarray) -> np.ndarray:
         """For these points, the place where most of their neighbours lie: mean shift with t-SNE's kernel."""
-        pulls = self._weights[rows]
-        weights, ends, lengths = pulls.data.copy(), places[pulls.indices], np.diff(pulls.indptr)
-        modes = start
-        for _ in range(_MEAN_SHIFT_ROUNDS):
-            pulls.data = weights / (1 + np.square(ends - modes.repeat(lengths, axis=0)).sum(axis=1))
-            totals = pulls.sum(axis=1)[:, None]
-            modes = np.divide(pulls @ places, totals, out=start.copy(), where=totals > 0)
+
+        def shift(block: slice) -> np.ndarray:
+            pulls, modes = self._weights[rows[block]], start[block]
+            weights, ends = pulls.data.copy(), places.take(pulls.indices, axis=0)
+            own = sp.csr_array((weights, np.arange(pulls.nnz), pulls.indptr), (len(modes), pulls.nnz))
+            for _ in range(_MEAN_SHIFT_ROUNDS):
+                offsets = ends - modes.repeat(np.diff(own.indptr), axis=0)
+                own.data = weights / (1 + sum(np.square(offsets.T)))
+                totals = own.sum(axis=1)[:, None]
+                modes = np.divide(own @ ends, totals, out=start[block].copy(), where=totals > 0)
+            return modes
+
+        modes = np.concatenate([start[:0], *for_blocks(shift, len(rows), ROWS_PER_TASK)])
         return start + self.ranks.sum(torch.from_numpy(modes - start)).numpy()  # a row is one rank's
 
     def effective_neighbours(self) -> float:
@@ -221,8 +248,9 @@ class Affinities:
 
     def __repr__(self) -> str:
         share = f", the rows of rank {self.ranks.rank}" if self.ranks.count > 1 else ""
+        matrix, times = self.stored()
         return (
-            f"Affinities(n={self.shape[0]}, entries={self._weights.nnz}, {self.dtype}, {self.device}{share})"
+            f"Affinities(n={self.shape[0]}, entries={times * matrix.nnz}, {self.dtype}, {self.device}{share})"
         )
 
 

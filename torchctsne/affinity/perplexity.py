@@ -28,6 +28,7 @@ from .graph import Affinities
 from .sparse import neighbour_matrix, plus_transpose
 
 _NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
+_HALVED_FROM = 500_000  # rows; a fit needs only the upper half of P, which then saves gigabytes
 
 
 @using_threads()
@@ -109,9 +110,10 @@ def perplexity_affinities(
         p /= p.sum(axis=1, keepdims=True)
     p /= 2 * n_points if symmetric else n_points
     matrix = neighbour_matrix(indices, p, n_points, share.start)
+    is_halved = symmetric and n_points >= _HALVED_FROM and ranks.count == 1
     if symmetric:
-        matrix = plus_transpose(matrix, ranks)
-    return Affinities.wrapping(matrix, symmetric, device_of(X), ranks).to(dtype or float_type(X))
+        matrix = plus_transpose(matrix, ranks, upper=is_halved)
+    return Affinities.wrapping(matrix, symmetric, device_of(X), ranks, is_halved).to(dtype or float_type(X))
 
 
 def _codes_to_discount(labels: Labels, same_label_weight: float, n_points: int) -> np.ndarray | None:

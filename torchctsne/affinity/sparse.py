@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +19,18 @@ ROWS_PER_TASK = 2048
 
 _SORTED_AT_ONCE = 2**16  # entries
 _FLIPPED_AT_ONCE = 2**16  # rows for each thread, whose ends then stay in the cache
+_MOST_PASSES = 16  # over all rows, or the time would grow as their square
 _WORTH_COMPILING = 2**20  # entries
 _AS_FLOAT = np.array([0, 1], np.float32)  # a cast would be compiled to a branch
+
+
+class _Rows(NamedTuple):
+    """Of a CSR matrix, from the `first` on."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    first: int
 
 
 def neighbour_matrix(
@@ -69,34 +79,73 @@ def transposed(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
     return total
 
 
-def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
-    """Return this rank's rows of the matrix plus its transpose."""
-    if ranks.count > 1 or matrix.nnz < _WORTH_COMPILING or not matrix.has_canonical_format:
-        return matrix + transposed(matrix, ranks)
-    n_rows, ours = matrix.shape[0], (matrix.indptr, matrix.indices, matrix.data)
-    index_type, ends = np.int32 if 2 * matrix.nnz < 2**31 else np.int64, np.zeros(n_rows + 1, np.int64)
-    _count_columns(matrix.indices, ends[1:])
+def _with_own_columns(matrix: sp.csr_array, ranks: Ranks) -> list[_Rows]:
+    """Rows of all ranks, in order, that hold at least their entries in this rank's columns."""
+    own, bounds = ranks.share(matrix.shape[0]), ranks.bounds(matrix.shape[0])
+    parts = [
+        matrix[own if rank != ranks.rank else slice(0), start:stop]
+        for rank, (start, stop) in enumerate(pairwise(bounds))
+    ]
+    received = zip(
+        ranks.exchange([part.indptr.astype(np.int64) for part in parts]),
+        ranks.exchange(
+            [np.add(part.indices, bounds[rank], dtype=np.int32) for rank, part in enumerate(parts)]
+        ),
+        ranks.exchange([part.data for part in parts]),
+        bounds[:-1].tolist(),
+        strict=True,
+    )
+    rows = [_Rows(*part) for part in received]
+    rows[ranks.rank] = _Rows(matrix.indptr[own.start : own.stop + 1], matrix.indices, matrix.data, own.start)
+    return rows
+
+
+def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE, upper: bool = False) -> sp.csr_array:
+    """Return this rank's rows of the matrix plus its transpose, or only their entries above the diagonal.
+
+    `upper` is for a matrix that is not shared.
+    """
+    own = ranks.share(n_rows := matrix.shape[0])
+    n_own = matrix.indptr[own.stop] - matrix.indptr[own.start]
+    n_entries, n_unfit = ranks.sum_numbers(matrix.nnz, n_own < matrix.nnz or not matrix.has_canonical_format)
+    if n_entries < _WORTH_COMPILING or n_unfit:
+        total = matrix + transposed(matrix, ranks)
+        return sp.triu(total, 1, "csr") if upper else total
+    ours, others = (matrix.indptr, matrix.indices, matrix.data), _with_own_columns(matrix, ranks)
+    ends = np.zeros(n_rows + 1, np.int64)
+    for part in others:
+        _count_columns(part, upper, ends[1:])
+    ends[: own.start + 1] = 0
     np.cumsum(ends, out=ends)
+    room = matrix.nnz + (0 if upper else ends[own.stop])
+    index_type = np.int32 if room < 2**31 else np.int64
     # Fresh memory is slow, so the transpose passes through one buffer. Spare room is never touched.
-    buffer = np.empty(matrix.nnz, np.dtype([("column", index_type), ("weight", matrix.dtype)], align=True))
+    buffer = np.empty(ends[-1], np.dtype([("column", index_type), ("weight", matrix.dtype)], align=True))
     starts = np.zeros(n_rows + 1, index_type)
-    columns, weights = np.empty(2 * matrix.nnz, index_type), np.empty(2 * matrix.nnz, matrix.dtype)
+    columns, weights = np.empty(room, index_type), np.empty(room, matrix.dtype)
 
     def add(first: int, stop: int) -> None:
         theirs = ends[first : stop + 1] - ends[first]
         places, size = theirs.copy(), -(-(stop - first) // thread_count())
-        for_blocks(lambda rows: _flip(*ours, first + rows.start, places[rows], buffer), stop - first, size)
+
+        def flip(rows: slice) -> None:
+            for part in others:
+                _flip(part, upper, first + rows.start, places[rows], buffer)
+
+        for_blocks(flip, stop - first, size)
 
         def merge(*entries: np.ndarray) -> None:
-            arrays = (*ours, theirs, buffer, starts, *entries)
+            arrays = (*ours, upper, theirs, buffer, starts, *entries)
             for_ranges(lambda *rows: _merge_rows(*arrays, first, *rows), stop - first, ROWS_PER_TASK)
 
         merge(columns[:0], weights[:0])  # with no room, it counts
         np.cumsum(starts[first : stop + 1], out=starts[first : stop + 1])
         merge(columns, weights)
 
-    for bounds in pairwise([*range(0, n_rows, _FLIPPED_AT_ONCE * thread_count()), n_rows]):
+    size = max(_FLIPPED_AT_ONCE, n_rows // _MOST_PASSES) * thread_count()
+    for bounds in pairwise([*range(own.start, own.stop, size), own.stop]):
         add(*bounds)
+    starts[own.stop :] = starts[own.stop]
     return sp.csr_array((weights[: starts[-1]], columns[: starts[-1]], starts), matrix.shape)
 
 
@@ -115,21 +164,26 @@ def for_row_blocks(loop: Callable[[sp.csr_array, slice], T], matrix: sp.csr_arra
 
 
 @compiled
-def _count_columns(columns: Value, counts: Value) -> None:
-    for column in columns:
-        counts[np.uintp(column)] += 1
+def _count_columns(rows: Value, lower: bool, counts: Value) -> None:
+    for row in range(len(rows.starts) - 1):
+        for column in rows.columns[rows.starts[row] : rows.starts[row + 1]]:
+            if lower and column >= row:
+                break
+            counts[np.uintp(column)] += 1
 
 
 @compiled
-def _flip(starts: Value, columns: Value, weights: Value, first: int, places: Value, flipped: Value) -> None:
+def _flip(rows: Value, lower: bool, first: int, places: Value, flipped: Value) -> None:
     """Write some columns, from `first` on, as rows. `places` holds where each goes on."""
-    for row in range(len(starts) - 1):
+    starts, columns, weights, first_row = rows
+    for row in range(first if lower else 0, len(starts) - 1):
+        n_columns = min(len(places), row - first) if lower else len(places)
         for at in range(first_at_least(columns, starts[row], starts[row + 1], first), starts[row + 1]):
             column = np.uintp(columns[np.uintp(at)] - first)
-            if column >= len(places):
+            if column >= n_columns:
                 break
             entry = flipped[np.uintp(places[column])]
-            entry.column, entry.weight = row, weights[np.uintp(at)]
+            entry.column, entry.weight = first_row + row, weights[np.uintp(at)]
             places[column] += 1
 
 
@@ -138,6 +192,7 @@ def _merge_rows(
     starts: Value,
     columns: Value,
     weights: Value,
+    upper: bool,
     other_starts: Value,
     others: Value,
     sum_starts: Value,
@@ -153,6 +208,10 @@ def _merge_rows(
     """
     for row in range(start, stop):
         a, a_end = np.uintp(starts[first + row]), np.uintp(starts[first + row + 1])
+        if upper:
+            a = np.uintp(
+                first_at_least(columns, starts[first + row], starts[first + row + 1], first + row + 1)
+            )
         b, b_end = np.uintp(other_starts[row]), np.uintp(other_starts[row + 1])
         place = np.intp(sum_starts[first + row]) if len(sum_columns) else 0
         while (a < a_end) & (b < b_end):  # in arithmetic, since no branch here could be predicted
