@@ -43,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     add("--data", type=Path, metavar="NPZ", help="a file with X, and labels as y (default: generated rows)")
     add("--table", type=Path, metavar="CSV", help="a small table with a column batch (default: generated)")
+    add("--images", type=Path, metavar="FOLDER", help="Fashion-MNIST's four files (default: generated rows)")
     add("--sizes", type=int, nargs="+", default=Workload.sizes, metavar="N", help="numbers of rows")
     add("--threads", type=int, default=Workload.threads, help="for every contender (default: 2)")
     add("--limit", type=float, default=Workload.limit, help="leave out fits of more seconds (default: 600)")
@@ -51,12 +52,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if unknown := [name for name in options.parts if name not in PARTS]:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
-    if missing := [path for path in (options.data, options.table) if path and not path.is_file()]:
+    if missing := [
+        path for path in (options.data, options.table, options.images) if path and not path.exists()
+    ]:
         parser.error(f"{missing[0]} does not exist")
 
     torch.set_num_threads(options.threads)
     workload = Workload(
-        options.data, tuple(options.sizes), options.threads, options.limit, table=options.table
+        options.data,
+        tuple(options.sizes),
+        options.threads,
+        options.limit,
+        table=options.table,
+        images=options.images,
     )
     for name in options.parts or PARTS:
         report = PARTS[name](workload)

@@ -1,5 +1,6 @@
 """The rows that the benchmarks map."""
 
+import gzip
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +21,7 @@ class Workload:
     limit: float = 600  # seconds for one fit
     quick: bool = False  # tiny runs that only show that the benchmarks work
     table: Path | None = None  # a small CSV file with a column "batch"
+    images: Path | None = None  # a folder with the four files of MNIST's format
 
     def rows(self, n_rows: int | None = None) -> tuple[NDArray, NDArray]:
         """The first rows of the file with their labels, or generated ones."""
@@ -29,6 +31,24 @@ class Workload:
         with np.load(self.data) as arrays:
             X = arrays["X"][:n_rows]
             return X, arrays["y"][:n_rows] if "y" in arrays else np.arange(len(X)) % 10
+
+    def wide_rows(self) -> tuple[NDArray, NDArray]:
+        """The images' pixels with their classes, or the other rows after a random layer of a network."""
+        if self.images is None:
+            X, labels = self.rows()
+            weights = np.random.default_rng(0).standard_normal((X.shape[1], 784), np.float32)
+            return np.maximum((X - X.mean(axis=0)) @ weights, 0), labels
+
+        def read(kind: str, header: int) -> NDArray:
+            files = (Path(self.images or "", f"{part}-{kind}-ubyte.gz") for part in ("train", "t10k"))
+            return np.concatenate(
+                [np.frombuffer(gzip.decompress(f.read_bytes())[header:], "u1") for f in files]
+            )
+
+        pixels, labels = read("images-idx3", 16), read("labels-idx1", 8)
+        return pixels.reshape(len(labels), -1)[: max(self.sizes)].astype(np.float32), labels[
+            : max(self.sizes)
+        ]
 
     def grown(self, n_rows: int) -> tuple[NDArray, NDArray]:
         return grow(*self.rows(), n_rows)

@@ -14,6 +14,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from experiments.benchmarks.contenders import CONTENDERS
@@ -46,8 +47,13 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def fit_apart(name: str, X: NDArray, labels: NDArray, threads: int, limit: float, **variables: str) -> Fit:
-    """Time the contender's fit. Raise TimeoutExpired or CalledProcessError if it overruns or fails."""
+def fit_apart(
+    name: str, X: NDArray | Path, labels: NDArray, threads: int, limit: float, **variables: str
+) -> Fit:
+    """Time the contender's fit. Raise TimeoutExpired or CalledProcessError if it overruns or fails.
+
+    An .npy file is mapped.
+    """
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "exchange.pickle")
         file.write_bytes(pickle.dumps((name, X, labels, threads)))
@@ -76,7 +82,8 @@ def _call_here(function: Callable[[Path], Any], path: Path, warm_up: Path) -> tu
         return function(path), time.perf_counter() - start, peak_gb() - before
 
 
-def _fit_here(name: str, X: NDArray, labels: NDArray, threads: int) -> Fit:
+def _fit_here(name: str, given: NDArray | Path, labels: NDArray, threads: int) -> Fit:
+    X = np.load(given, mmap_mode="r") if isinstance(given, Path) else given
     contender, marks = CONTENDERS[name], []
     __import__(contender.module)
     # A first, untimed fit leaves imports and compilation out of every contender's time.

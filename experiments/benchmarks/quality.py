@@ -8,16 +8,13 @@ from sklearn.neighbors import NearestNeighbors
 
 import torchctsne as ct
 
-_RECALL_ROWS = 10_000
 _K = 10
 
 
 class Judge:
-    def __init__(self, X: NDArray, with_kl: bool = True, exact: bool = True) -> None:
-        """Unless `exact`, KL comes from the approximate search and the trees, and recall from fewer rows."""
-        self.sample = np.random.default_rng(0).permutation(len(X))[
-            : _RECALL_ROWS if with_kl and exact else 1000
-        ]
+    def __init__(self, X: NDArray, with_kl: bool = True, exact: bool = True, n_rows: int = 10_000) -> None:
+        """Recall is of `n_rows` rows. Unless `exact`, KL comes from the approximate search and the trees."""
+        self.sample = np.random.default_rng(0).permutation(len(X))[:n_rows]
         search = NearestNeighbors(n_neighbors=_K + 1, algorithm="brute").fit(X)
         self.true = search.kneighbors(X[self.sample], return_distance=False)[:, 1:]
         trees = ct.backends.BarnesHut(theta=0 if exact else 0.5)

@@ -17,6 +17,7 @@ from experiments.benchmarks.isolated import ROOT, environment, peak_gb
 from experiments.study import Report
 
 _LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
+_ROWS = 1_000_000
 _TURNS = 3  # of each case, whose median counts
 
 
@@ -28,7 +29,7 @@ def run(workload: Workload) -> Report:
         "Two fits of their own at once": (2, "alone"),
     }
     with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "X.npy"), workload.rows()[0])
+        np.save(Path(folder, "X.npy"), workload.grown(_ROWS)[0])
         runs = [{"run": name} | _launch(folder, *case) for _ in range(_TURNS) for name, case in cases.items()]
     table = pd.DataFrame(runs).groupby("run", sort=False).median().reset_index()
     return Report(
@@ -47,7 +48,7 @@ def _launch(folder: str, n_processes: int, group: str) -> dict[str, float]:
 
 def _one_rank(folder: Path, group: str | None) -> None:
     dist.init_process_group("gloo")
-    X = np.load(folder / "X.npy")
+    X = np.load(folder / "X.npy", mmap_mode="r")
     model = ct.ConditionalTSNE(process_group=group, random_state=0, verbose=False)
     model.fit(X[:20_000])  # to warm up
     dist.barrier()

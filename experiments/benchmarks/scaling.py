@@ -1,7 +1,10 @@
 """Large fits, and placing many new rows."""
 
+import tempfile
 import time
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
@@ -10,37 +13,35 @@ from experiments.benchmarks.isolated import fit_apart
 from experiments.benchmarks.quality import Judge
 from experiments.study import Report
 from torchctsne import ConditionalTSNE
-from torchctsne.datasets import make_synthetic
 
+_SIZES = (100_000, 1_000_000, 5_000_000)
+_MOST_FOR_KL = 1_000_000  # rows; the judge takes more memory than the fit
 _NO_LIMIT = 3600.0
 _WARM_UP_ROWS = 60_000  # enough to compile all that a large fit needs
 
 
 def run(workload: Workload) -> Report:
-    shrink = 1000 if workload.quick else 1
-    grown, classes = workload.grown(1_000_000 // shrink)
-    cases = [
-        ("grown", "torchctsne", lambda: (grown[: len(grown) // 10], classes[: len(grown) // 10])),
-        ("grown", "torchctsne", lambda: (grown, classes)),
-        ("make_synthetic", "torchctsne, labels", lambda: make_synthetic(500_000 // shrink, 128, 0)[:2]),
-    ]
-    rows = []
-    for source, name, make in cases:
-        X, labels = make()
-        fit = fit_apart(name, X, labels, workload.threads, _NO_LIMIT)
-        judge = Judge(X, with_kl="labels" not in name, exact=False)
-        rows.append(
-            {
-                "data": f"{source}, {len(X):,} × {X.shape[1]}",
-                "labels": len(set(labels)) if "labels" in name else 1,
-                "seconds": fit.seconds,
-                "graph": fit.graph_seconds,
-                "descent": fit.seconds - fit.graph_seconds,
-                "peak GB": fit.peak_gb,
-                "recall": judge.recall(fit.embedding),
-                "KL": judge.loss and judge.kl(fit.embedding),
-            }
-        )
+    """The rows are mapped from a file, whose pages count towards the peak once they have been read."""
+    rows, sizes = [], [size // (1000 if workload.quick else 1) for size in _SIZES]
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := Path(folder, "X.npy"), workload.grown(max(sizes))[0])
+        for size in sizes:
+            X = np.load(file, mmap_mode="r")[:size]
+            np.save(part := Path(folder, "part.npy"), X)
+            fit = fit_apart("torchctsne", part, np.zeros(size, np.uint8), workload.threads, _NO_LIMIT)
+            judge = Judge(X, with_kl=size <= _MOST_FOR_KL, exact=False, n_rows=1000)
+            rows.append(
+                {
+                    "grown rows": f"{size:,}",
+                    "seconds": fit.seconds,
+                    "graph": fit.graph_seconds,
+                    "descent": fit.seconds - fit.graph_seconds,
+                    "peak GB": fit.peak_gb,
+                    "recall": judge.recall(fit.embedding),
+                    "KL": judge.loss and judge.kl(fit.embedding),
+                }
+            )
+            del judge
     return Report(tables={"scaling": pd.DataFrame(rows)})
 
 

@@ -59,5 +59,6 @@ def test_generated_counts_span_a_tenfold_depth():
 
 def test_other_shapes_are_timed_against_the_plain_fit():
     table = shapes.run(Workload(sizes=(700,), quick=True)).tables["shapes"]
-    assert table["fit"].iloc[-2:].tolist() == ["5-D t-SNE of 100 rows", "graph of 400 texts"]
+    assert table["job"].iloc[-2:].tolist() == ["graph of 400 texts", "graph of 4,000 texts"]
+    assert (table["recall"].iloc[-3:] > 0.98).all() and 0.3 < table["recall"][0] < 0.9
     np.testing.assert_allclose(table["multiple"] * table["seconds"][0], table["seconds"])
