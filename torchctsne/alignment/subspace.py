@@ -4,8 +4,8 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from .._compiled import for_blocks
-from .._labels import UNKNOWN
-from .geometry import means_by, squared_lengths
+from .._labels import UNKNOWN, one_hot
+from .geometry import squared_lengths
 
 _WIDE, _MANY = 256, 5000  # columns and rows; a fit of fewer is quick anyway
 _COMPONENTS = 64
@@ -32,7 +32,8 @@ def find_subspace(X: np.ndarray, codes: np.ndarray, classes: np.ndarray | None) 
     axes = randomized_svd(sample, _COMPONENTS, n_iter=2, random_state=0)[2]
     variance_left = (squared_lengths(sample) - squared_lengths(sample @ axes.T)).mean()
 
-    means, sizes = means_by(cells, X), np.bincount(cells)
+    sizes = np.bincount(cells)
+    means = one_hot(cells, len(sizes), X.dtype).T @ X / sizes[:, None]
     means = means - sizes @ means / len(X)
     is_clear = sizes * squared_lengths(means - means @ axes.T @ axes) > _BEYOND_CHANCE * variance_left
     return np.linalg.qr(np.vstack([axes, means[is_clear]]).T)[0].T.astype(X.dtype, order="C")
