@@ -57,8 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         report.save(options.output)
         print(*map(markdown, report.tables.values()), sep="\n\n", end="\n\n")
 
-    if options.publish:
-        publish(options.output, options.publish)
+    for page in options.publish:
+        publish(options.output, page)
     print(
         f"Did not run: {', '.join(failed)}." if failed else f"The figures and tables are in {options.output}."
     )
@@ -88,7 +88,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="tiny runs that only check that the studies work")
     mode.add_argument(
-        "--publish", type=existing, metavar="PAGE", help="refresh this page's pictures and tables"
+        "--publish",
+        type=existing,
+        action="append",
+        default=[],
+        metavar="PAGE",
+        help="refresh its tables; repeatable",
     )
 
     options = parser.parse_args(argv)

@@ -34,7 +34,7 @@ def as_tensor(X: np.ndarray) -> Tensor:
 def array_behind(X: Any) -> np.ndarray | None:
     """The mapped array of which X is the tensor, if it is one."""
     array = _behind_tensors.get(X.data_ptr()) if isinstance(X, Tensor) and X.is_cpu else None
-    return array if array is not None and array.shape == X.shape else None
+    return array if array is not None and array.shape == X.shape and X.is_contiguous() else None
 
 
 def converted(X: Any, convert: Callable[[Any], Any]) -> Tensor:

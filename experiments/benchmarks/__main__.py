@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--threads", type=int, default=Workload.threads, help="for every contender (default: 2)")
     add("--limit", type=float, default=Workload.limit, help="leave out fits of more seconds (default: 600)")
     add("--output", type=Path, default=Path("results"), metavar="FOLDER", help="(default: results)")
-    add("--publish", type=Path, metavar="PAGE", help="refresh this page's tables and picture")
+    add("--publish", type=Path, action="append", default=[], metavar="PAGE", help="refresh it; repeatable")
     options = parser.parse_args(argv)
     if unknown := [name for name in options.parts if name not in PARTS]:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
@@ -70,8 +70,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         report = PARTS[name](workload)
         report.save(options.output)
         print(f"# {name}", *map(markdown, report.tables.values()), sep="\n\n", end="\n\n", flush=True)
-    if options.publish:
-        publish(options.output, options.publish)
+    for page in options.publish:
+        publish(options.output, page)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,10 +61,10 @@ PEERS = {
 }
 
 
-def timed(name: str, X: Any, threads: int, settings: dict[str, Any]) -> tuple[float, np.ndarray]:
+def send_timed(to: Connection, name: str, X: Any, threads: int, settings: dict[str, Any]) -> None:
     """A first, untimed call leaves imports and compilation out."""
     PEERS[name].run(X[: _WARM_UP_ROWS if name == "umap-learn" else 1000], threads, **settings)
     with threadpool_limits(threads):
         start = time.perf_counter()
         result = PEERS[name].run(X, threads, **settings)
-    return time.perf_counter() - start, result
+    to.send((time.perf_counter() - start, result))

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
-from multiprocessing import TimeoutError, get_context
+from multiprocessing import Pipe, get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,10 +116,18 @@ def _of_peer(
 ) -> dict[str, Any]:
     if find_spec(PEERS[name].module) is None:
         return {"note": "not installed"}
-    with get_context("spawn").Pool(1) as process:
-        call = process.apply_async(shape_peers.timed, (name, job.X, workload.threads, job.settings or {}))
-        try:
-            seconds, result = call.get(workload.limit)
-        except TimeoutError:
+    # Not a pool's worker: in one of those, joblib would hold the peer to one thread.
+    answers, end = Pipe(duplex=False)
+    given = (end, name, job.X, workload.threads, job.settings or {})
+    (process := get_context("spawn").Process(target=shape_peers.send_timed, args=given)).start()
+    end.close()
+    try:
+        if not answers.poll(workload.limit):
             return {"note": f"stopped after {workload.limit:.0f} s"}
+        seconds, result = answers.recv()
+    except EOFError:
+        return {"note": "failed"}
+    finally:
+        process.kill()
+        process.join()
     return {"seconds": seconds} | score(result)

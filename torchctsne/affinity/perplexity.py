@@ -64,8 +64,8 @@ def perplexity_affinities(
         How many neighbours each point weighs: by default three times the perplexity. "all" takes time and
         memory n².
     exact : bool
-        Search exactly at any size. Otherwise, dense data of over 8,000 rows on a CPU gets an approximate
-        search, which checks on a sample of rows that it finds 97% of the true neighbours. Either way
+        Search exactly at any size. Otherwise, on a CPU, over 8,000 dense or 15,000 sparse rows get an
+        approximate search, which checks on a sample that it finds 97% of the true neighbours. Either way
         they are chosen in float32, after centring, so rows closer than 10⁻⁷ of the data's range tie.
     symmetric : bool
         With False, return p_j|i / n, which is what `SNELoss` is defined on.

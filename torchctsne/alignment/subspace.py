@@ -33,7 +33,7 @@ def find_subspace(X: np.ndarray, codes: np.ndarray, classes: np.ndarray | None) 
     variance_left = (squared_lengths(sample) - squared_lengths(sample @ axes.T)).mean()
 
     sizes = np.bincount(cells)
-    means = one_hot(cells, len(sizes), X.dtype).T @ X / sizes[:, None]
+    means = one_hot(cells, len(sizes), X.dtype.type).T @ X / sizes[:, None]
     means = means - sizes @ means / len(X)
     is_clear = sizes * squared_lengths(means - means @ axes.T @ axes) > _BEYOND_CHANCE * variance_left
     return np.linalg.qr(np.vstack([axes, means[is_clear]]).T)[0].T.astype(X.dtype, order="C")

@@ -64,7 +64,7 @@ class FFT(BuiltIn):
         if not 1 <= y.shape[1] <= GRID_DIMENSIONS:
             raise ValueError(
                 f"The FFT back end serves maps of 1 or 2 dimensions, not {y.shape[1]}. "
-                "Use backend='barnes_hut' for 3, or 'keops' for any."
+                "Use backend='barnes_hut' for up to 16, or 'keops' for any."
             )
         if student_tail(kernel) is None:
             raise ValueError(

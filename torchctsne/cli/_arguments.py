@@ -3,7 +3,6 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -106,7 +105,12 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add(
         "--method", type=str.lower, choices=["tsne", "largevis", "umap"], default="tsne", help="default: tsne"
     )
-    add("--layout", type=_weight, metavar="W", help="keep the arrangement of clusters; 1 suits (default: 0)")
+    add(
+        "--layout",
+        type=_at_least(0, float),
+        metavar="W",
+        help="keep the arrangement of clusters; 1 suits (default: 0)",
+    )
     add("--beta", type=_beta, default="auto", help="in (0, 1]; less discounts the prior more (default: auto)")
     add("--align", action="store_true", help="first move the labels onto each other; good for batch effects")
     add("--perplexity", type=_at_least(1, float), metavar="P", help="for tsne and largevis")
@@ -198,13 +202,6 @@ def _at_least(least: int, kind: type = int, below: float = math.inf) -> Callable
         raise argparse.ArgumentTypeError(f"{text!r} is not a {noun} from {least} {limit}")
 
     return number
-
-
-def _weight(text: str) -> float:
-    with suppress(ValueError):
-        if 0 <= float(text) < float("inf"):
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number, 0 or more")
 
 
 def _beta(text: str) -> float | str:

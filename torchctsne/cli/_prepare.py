@@ -21,7 +21,8 @@ def load(args: Namespace) -> Dataset:
         name: getattr(args, name) for name in ("matrix", "sheet", "encoding", "decimal", "header_line")
     }
     options = {field.name: getattr(args, field.name) for field in fields(Options)}
-    table = read_table(args.data, **reading, wants_counts=bool(args.normalize))
+    may_map = args.command == "embed"  # the explorer runs for so long that the file could change under it
+    table = read_table(args.data, **reading, wants_counts=bool(args.normalize), may_map=may_map)
     if args.transpose:
         table, options["exclude"] = transposed(without_notes(table), args.exclude)
     else:

@@ -103,7 +103,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         Parameters
         ----------
         X : array, tensor, data frame or sparse matrix
-            One row per point.
+            One row per point. A memory-mapped array of 32 MB or more is read in place, by `transform` and
+            `save` too, so its file must stay as it is.
         y : sequence, table or Prior, optional
             What to factor out: labels, of which several columns stand for their combinations, or a prior. One
             that was built without weights takes `beta`. None is the plain method.

@@ -57,9 +57,9 @@ def _of_arrow(table: pa.Table, name: str) -> Table:
     return Table(name, len(frame), columns_of(frame.astype(dict.fromkeys(categorical, "category"))))
 
 
-def read_npy(source: Source) -> Table:
+def read_npy(source: Source, may_map: bool) -> Table:
     with parsing("an .npy file of plain values"):
-        if source.size >= _mapped.LARGE and not source.is_packed:
+        if may_map and source.size >= _mapped.LARGE and not source.is_packed:
             array: Any = np.lib.format.open_memmap(source.path, "r")
         else:
             with source.open(cost=1) as file:

@@ -23,7 +23,7 @@ from torchctsne.io._table import Table
 from torchctsne.io._workbook import read_workbook
 
 _OF_MATRICES = {".npz": read_npz, ".pt": read_torch, ".pth": read_torch, ".safetensors": read_safetensors}
-_OF_COLUMNS = {".npy": read_npy, ".parquet": read_parquet, ".pq": read_parquet, ".feather": read_feather}
+_OF_COLUMNS = {".parquet": read_parquet, ".pq": read_parquet, ".feather": read_feather}
 _OF_TEXT = {
     ".json": read_json,
     ".jsonl": read_json_lines,
@@ -43,6 +43,7 @@ def read_table(
     header_line: int | None = None,
     wants_counts: bool = False,
     of_labels: bool = False,
+    may_map: bool = False,
 ) -> Table:
     """Read a file as its first bytes say, or else its suffix. Any other is taken for a text table."""
     with _reading(path):
@@ -57,6 +58,8 @@ def read_table(
             return read_hdf5(source, matrix, wants_counts)
         elif source.suffix in _OF_MATRICES:
             return _OF_MATRICES[source.suffix](source, matrix)
+        elif source.suffix == ".npy":
+            table = read_npy(source, may_map)
         elif source.suffix in _OF_COLUMNS:
             table = _OF_COLUMNS[source.suffix](source)
         elif source.suffix in _WORKBOOKS:

@@ -1,4 +1,9 @@
-"""Nearest neighbours among the rows of X, whatever its form and metric."""
+"""Nearest neighbours among the rows of X, whatever its form and metric.
+
+`dense` rows are `scaled`, packed in `lists` and compared by a `scan`. Of many, an `inverted_file` follows a
+`plan` to a few `cells`, and may scan a `projection` or `quantised` rows. `sparse` rows are compared in
+`tiles`, and their cells are `topics`. Both check their `recall`. All else is searched `blockwise`.
+"""
 
 from typing import NamedTuple
 
@@ -38,7 +43,7 @@ class Search:
 
     With `groups`, it serves X's own rows alone, and none finds one of its group. If the metric is
     "precomputed", X holds the distances, or for new rows only tells their number. Unless a call is `exact`, a
-    large dense X on the CPU is searched approximately, through an index that the `ranks` build together.
+    large X on the CPU is searched approximately, through an index. The `ranks` share the work on a dense one.
     """
 
     def __init__(

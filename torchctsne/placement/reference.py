@@ -9,8 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._compiled import for_blocks
-from .._compiled.threads import taken
+from .._compiled import for_blocks, taken
 from .._inputs import Matrix, Rows, on_host
 from .._labels import UNKNOWN, Labels, codes_among, encode_labels, in_columns, label_name, members_of
 from .._mapped import Seal, array_behind, as_tensor, is_mapped
@@ -52,8 +51,7 @@ class Reference:
         aligner: Aligner | None,
         aligned: Tensor | None,
     ) -> "Reference":
-        rows = np.empty((len(y), 0)) if metric == "precomputed" else array_behind(X)
-        rows = host_copy(X) if rows is None else rows
+        rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
         arrays = (metric, host_copy(y), rows, None if aligned is None else aligned.cpu().numpy())
         if not isinstance(prior, LabelPrior):
             return cls(*arrays, None, [], [], aligner)
@@ -188,7 +186,9 @@ class Reference:
 
 
 def host_copy(X: Matrix) -> Rows:
-    """Fresh memory is slow, so the threads share the copying."""
+    """Mapped rows stay in their file. Fresh memory is slow, so the threads share the copying of others."""
+    if (mapped := array_behind(X)) is not None:
+        return mapped
     rows = on_host(X)
     is_plain = not sp.issparse(rows) and rows.flags.c_contiguous
     return taken(rows, np.arange(len(rows))) if is_plain else rows.copy()
