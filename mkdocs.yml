@@ -10,7 +10,6 @@ nav:
   - The live explorer: explorer.md
   - Priors: priors.md
   - Removing a known factor: removal.md
-  - Removal, set by set: removal-results.md
   - Layout and pinned rows: layout.md
   - New rows and saved models: models.md
   - Losses and back ends: losses.md
@@ -20,6 +19,7 @@ nav:
   - Performance: performance.md
   - Several processes: distributed.md
   - The paper, reproduced: reproduction.md
+  - Tables of results: results.md
   - API reference: api.md
   - Architecture and contributing: architecture.md
 validation:

@@ -11,6 +11,7 @@ from sklearn.manifold._t_sne import _kl_divergence
 
 import torchctsne as ct
 from torchctsne.backends import Backend, BarnesHut, Dense, KeOps
+from torchctsne.losses import edges
 
 N = 90
 P = random_affinities(N)
@@ -259,3 +260,12 @@ def test_any_optimiser_trains_it(optimiser):
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_another_ranks_points_are_laid_out_beside_their_neighbours():
+    """The last rank's rows form a chain, and each is tied to one of the first rank's."""
+    n = 6000
+    own, foreign = n + np.arange(n), np.random.default_rng(0).permutation(n)
+    ends = np.r_[own[:-1], own], np.r_[own[1:], foreign]
+    order = edges._neighbours_together(sp.csr_array((np.ones(2 * n - 1), ends), (2 * n, 2 * n)))
+    np.testing.assert_array_equal(order, np.r_[own, foreign])

@@ -108,18 +108,20 @@ def _neighbours_together(matrix: sp.csr_array) -> np.ndarray:
     order = np.arange(matrix.shape[0])
     if len(order) <= _FITS_CACHE:
         return order
-    _visit(matrix.indptr, matrix.indices, np.zeros(len(order), bool), order)
-    return order[np.argsort(np.diff(matrix.indptr)[order] == 0, kind="stable")]
+    is_empty = np.diff(matrix.indptr) == 0
+    _visit(matrix.indptr, matrix.indices, is_empty.argsort(kind="stable"), np.zeros(len(order), bool), order)
+    return order[is_empty[order].argsort(kind="stable")]
 
 
 @compiled
-def _visit(starts: Value, columns: Value, is_seen: Value, order: Value) -> None:
+def _visit(starts: Value, columns: Value, seeds: Value, is_seen: Value, order: Value) -> None:
+    """An empty row is no seed until the last, or it would be placed before its neighbours are."""
     n_seen = seed = 0
     for turn in range(len(order)):
         if turn == n_seen:  # go on with another component
-            while is_seen[seed]:
+            while is_seen[seeds[seed]]:
                 seed += 1
-            order[n_seen], is_seen[seed], n_seen = seed, True, n_seen + 1
+            order[n_seen], is_seen[seeds[seed]], n_seen = seeds[seed], True, n_seen + 1
         for point in columns[starts[order[turn]] : starts[order[turn] + 1]]:
             if not is_seen[np.uintp(point)]:
                 order[n_seen], is_seen[point], n_seen = point, True, n_seen + 1
