@@ -56,6 +56,22 @@ def test_each_rank_holds_only_its_rows_of_p(run):
     np.testing.assert_allclose((first + second).toarray(), two_ranks.evaluate("barnes_hut")[2].toarray())
 
 
+def test_with_an_index_each_rank_holds_the_whole_rows_of_a_region(run):
+    parts = [results["large"][2] for results in run[0]]
+    is_first, is_second = (np.diff(part.indptr) > 0 for part in parts)
+    assert (is_first != is_second).all() and is_first.sum() == len(is_first) // 2
+    assert is_second[parts[0].indices].mean() < 0.15  # of consecutive rows, half
+
+
+def test_ranks_store_a_large_p_by_halves_too(run):
+    (first, value, own_rows), (second, other_value, _) = (results["halved"] for results in run[0])
+    sample, expected, P = two_ranks.halved()
+    assert abs(first + second - sample).max() < 1e-12 * sample.max()
+    assert value == other_value == pytest.approx(expected, rel=1e-12)
+    rows = np.flatnonzero(np.diff(own_rows.indptr))
+    assert len(rows) == P.shape[0] // 2 and (own_rows[rows] != P.to_scipy()[rows]).nnz == 0
+
+
 def test_a_rank_that_needs_no_index_holds_up_no_other(run):
     assert sum(results["one is exact"] for results in run[0]) == pytest.approx(1)
 

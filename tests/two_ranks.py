@@ -71,6 +71,15 @@ def fit_on_levels(group=None):
     return model.embedding_, model.kl_divergence_
 
 
+def halved(group=None):
+    """The sample of a P that is stored by halves, its sums, and the whole of it."""
+    with patch("torchctsne.affinity.perplexity._HALVED_FROM", 0):
+        P = ct.perplexity_affinities(LARGE, 5, process_group=group)
+    sample = P.thinned()
+    value = ct.CTSNELoss(sample, process_group=group).value_on(P, torch.from_numpy(LARGE[:, :2]))
+    return sample.to_scipy(), value, P
+
+
 def gradient_of_beta(group=None):
     loss = ct.CTSNELoss(
         ct.perplexity_affinities(X, 5), ct.LabelPrior(BATCH), backend="dense", process_group=group
@@ -96,6 +105,8 @@ def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
     results = {case: evaluate(case, dist.group.WORLD) for case in CASES}
     results["large"] = evaluate("barnes_hut", "world", X=LARGE)
+    sample, value, P = halved("world")
+    results["halved"] = sample, value, P.to_scipy() if rank == 0 else None  # which needs no other rank
     results["one is exact"] = (
         ct.perplexity_affinities(LARGE, 5, exact=rank == 1, process_group="world").to_scipy().sum()
     )

@@ -42,10 +42,6 @@ class Ranks:
             )
         return cls(group, group.rank(), group.size())
 
-    def bounds(self, n_items: int) -> np.ndarray:
-        """Where each rank's share of the items starts, and where the last one stops."""
-        return n_items * np.arange(self.count + 1) // self.count
-
     def share(self, n_items: int) -> slice:
         return slice(n_items * self.rank // self.count, n_items * (self.rank + 1) // self.count)
 
@@ -85,6 +81,8 @@ class Ranks:
         """Send `outgoing[r]` to rank r, and return the vector that each rank sent here."""
         if self.count == 1:
             return outgoing
+        own = outgoing[self.rank]
+        outgoing = [own[:0] if rank == self.rank else vector for rank, vector in enumerate(outgoing)]
         sizes, device = [len(vector) for vector in outgoing], self._device
         incoming = torch.empty(self.count, dtype=torch.int64, device=device)
         dist.all_to_all_single(incoming, torch.tensor(sizes, device=device), group=self.group)
@@ -93,7 +91,8 @@ class Ranks:
         dist.all_to_all_single(
             received, torch.from_numpy(sent).to(device), incoming.tolist(), sizes, self.group
         )
-        return [vector.numpy() for vector in received.cpu().split(incoming.tolist())]
+        vectors = received.cpu().split(incoming.tolist())
+        return [own if rank == self.rank else vector.numpy() for rank, vector in enumerate(vectors)]
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
         """`function(rows)` on every rank, of which each works out its share. No row may depend on another."""

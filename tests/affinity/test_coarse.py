@@ -69,9 +69,9 @@ def test_a_fit_needs_only_the_upper_half_of_p_and_others_get_the_whole(is_compil
     expected, kl = model.fit_transform(X, labels), model.kl_divergence_
     monkeypatch.setattr("torchctsne.affinity.perplexity._HALVED_FROM", 600)
     half = ct.perplexity_affinities(X)
-    assert repr(half) == repr(whole) and 2 * half.stored()[0].nnz == whole.to_scipy().nnz
+    assert repr(half) == repr(whole) and 2 * half.stored()[0].matrix.nnz == whole.to_scipy().nnz
     assert (half.to(torch.float64).to_scipy() != whole.to_scipy()).nnz == 0
 
     monkeypatch.setattr("torchctsne.estimators.tsne.perplexity_affinities", lambda *_, **__: half)
     np.testing.assert_array_equal(model.fit_transform(X, labels), expected)
-    assert model.kl_divergence_ == pytest.approx(kl, rel=1e-6) and half.stored()[1] == 2
+    assert model.kl_divergence_ == pytest.approx(kl, rel=1e-6) and half.stored()[0].times == 2

@@ -10,18 +10,23 @@ from .._compiled import compiled, for_ranges, inlined
 from .._compiled.lanes import Value
 from .._ranks import Ranks
 from .sparse import ROWS_PER_TASK, for_row_blocks
+from .storage import Part
 
 _WEAK = 0.0125  # of a mean row's sum, at most
 _WEAK_EDGES = 1.6  # times the mean edge, at most
 
 
-def thinned(matrix: sp.csr_array, times: int, ranks: Ranks) -> sp.csr_array:
-    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to match.
+def thinned(parts: list[Part], ranks: Ranks) -> list[Part]:
+    """Keep each weak edge with a chance in proportion to its weight, and raise those kept to match."""
+    total, n_edges = ranks.sum_numbers(
+        sum(times * matrix.data.sum(dtype=float) for matrix, times in parts),
+        sum(times * matrix.nnz for matrix, times in parts),
+    )
+    floor = min(_WEAK * total / parts[0].matrix.shape[0], _WEAK_EDGES * total / n_edges)
+    return [Part(_sampled(matrix, floor), times) for matrix, times in parts]
 
-    Each edge counts so many `times`.
-    """
-    total, n_edges = ranks.sum_numbers(times * matrix.data.sum(dtype=float), times * matrix.nnz)
-    floor = min(_WEAK * total / matrix.shape[0], _WEAK_EDGES * total / n_edges)
+
+def _sampled(matrix: sp.csr_array, floor: float) -> sp.csr_array:
     starts = np.zeros_like(matrix.indptr)
 
     def sample(columns: np.ndarray, weights: np.ndarray) -> None:
@@ -82,22 +87,11 @@ def grouping(matrix: sp.csr_array, ranks: Ranks, size: int) -> Grouping:
     n_points = matrix.shape[0]
     rng = np.random.default_rng([n_points, size])  # not a seed that made the data
     is_representative = rng.random(n_points) < 1 / size
-    joined, own = np.zeros(n_points, np.int64), ranks.share(n_points)
-
-    def join(start: int, stop: int) -> None:
-        _join_rows(
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-            is_representative,
-            own.start + start,
-            own.start + stop,
-            joined,
-        )
-
-    for_ranges(join, own.stop - own.start, ROWS_PER_TASK)
-    joined = ranks.sum(torch.from_numpy(joined)).numpy()
-    is_representative = joined == np.arange(n_points)
+    points, joined = np.arange(n_points), np.empty(n_points, np.int64)
+    arrays = (matrix.indptr, matrix.indices, matrix.data, is_representative)
+    for_ranges(lambda *rows: _join_rows(*arrays, *rows, joined), n_points, ROWS_PER_TASK)
+    joined = points + ranks.sum(torch.from_numpy(joined - points)).numpy()  # a row is one rank's
+    is_representative = joined == points
     return Grouping(np.flatnonzero(is_representative), (np.cumsum(is_representative) - 1)[joined])
 
 

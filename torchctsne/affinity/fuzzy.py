@@ -11,7 +11,8 @@ from .._memory import require_memory
 from ..neighbours import nearest_neighbours, require_neighbours
 from .checks import check_numbers
 from .graph import Affinities
-from .sparse import neighbour_matrix, transposed
+from .sparse import neighbour_matrix
+from .storage import Part
 
 _NARROWEST, _WIDEST = 1e-3, 1e6  # σ, in units of the row's mean distance; the floor is umap-learn's
 _BISECTIONS = 28
@@ -64,12 +65,12 @@ def fuzzy_affinities(
     )
 
     indices, distances = nearest_neighbours(X, size - 1, metric, exact=exact)
-    require_neighbours(indices, slice(0, n_points))
+    require_neighbours(indices, np.arange(n_points))
     blocks = for_blocks(lambda rows: _memberships(distances[rows], math.log2(size)), n_points, size=1024)
-    directed = neighbour_matrix(indices, np.concatenate(blocks), n_points)
-    reverse = transposed(directed)
+    directed = neighbour_matrix(indices, np.concatenate(blocks), np.arange(n_points), n_points)
+    reverse = directed.T.tocsr()
     union = directed + reverse - directed * reverse
-    return Affinities.wrapping(union, True, device_of(X)).to(dtype or float_type(X))
+    return Affinities.wrapping([Part(union)], True, device_of(X)).to(dtype or float_type(X))
 
 
 def _memberships(distances: np.ndarray, total: float) -> np.ndarray:

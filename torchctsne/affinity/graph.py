@@ -1,7 +1,6 @@
 """The sparse matrix P of who should be near whom."""
 
 import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .coarse import Grouping, grouping, merged, thinned
-from .sparse import ROWS_PER_TASK, for_row_blocks, plus_transpose, transposed
+from .sparse import ROWS_PER_TASK, for_row_blocks, plus_transpose
+from .storage import Part, collected, joined, owners_of
 
 _MEAN_SHIFT_ROUNDS = 8
 
@@ -53,7 +53,6 @@ class Affinities:
 
     is_thinned = False
     _learned: Learned | None = None
-    _upper: sp.csr_array | None = None  # may stand for a symmetric matrix, until the whole is asked for
 
     def __init__(self, matrix: MatrixLike) -> None:
         self._learned = Learned.of(matrix)
@@ -67,36 +66,29 @@ class Affinities:
         if weights.nnz == 0:
             raise ValueError("P is zero off its diagonal, so it says nothing about who should be near.")
         device = matrix.device if isinstance(matrix, Tensor) else torch.device("cpu")
-        self._adopt(weights, (weights != weights.T).nnz == 0, device, ALONE)
+        self._adopt([Part(weights)], (weights != weights.T).nnz == 0, device, ALONE)
 
     @classmethod
     def wrapping(
-        cls,
-        weights: sp.csr_array,
-        symmetric: bool,
-        device: torch.device,
-        ranks: Ranks = ALONE,
-        is_upper_half: bool = False,
+        cls, parts: list[Part], symmetric: bool, device: torch.device, ranks: Ranks = ALONE
     ) -> "Affinities":
         """Wrap a matrix of our own making, with no checks or copies. It holds this rank's rows only."""
         affinities = cls.__new__(cls)
-        affinities._adopt(weights, symmetric, device, ranks)
-        if is_upper_half:
-            affinities._upper = vars(affinities).pop("_weights")
+        affinities._adopt(parts, symmetric, device, ranks)
         return affinities
 
-    @cached_property
+    @property
     def _weights(self) -> sp.csr_array:
-        whole, self._upper = plus_transpose(self._upper), None
+        self._parts = [Part(whole := joined(self._parts))]
         return whole
 
-    def stored(self) -> tuple[sp.csr_array, int]:
-        # For sums that do not mind an edge's direction: a matrix, and how many times it counts.
-        return (self._weights, 1) if self._upper is None else (self._upper, 2)
+    def stored(self) -> list[Part]:
+        # For sums that do not mind an edge's direction, and so need no whole matrix.
+        return self._parts
 
-    def _adopt(self, weights: sp.csr_array, symmetric: bool, device: torch.device, ranks: Ranks) -> None:
+    def _adopt(self, parts: list[Part], symmetric: bool, device: torch.device, ranks: Ranks) -> None:
         # The matrix stays on the host: each loss lays out a copy of its own on `device`.
-        self._weights, self._symmetric, self._device, self.ranks = weights, symmetric, device, ranks
+        self._parts, self._symmetric, self._device, self.ranks = parts, symmetric, device, ranks
 
     def shared_by(self, ranks: Ranks) -> "Affinities":
         """Return this rank's rows, cutting them out if every rank holds the whole matrix."""
@@ -112,12 +104,16 @@ class Affinities:
         own = np.zeros(self.shape[0], self._weights.dtype)
         own[ranks.share(len(own))] = 1
         shared = copy.copy(self)
-        shared._weights, shared.ranks = sp.diags_array(own, format="csr") @ self._weights, ranks
+        shared._parts, shared.ranks = [Part(sp.diags_array(own, format="csr") @ self._weights)], ranks
         return shared
 
     def symmetrised(self) -> sp.csr_array:
         """This rank's rows of (P + Pᵀ)/2."""
-        return self._weights if self._symmetric else plus_transpose(self._weights, self.ranks) * 0.5
+        if self._symmetric:
+            return self._weights
+        return (
+            collected(plus_transpose(self._weights), owners_of(self._weights, self.ranks), self.ranks) * 0.5
+        )
 
     @property
     def symmetric(self) -> bool:
@@ -125,11 +121,11 @@ class Affinities:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.stored()[0].shape
+        return self.stored()[0].matrix.shape
 
     @property
     def dtype(self) -> torch.dtype:
-        return getattr(torch, self.stored()[0].dtype.name)
+        return getattr(torch, self.stored()[0].matrix.dtype.name)
 
     @property
     def device(self) -> torch.device:
@@ -142,8 +138,8 @@ class Affinities:
         require_float_type(dtype)
         is_wide = dtype == widest_float(like.device) == torch.float64
         moved = copy.copy(self)
-        matrix = self.stored()[0].astype(np.float64 if is_wide else np.float32, copy=False)
-        setattr(moved, "_weights" if self._upper is None else "_upper", matrix)
+        values = np.float64 if is_wide else np.float32
+        moved._parts = [Part(matrix.astype(values, copy=False), times) for matrix, times in self.stored()]
         moved._device = like.device
         return moved
 
@@ -157,9 +153,8 @@ class Affinities:
         """
         if self.is_learned:
             raise ValueError("P requires a gradient, which a sample would lose. Build it from P.detach().")
-        kept = thinned(*self.stored(), self.ranks)
-        kept = kept if self._upper is None else plus_transpose(kept)
-        sample = self.wrapping(kept, self._symmetric, self.device, self.ranks)
+        kept = joined(thinned(self.stored(), self.ranks))
+        sample = self.wrapping([Part(kept)], self._symmetric, self.device, self.ranks)
         sample.is_thinned = True
         return sample
 
@@ -167,12 +162,12 @@ class Affinities:
         """The graph between groups of about this size, unless it would be empty or little smaller."""
         weights = self.symmetrised()
         found = grouping(weights, self.ranks, size)
-        # Transposing sorts the rows, and brings the ranks' parts of each together.
-        between = transposed(merged(weights, found.groups), self.ranks)
+        part = merged(weights, found.groups).T.tocsr()  # transposing sorts the rows
+        between = collected(part, owners_of(weights, self.ranks)[found.representatives], self.ranks)
         n_groups, (n_edges,) = len(found.representatives), self.ranks.sum_numbers(between.nnz)
         if 2 * n_groups > self.shape[0] or n_edges < n_groups:
             return None
-        return self.wrapping(between, True, self.device, self.ranks), found
+        return self.wrapping([Part(between)], True, self.device, self.ranks), found
 
     def neighbour_means(self, values: np.ndarray) -> np.ndarray:
         """For each point, the mean of its neighbours' rows of `values`, or its own if it has none."""
@@ -248,10 +243,8 @@ class Affinities:
 
     def __repr__(self) -> str:
         share = f", the rows of rank {self.ranks.rank}" if self.ranks.count > 1 else ""
-        matrix, times = self.stored()
-        return (
-            f"Affinities(n={self.shape[0]}, entries={times * matrix.nnz}, {self.dtype}, {self.device}{share})"
-        )
+        entries = sum(times * matrix.nnz for matrix, times in self.stored())
+        return f"Affinities(n={self.shape[0]}, entries={entries}, {self.dtype}, {self.device}{share})"
 
 
 def as_affinities(P: Affinities | MatrixLike) -> Affinities:

@@ -25,7 +25,8 @@ from ..neighbours import Neighbours, Search, nearest_neighbours, nearest_within,
 from .bandwidth import conditional_probabilities
 from .checks import check_numbers
 from .graph import Affinities
-from .sparse import neighbour_matrix, plus_transpose
+from .sparse import neighbour_matrix
+from .storage import Part, symmetric_parts
 
 _NEIGHBOURS_PER_PERPLEXITY = 3  # a Gaussian of this perplexity has next to no mass beyond them
 _HALVED_FROM = 500_000  # rows; a fit needs only the upper half of P, which then saves gigabytes
@@ -97,10 +98,10 @@ def perplexity_affinities(
         "Lower the perplexity, or map a sample of the rows.",
     )
 
-    share = ranks.share(n_points)
     if codes is None:
-        indices, distances = _nearest_to_own_rows(X, k, metric, ranks, exact)
+        share, (indices, distances) = _nearest_to_own_rows(X, k, metric, ranks, exact)
     else:
+        share = np.arange(n_points)[ranks.share(n_points)]
         indices, distances = _half_from_other_labels(X, k, metric, codes, share, exact)
     require_neighbours(indices, share)
     p = conditional_probabilities(distances, perplexities, value_type)
@@ -109,11 +110,9 @@ def perplexity_affinities(
         p[codes[indices] == codes[share, None]] *= same_label_weight
         p /= p.sum(axis=1, keepdims=True)
     p /= 2 * n_points if symmetric else n_points
-    matrix = neighbour_matrix(indices, p, n_points, share.start)
-    is_halved = symmetric and n_points >= _HALVED_FROM and ranks.count == 1
-    if symmetric:
-        matrix = plus_transpose(matrix, ranks, upper=is_halved)
-    return Affinities.wrapping(matrix, symmetric, device_of(X), ranks, is_halved).to(dtype or float_type(X))
+    matrix = neighbour_matrix(indices, p, share, n_points)
+    parts = symmetric_parts(matrix, ranks, halved=n_points >= _HALVED_FROM) if symmetric else [Part(matrix)]
+    return Affinities.wrapping(parts, symmetric, device_of(X), ranks).to(dtype or float_type(X))
 
 
 def _codes_to_discount(labels: Labels, same_label_weight: float, n_points: int) -> np.ndarray | None:
@@ -152,15 +151,20 @@ def _resolve_scales(
     return [float(min(value, highest)) for value in wanted], k
 
 
-def _nearest_to_own_rows(X: Matrix, k: int, metric: str, ranks: Ranks, exact: bool) -> Neighbours:
-    """The ranks build the index together, unless some of them need none."""
+def _nearest_to_own_rows(
+    X: Matrix, k: int, metric: str, ranks: Ranks, exact: bool
+) -> tuple[np.ndarray, Neighbours]:
+    """This rank's rows and their neighbours. The ranks build an index together, unless one needs none."""
     n_without = ranks.sum_numbers(exact or device_of(X).type != "cpu")[0]
     search = Search(X, metric, ranks=ALONE if n_without else ranks)
-    return search.for_own_rows(np.arange(X.shape[0])[ranks.share(X.shape[0])], k, exact)
+    is_consecutive = n_without or ranks.count == 1
+    order = np.arange(X.shape[0]) if is_consecutive else ranks.from_first(search.rows_by_region(k))
+    share = np.sort(order[ranks.share(len(order))])
+    return share, search.for_own_rows(share, k, exact)
 
 
 def _half_from_other_labels(
-    X: Matrix, k: int, metric: str, codes: np.ndarray, share: slice, exact: bool
+    X: Matrix, k: int, metric: str, codes: np.ndarray, share: np.ndarray, exact: bool
 ) -> Neighbours:
     half = math.ceil(k / 2)
     others = nearest_neighbours(X, half, metric, rows=share, groups=codes, exact=exact)

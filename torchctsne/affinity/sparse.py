@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,6 @@ from .._compiled import compiled, for_blocks, for_ranges
 from .._compiled.elementary import first_at_least
 from .._compiled.lanes import Value
 from .._compiled.threads import thread_count
-from .._ranks import ALONE, Ranks
 
 T = TypeVar("T")
 
@@ -24,22 +23,13 @@ _WORTH_COMPILING = 2**20  # entries
 _AS_FLOAT = np.array([0, 1], np.float32)  # a cast would be compiled to a branch
 
 
-class _Rows(NamedTuple):
-    """Of a CSR matrix, from the `first` on."""
-
-    starts: np.ndarray
-    columns: np.ndarray
-    weights: np.ndarray
-    first: int
-
-
 def neighbour_matrix(
-    indices: np.ndarray, weights: np.ndarray, n_points: int, first_row: int = 0
+    indices: np.ndarray, weights: np.ndarray, rows: np.ndarray, n_points: int
 ) -> sp.csr_array:
-    """Build the n × n matrix of each row's weights on its neighbours. It takes over both arrays."""
+    """The n × n matrix of some rows' weights on their neighbours. It takes over the first two arrays."""
     n_rows, k = indices.shape
     index_type = np.int32 if 2 * indices.size < 2**31 else np.int64
-    row_starts = (np.arange(n_points + 1, dtype=index_type) - first_row).clip(0, n_rows) * k
+    row_starts = k * np.bincount(rows + 1, minlength=n_points + 1).cumsum(dtype=index_type)
     place_bits = k.bit_length()
 
     def sort(rows: slice) -> None:
@@ -58,66 +48,16 @@ def neighbour_matrix(
     return matrix
 
 
-def transposed(matrix: sp.csr_array, ranks: Ranks = ALONE) -> sp.csr_array:
-    """Return this rank's rows of the transpose, when every rank holds its own rows of the matrix."""
-    flipped = matrix.T.tocsr()
-    if ranks.count == 1:
-        return flipped
-    n_points = matrix.shape[0]
-    bounds, own = ranks.bounds(n_points)[1:-1], ranks.share(n_points)
-    cuts = flipped.indptr[bounds]
-    received = zip(
-        ranks.exchange(np.split(flipped.data, cuts)),
-        ranks.exchange(np.split(flipped.indices.astype(np.int32, copy=False), cuts)),
-        ranks.exchange(np.split(np.diff(flipped.indptr).astype(np.int64), bounds)),
-        strict=True,
-    )
-    total = sp.csr_array(matrix.shape, dtype=matrix.dtype)
-    for values, columns, lengths in received:
-        row_starts = np.pad(lengths, (own.start + 1, n_points - own.stop)).cumsum(dtype=matrix.indptr.dtype)
-        total = total + sp.csr_array((values, columns, row_starts), matrix.shape)
-    return total
-
-
-def _with_own_columns(matrix: sp.csr_array, ranks: Ranks) -> list[_Rows]:
-    """Rows of all ranks, in order, that hold at least their entries in this rank's columns."""
-    own, bounds = ranks.share(matrix.shape[0]), ranks.bounds(matrix.shape[0])
-    parts = [
-        matrix[own if rank != ranks.rank else slice(0), start:stop]
-        for rank, (start, stop) in enumerate(pairwise(bounds))
-    ]
-    received = zip(
-        ranks.exchange([part.indptr.astype(np.int64) for part in parts]),
-        ranks.exchange(
-            [np.add(part.indices, bounds[rank], dtype=np.int32) for rank, part in enumerate(parts)]
-        ),
-        ranks.exchange([part.data for part in parts]),
-        bounds[:-1].tolist(),
-        strict=True,
-    )
-    rows = [_Rows(*part) for part in received]
-    rows[ranks.rank] = _Rows(matrix.indptr[own.start : own.stop + 1], matrix.indices, matrix.data, own.start)
-    return rows
-
-
-def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE, upper: bool = False) -> sp.csr_array:
-    """Return this rank's rows of the matrix plus its transpose, or only their entries above the diagonal.
-
-    `upper` is for a matrix that is not shared.
-    """
-    own = ranks.share(n_rows := matrix.shape[0])
-    n_own = matrix.indptr[own.stop] - matrix.indptr[own.start]
-    n_entries, n_unfit = ranks.sum_numbers(matrix.nnz, n_own < matrix.nnz or not matrix.has_canonical_format)
-    if n_entries < _WORTH_COMPILING or n_unfit:
-        total = matrix + transposed(matrix, ranks)
+def plus_transpose(matrix: sp.csr_array, upper: bool = False) -> sp.csr_array:
+    """Return the matrix plus its transpose, or only the entries of that above the diagonal."""
+    if matrix.nnz < _WORTH_COMPILING or not matrix.has_canonical_format:
+        total = matrix + matrix.T.tocsr()
         return sp.triu(total, 1, "csr") if upper else total
-    ours, others = (matrix.indptr, matrix.indices, matrix.data), _with_own_columns(matrix, ranks)
+    ours, n_rows = (matrix.indptr, matrix.indices, matrix.data), matrix.shape[0]
     ends = np.zeros(n_rows + 1, np.int64)
-    for part in others:
-        _count_columns(part, upper, ends[1:])
-    ends[: own.start + 1] = 0
+    _count_columns(matrix.indptr, matrix.indices, upper, ends[1:])
     np.cumsum(ends, out=ends)
-    room = matrix.nnz + (0 if upper else ends[own.stop])
+    room = matrix.nnz * (1 if upper else 2)
     index_type = np.int32 if room < 2**31 else np.int64
     # Fresh memory is slow, so the transpose passes through one buffer. Spare room is never touched.
     buffer = np.empty(ends[-1], np.dtype([("column", index_type), ("weight", matrix.dtype)], align=True))
@@ -127,12 +67,9 @@ def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE, upper: bool = Fal
     def add(first: int, stop: int) -> None:
         theirs = ends[first : stop + 1] - ends[first]
         places, size = theirs.copy(), -(-(stop - first) // thread_count())
-
-        def flip(rows: slice) -> None:
-            for part in others:
-                _flip(part, upper, first + rows.start, places[rows], buffer)
-
-        for_blocks(flip, stop - first, size)
+        for_blocks(
+            lambda rows: _flip(*ours, upper, first + rows.start, places[rows], buffer), stop - first, size
+        )
 
         def merge(*entries: np.ndarray) -> None:
             arrays = (*ours, upper, theirs, buffer, starts, *entries)
@@ -143,9 +80,8 @@ def plus_transpose(matrix: sp.csr_array, ranks: Ranks = ALONE, upper: bool = Fal
         merge(columns, weights)
 
     size = max(_FLIPPED_AT_ONCE, n_rows // _MOST_PASSES) * thread_count()
-    for bounds in pairwise([*range(own.start, own.stop, size), own.stop]):
+    for bounds in pairwise([*range(0, n_rows, size), n_rows]):
         add(*bounds)
-    starts[own.stop :] = starts[own.stop]
     return sp.csr_array((weights[: starts[-1]], columns[: starts[-1]], starts), matrix.shape)
 
 
@@ -164,18 +100,19 @@ def for_row_blocks(loop: Callable[[sp.csr_array, slice], T], matrix: sp.csr_arra
 
 
 @compiled
-def _count_columns(rows: Value, lower: bool, counts: Value) -> None:
-    for row in range(len(rows.starts) - 1):
-        for column in rows.columns[rows.starts[row] : rows.starts[row + 1]]:
+def _count_columns(starts: Value, columns: Value, lower: bool, counts: Value) -> None:
+    for row in range(len(starts) - 1):
+        for column in columns[starts[row] : starts[row + 1]]:
             if lower and column >= row:
                 break
             counts[np.uintp(column)] += 1
 
 
 @compiled
-def _flip(rows: Value, lower: bool, first: int, places: Value, flipped: Value) -> None:
+def _flip(
+    starts: Value, columns: Value, weights: Value, lower: bool, first: int, places: Value, flipped: Value
+) -> None:
     """Write some columns, from `first` on, as rows. `places` holds where each goes on."""
-    starts, columns, weights, first_row = rows
     for row in range(first if lower else 0, len(starts) - 1):
         n_columns = min(len(places), row - first) if lower else len(places)
         for at in range(first_at_least(columns, starts[row], starts[row + 1], first), starts[row + 1]):
@@ -183,7 +120,7 @@ def _flip(rows: Value, lower: bool, first: int, places: Value, flipped: Value) -
             if column >= n_columns:
                 break
             entry = flipped[np.uintp(places[column])]
-            entry.column, entry.weight = first_row + row, weights[np.uintp(at)]
+            entry.column, entry.weight = row, weights[np.uintp(at)]
             places[column] += 1
 
 

@@ -47,8 +47,9 @@ def summarise(P: Affinities, prior: Prior | None) -> Summary:
         p_log_p = (p * np.log(p.clip(np.finfo(p.dtype).tiny))).sum(dtype=float)
         return [p.sum(dtype=float), p_log_p, within, p_log_w]
 
-    matrix, times = P.stored()
-    sums = times * np.sum(for_row_blocks(sum_rows, matrix), axis=0)
+    sums = np.sum(
+        [times * np.sum(for_row_blocks(sum_rows, part), axis=0) for part, times in P.stored()], axis=0
+    )
     total, p_log_p, within, p_log_w = P.ranks.sum_numbers(*sums)
     of_prior = within if isinstance(prior, LabelPrior) else p_log_w
     return Summary(total, math.log(total) - p_log_p / total, within / total, of_prior / total)
@@ -65,8 +66,8 @@ def attraction_of(P: Affinities, y: Tensor, kernel: Kernel) -> float:
             log_k = log_kernel(kernel, torch.from_numpy(squares).to(y.device)).cpu().numpy()
         return -(block.data * log_k).sum(dtype=float)
 
-    matrix, times = P.stored()
-    return P.ranks.sum_numbers(times * sum(for_row_blocks(sum_rows, matrix)))[0]
+    own = sum(times * sum(for_row_blocks(sum_rows, part)) for part, times in P.stored())
+    return P.ranks.sum_numbers(own)[0]
 
 
 @compiled

@@ -61,6 +61,11 @@ class Search:
         elif metric not in ("manhattan", "precomputed") and not isinstance(self.X, Tensor):
             self._compiled = SparseRows(self.X, self.groups, metric == "jaccard")
 
+    def rows_by_region(self, k: int) -> np.ndarray:
+        """All rows, in an order whose long runs hold most of their own neighbours, if an index knows one."""
+        index = self._compiled.index_for(k) if isinstance(self._compiled, DenseRows) else None
+        return np.arange(self.X.shape[0]) if index is None else index.plan.points_by_region()
+
     def for_own_rows(self, rows: np.ndarray, k: int, exact: bool = False) -> Neighbours:
         """Ties are settled at random."""
         return self._find(rows, QueryTags.among(self.groups, rows), k, exact)
@@ -140,10 +145,10 @@ def check_metric(X: Matrix, metric: str) -> None:
         )
 
 
-def require_neighbours(indices: np.ndarray, share: slice) -> None:
+def require_neighbours(indices: np.ndarray, rows: np.ndarray) -> None:
     if (alone := indices[:, 0] < 0).any():
         raise ValueError(
-            f"Row {share.start + alone.argmax()} of the neighbour graph has no neighbours. "
+            f"Row {rows[alone.argmax()]} of the neighbour graph has no neighbours. "
             "Store at least one distance in each row, off the diagonal."
         )
 

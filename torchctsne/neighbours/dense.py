@@ -20,23 +20,29 @@ class DenseRows:
     def __init__(self, X: np.ndarray, groups: np.ndarray, manhattan: bool, ranks: Ranks) -> None:
         self.X, self.groups, self.manhattan, self.ranks = X, groups, manhattan, ranks
         self.points = ScaledRows(X)
+        self.scanner = Scanner(Measure.MANHATTAN if manhattan else Measure.SQUARED)
         self._indexes: dict[tuple[int, bool], InvertedFile] = {}
+
+    def index_for(self, k: int, are_new: bool = False) -> InvertedFile | None:
+        """None, if the rows are too few to need one."""
+        if len(self.X) <= (_EXACT_FOR_NEW_UP_TO if are_new else _EXACT_UP_TO):
+            return None
+        if (k, are_new) not in self._indexes:
+            self._indexes[k, are_new] = InvertedFile(
+                self.scanner, self.points, self.groups, k, are_new, self.ranks
+            )
+        return self._indexes[k, are_new]
 
     def search(
         self, queries: np.ndarray, tags: QueryTags, k: int, exact: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and distances of the neighbours of new rows, or of X's own by their numbers."""
-        scanner = Scanner(Measure.MANHATTAN if self.manhattan else Measure.SQUARED)
         are_new = queries.ndim == 2
         wanted = self.points.scaled(queries) if are_new else queries
-        if exact or len(self.X) <= (_EXACT_FOR_NEW_UP_TO if are_new else _EXACT_UP_TO):
-            indices, distances = scanner.exactly(wanted, tags, self.points, self.groups, k)
+        if exact or (index := self.index_for(k, are_new)) is None:
+            indices, distances = self.scanner.exactly(wanted, tags, self.points, self.groups, k)
         else:
-            if (k, are_new) not in self._indexes:
-                self._indexes[k, are_new] = InvertedFile(
-                    scanner, self.points, self.groups, k, are_new, self.ranks
-                )
-            indices, distances = self._indexes[k, are_new].search(wanted, tags)
+            indices, distances = index.search(wanted, tags)
 
         if self.X.dtype == np.float64:
             return indices, self._in_float64(queries, indices)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
 
 from .._labels import order_by
 from .._ranks import Ranks
@@ -59,6 +60,12 @@ class Plan(NamedTuple):
 
     def lists_of(self, points: Points, groups: np.ndarray) -> Lists:
         return Lists(points, groups, order_by(self.list_of_point), self.sizes)
+
+    def points_by_region(self) -> np.ndarray:
+        """Cell after cell, along the first principal axis of their centres."""
+        centres = self.centres.points.astype(np.float64)
+        along = randomized_svd(centres - centres.mean(axis=0), 1, random_state=0)[0].ravel()
+        return order_by(along.argsort().argsort()[self.cell_of_point])
 
     def scores(self, rows: np.ndarray, tags: QueryTags, homes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return some lists, and their scores for each query. The lower, the sooner a list is scanned."""
