@@ -16,6 +16,7 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from . import _mapped
+from ._arrays import median_row
 
 MatrixLike = Any
 """An array, a tensor, a data frame, nested lists, or a SciPy or torch sparse matrix."""
@@ -95,9 +96,12 @@ def require_finite(matrix: Matrix, name: str, remedy: str = "Drop or fill in suc
     """Refuse NaN and infinity, and say where the first one is."""
     if isinstance(matrix, Tensor):
         # The sum is the quickest test and needs no n × d mask, but it can overflow.
-        for start in range(0, 0 if math.isfinite(matrix.sum()) else len(matrix), _CHECKED_ROWS):
-            for row, column in (~matrix[start : start + _CHECKED_ROWS].isfinite()).nonzero()[:1].tolist():
-                _refuse_value(name, float(matrix[start + row, column]), start + row, column, remedy)
+        if math.isfinite(matrix.sum()):
+            return
+        for start in range(0, len(matrix), _CHECKED_ROWS):
+            if len(places := (~matrix[start : start + _CHECKED_ROWS].isfinite()).nonzero()):
+                row, column = start + int(places[0, 0]), int(places[0, 1])
+                _refuse_value(name, float(matrix[row, column]), row, column, remedy)
     elif not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         first = np.isfinite(entries.data).argmin()
@@ -123,7 +127,7 @@ def typical_extent(X: Rows) -> float:
     extents = (
         abs(sample).max(axis=1).toarray()
         if sp.issparse(sample)
-        else abs(sample - np.median(sample, axis=0)).max(axis=1)
+        else abs(sample - median_row(sample)).max(axis=1)
     )
     return float(np.quantile(extents[extents > 0], 0.25, method="lower")) if extents.any() else 0.0
 

@@ -8,7 +8,8 @@ from sklearn.neighbors import NearestNeighbors
 
 from experiments.benchmarks.data import generate_texts
 from torchctsne._compiled import using_threads
-from torchctsne.neighbours import Search, dense, sparse
+from torchctsne.neighbours import Search, dense, inverted_file, plan, sparse
+from torchctsne.neighbours.queries import QueryTags
 
 K, N_RARE = 12, 40
 
@@ -27,15 +28,15 @@ def embeddings(decay, n_rare=0):
     return (X @ np.linalg.qr(rng.normal(size=(200, 200)))[0]).astype(np.float32)
 
 
-def search(X, metric="euclidean", groups=None):
+def search(X, metric="euclidean", groups=None, k=K):
     found = Search(X if sp.issparse(X) else torch.from_numpy(X), metric, groups)
-    return found.for_own_rows(np.arange(X.shape[0]), K), next(iter(found._compiled._indexes.values()))
+    return found.for_own_rows(np.arange(X.shape[0]), k), next(iter(found._compiled._indexes.values()))
 
 
 def recalls(X, indices, metric="euclidean"):
     """Of each row. A tie with the kth neighbour counts."""
-    X = X.astype(np.float64)
-    kth = NearestNeighbors(n_neighbors=K, metric=metric, algorithm="brute").fit(X).kneighbors()[0][:, -1]
+    X, k = X.astype(np.float64), indices.shape[1]
+    kth = NearestNeighbors(n_neighbors=k, metric=metric, algorithm="brute").fit(X).kneighbors()[0][:, -1]
     if metric == "cosine":
         unit = sp.diags_array(X.multiply(X).sum(axis=1) ** -0.5) @ X
         found = [1 - unit.multiply(unit[column]).sum(axis=1) for column in indices.T]
@@ -53,11 +54,31 @@ def test_wide_rows_are_projected_only_if_that_keeps_their_neighbours(decay, is_p
     np.testing.assert_allclose(distances, np.linalg.norm(X[:, None] - X[indices], axis=2), rtol=1e-3)
 
 
-def test_a_rare_kind_that_the_projection_cannot_see_keeps_its_neighbours():
-    X = embeddings(1, n_rare=100)
-    (indices, _), index = search(X)
+@pytest.mark.parametrize(("k", "n_rare"), [(12, 100), (30, 200), (60, 250)])
+def test_a_rare_kind_that_the_projection_cannot_see_keeps_its_neighbours(k, n_rare):
+    X = embeddings(1, n_rare)
+    (indices, _), index = search(X, k=k)
     assert index.projection is not None
-    assert recalls(X, indices)[:100].mean() >= 0.8
+    assert recalls(X, indices)[:n_rare].mean() >= 0.97
+
+
+@pytest.mark.parametrize("gap", [0, 30, 3000])
+def test_a_search_that_the_projection_bounds_is_exact(gap, monkeypatch):
+    """With so few candidates the bound settles only some rows, and far from the middle it is rounded."""
+    monkeypatch.setattr(inverted_file, "_BOUNDED", 2)
+    X = embeddings(0.7)
+    _, index = search(X)
+    X[::2] += gap / 15
+    index.points = type(index.points)(X)
+    index.projection = type(index.projection).of(index.points, 96, np.random.default_rng(0))
+    rows = np.arange(len(X))
+    assert recalls(X, index._search_exactly(rows, QueryTags.among(rows, rows))[0]).min() == 1
+
+
+def test_shortlists_that_would_lose_the_recall_are_dropped(monkeypatch):
+    monkeypatch.setattr(plan, "_IN_SHORTLIST", 0.5)
+    X = embeddings(1)[:, :20]
+    assert recalls(X, search(X)[0].indices).mean() >= 0.97
 
 
 def test_a_fill_value_does_not_overflow_when_candidates_are_measured_again():

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from .._arrays import median_row
 from .._inputs import Matrix, on_host, typical_extent, warn
 from ..neighbours import check_metric
 
@@ -24,7 +25,7 @@ def _warn_of_a_fill_value(X: Matrix) -> None:
     middle = (
         np.median(np.r_[0, abs(sample).max(axis=1).data])
         if sp.issparse(sample)
-        else abs(np.median(sample, axis=0)).max()
+        else abs(median_row(sample)).max()
     )
     extreme, size = max(low, high, key=abs), max(typical_extent(sample), float(middle))
     if abs(extreme) > _ABSURD * size > 0:

@@ -53,6 +53,7 @@ class Affinities:
 
     is_thinned = False
     _learned: Learned | None = None
+    _parts: list[Part]
 
     def __init__(self, matrix: MatrixLike) -> None:
         self._learned = Learned.of(matrix)

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
+from .._arrays import ranges
 from .._inputs import MatrixLike, Seed, require_count
 from .._ranks import ALONE
 from ..affinity.graph import Affinities, as_affinities
@@ -104,7 +105,7 @@ class BatchSource:
             if len(own := rows[part_of == part]):
                 lengths = starts[own + 1] - starts[own]
                 firsts = lengths.cumsum() - lengths
-                entries = np.arange(lengths.sum()) + np.repeat(starts[own] - firsts, lengths)
+                entries = ranges(starts[own], lengths)
                 sums = np.concatenate([[0], weights[entries].cumsum(dtype=np.float64)])
                 marks = rng.uniform(sums[firsts], sums[firsts + lengths])
                 chosen = entries[np.minimum(sums.searchsorted(marks, "right"), firsts + lengths) - 1]

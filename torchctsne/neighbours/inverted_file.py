@@ -4,6 +4,7 @@ Where it pays, it scans rough rows, projected or quantised, and measures the can
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._compiled import for_blocks
 from .._labels import order_by
 from .._ranks import ALONE, Ranks
 from .cells import train_centres
-from .lists import PANEL
+from .lists import PANEL, Lists
 from .measures import Measure
 from .plan import Check, Plan
 from .projection import Projection
@@ -32,8 +33,11 @@ _CANDIDATES = 1.4  # per neighbour, to make up for rounding
 _WIDTHS = (96, 192, 384)  # to which rows of at least twice as many columns may be projected
 _IN_CANDIDATES = 0.985  # of the true neighbours, after a projection
 _SPARE_CANDIDATES = 40  # beyond two for each neighbour, at most
+_BOUNDED = 24  # candidates for each neighbour, from which an exact search tries to do without the rest
+_FEW = 0.15  # of the points; it does not pay to measure more candidates than that
 _LAST_CANDIDATES = 0.25  # of a row's candidates
-_TOO_LATE = 0.15  # of its neighbours: if so many are among those, more candidates would have brought more
+_TOO_LATE = 0.14  # of its neighbours, among those
+_DISORDER = 0.24  # of its other candidates, before the usual neighbour; by chance, half are (Mann-Whitney)
 
 
 class InvertedFile:
@@ -52,17 +56,18 @@ class InvertedFile:
         ranks: Ranks = ALONE,
     ) -> None:
         self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
-        self.for_new_rows, self.ranks = for_new_rows, ranks
-        self.projection: Projection | None = None
+        self.for_new_rows = for_new_rows
         self.quantised: np.ndarray | None = None
         self.n_candidates = k
         self.least_square = 0.0  # a row whose kth neighbour is nearer gets an exact search
 
         rng = np.random.default_rng(0)  # the neighbours depend on the data alone
         sample = rng.permutation(len(points))[:CHECKED_ROWS]
-        truth = ranks.map_rows(lambda at: self._search_exactly(at, QueryTags.among(groups, at))[0], sample)
         may_be_rough = scanner.measure == Measure.SQUARED and not for_new_rows
-        is_lost = self._try_projecting(sample, truth, rng) if may_be_rough else np.zeros(truth.shape, bool)
+        widths = [width for width in _WIDTHS if may_be_rough and 2 * width <= points.shape[1]]
+        self.projection = Projection.of(points, widths[0], rng) if widths else None
+        truth = ranks.map_rows(lambda at: self._search_exactly(at, QueryTags.among(groups, at))[0], sample)
+        is_lost = self._try_projecting(widths, sample, truth, rng)
         check = Check(sample, self._as_in_cells(sample), QueryTags.among(groups, sample), truth, is_lost)
 
         def plan_with(n_cells: int, shell: int | None = None) -> Plan:
@@ -106,7 +111,26 @@ class InvertedFile:
         return self.points[queries] if self.projection is None else self.projection.queries(queries)
 
     def _search_exactly(self, queries: np.ndarray, tags: QueryTags) -> tuple[np.ndarray, np.ndarray]:
-        return self.scanner.exactly(queries, tags, self.points, self.groups, self.k)
+        """A projection bounds distances from below, which rules most rows out (Faloutsos et al. 1994)."""
+        scan = partial(self.scanner.exactly, points=self.points, groups=self.groups, k=self.k)
+        projection, n_candidates = self.projection, _BOUNDED * self.k
+        if projection is None or n_candidates > _FEW * len(self.points):
+            return scan(queries, tags)
+        lists = Lists.in_order(projection.points, self.groups, is_reused=False)
+
+        def among_candidates(block: slice) -> tuple[np.ndarray, ...]:
+            own = queries[block]
+            candidates, bounds = self.scanner.nearest(
+                projection.points[own], tags.take(block), lists, n_candidates
+            )
+            rows, squares, _ = self._best_of(own, candidates)
+            return rows, squares, np.sqrt(squares[:, -1]) + projection.rounding(own) < np.sqrt(bounds[:, -1])
+
+        blocks = for_blocks(among_candidates, len(queries), BLOCK // 2)
+        rows, squares, is_sure = map(np.concatenate, zip(*blocks, strict=True))
+        if len(at := np.flatnonzero(~is_sure)):
+            rows[at], squares[at] = scan(queries[at], tags.take(at))
+        return rows, squares
 
     def _probe(
         self, queries: np.ndarray, tags: QueryTags, homes: np.ndarray
@@ -125,34 +149,37 @@ class InvertedFile:
         if self.quantised is not None:
             scanner, rows = Scanner(Measure.SQUARED_QUANTISED), self.quantised[queries]
         found = scanner.nearest(rows, tags, self.lists, self.n_candidates, *route)
-        return found if self.n_candidates == self.k else self._best_of(queries, found[0])
-
-    def _best_of(self, queries: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row whose candidates came in no telling order, as a rare kind's may, is marked as unfinished."""
-        squares = self.points.squares(queries, candidates)
-        keys = squares.view(np.int32).astype(np.int64) << 32 | np.arange(self.n_candidates)  # a stable sort
-        best = np.sort(keys, axis=1)[:, : self.k] & 0xFFFFFFFF
-        rows = np.take_along_axis(candidates, best, axis=1)
+        if self.n_candidates == self.k:
+            return found
+        rows, squares, places = self._best_of(queries, found[0])
         if self.projection is not None:
-            late = (best >= (1 - _LAST_CANDIDATES) * self.n_candidates).mean(axis=1)
-            rows[late > _TOO_LATE, -1] = -1
-        return rows, np.take_along_axis(squares, best, axis=1)
+            rows[_came_in_no_order(places, self.n_candidates), -1] = -1  # which marks a row as unfinished
+        return rows, squares
 
-    def _try_projecting(self, sample: np.ndarray, truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _best_of(self, queries: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The nearest candidates, their squared distances, and their places among the candidates."""
+        squares = self.points.squares(queries, candidates)
+        keys = squares.view(np.int32).astype(np.int64) << 32 | np.arange(squares.shape[1])  # a stable sort
+        best = np.sort(keys, axis=1)[:, : self.k] & 0xFFFFFFFF
+        return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(squares, best, axis=1), best
+
+    def _try_projecting(
+        self, widths: list[int], sample: np.ndarray, truth: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Take the narrowest projection that keeps the neighbours near, and mark those that it loses."""
         tags, most = QueryTags.among(self.groups, sample), 2 * self.k + _SPARE_CANDIDATES
-        for width in (width for width in _WIDTHS if 2 * width <= self.points.shape[1]):
-            projection = Projection.of(self.points, width, np.stack([sample, truth[:, -1]]), rng)
+        for width in widths:
+            projection = self.projection or Projection.of(self.points, width, rng)
+            projection = projection.with_cosine_between(self.points, sample, truth[:, -1])
             found, _ = self.scanner.exactly(
                 projection.queries(sample), tags, projection.points, self.groups, most
             )
             places = places_in(found, truth)
             if (needed := turns_needed(places, _IN_CANDIDATES)) <= most:
-                self.projection, self.n_candidates = (
-                    projection,
-                    max(int(needed), self.k + _SPARE_CANDIDATES // 2),
-                )
+                self.projection = projection
+                self.n_candidates = max(int(needed), self.k + _SPARE_CANDIDATES // 2)
                 return places >= self.n_candidates
+            self.projection = None
         return np.zeros(truth.shape, bool)
 
     def _try_rounding(self, check: Check) -> bool:
@@ -170,3 +197,11 @@ class InvertedFile:
                     return True
         self.plan, self.quantised, self.least_square, self.n_candidates = plan, None, 0.0, self.k
         return False
+
+
+def _came_in_no_order(places: np.ndarray, n_candidates: int) -> np.ndarray:
+    """Whose neighbours came so late that more candidates would have brought more, as a rare kind's may."""
+    k = places.shape[1]
+    among_last = (places >= (1 - _LAST_CANDIDATES) * n_candidates).mean(axis=1)
+    overtaken = (places.mean(axis=1) - (k - 1) / 2) / (n_candidates - k)
+    return (among_last > _TOO_LATE) | (overtaken > _DISORDER)

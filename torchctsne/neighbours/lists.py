@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._arrays import ranges
 from .._compiled import compiled, for_blocks
 from .._compiled.lanes import WIDTH, Value
 from .scaled import Points
@@ -50,7 +51,7 @@ class Lists:
         parts = self.sizes[visits].cumsum() * self.points.shape[1] // _AT_ONCE
         for start, stop in pairwise([*np.flatnonzero(np.diff(parts, prepend=-1)), len(visits)]):
             lists = visits[start:stop]
-            order = self.order[_runs(self.firsts[lists], self.sizes[lists])]
+            order = self.order[ranges(self.firsts[lists], self.sizes[lists])]
             packed = pack(self.points, self.groups, order, self.sizes[lists])
             yield packed, np.arange(len(lists)), slice(start, stop)
 
@@ -58,7 +59,7 @@ class Lists:
 def pack(points: Points, groups: np.ndarray, order: np.ndarray, sizes: np.ndarray) -> Packed:
     starts = np.concatenate([[0], np.cumsum(-(-sizes // PANEL))])
     rows = np.full(starts[-1] * PANEL, -1, np.int32)
-    rows[_runs(starts[:-1] * PANEL, sizes)] = order
+    rows[ranges(starts[:-1] * PANEL, sizes)] = order
     panels = np.empty((starts[-1], points.shape[1]), PANEL_ROW)
 
     def fill(block: slice) -> None:
@@ -72,11 +73,6 @@ def pack(points: Points, groups: np.ndarray, order: np.ndarray, sizes: np.ndarra
 def pack_whole(points: np.ndarray) -> Packed:
     order = np.arange(len(points))
     return pack(points, order, order, np.array([len(points)]))
-
-
-def _runs(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """So many numbers from each of the first on."""
-    return np.arange(sizes.sum()) + np.repeat(firsts - (sizes.cumsum() - sizes), sizes)
 
 
 @compiled

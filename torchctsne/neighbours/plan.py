@@ -14,7 +14,7 @@ from .queries import QueryTags
 from .recall import turns_needed
 from .scaled import Points
 
-_IN_SHORTLIST = 0.997  # of the true neighbours, which leaves the recall attainable however they are spread
+_IN_SHORTLIST = 0.997  # of the true neighbours
 
 
 class Check(NamedTuple):
@@ -80,23 +80,31 @@ class Plan(NamedTuple):
         return lists, scores
 
     def calibrated(self, check: Check) -> Self:
-        """See how many cells and lists it takes to find the true neighbours."""
-        plan, centres, homes, truth = self, self.centres, self.cell_of_point[check.numbers], check.truth
+        """See how many lists it takes to find the true neighbours: with shortlists, if they allow it."""
+        centres, homes = self.centres, self.cell_of_point[check.numbers]
+        ranking = centres.distances(centres.points[homes])[1].argsort(axis=1)
+        turns = _turns(ranking, self.cell_of_point, check.truth)
+        count = 1 + int(np.quantile(turns, _IN_SHORTLIST, method="higher"))
+        is_short = 4 * count < len(centres)
+        plan = self._replace(shortlists=centres.around(count))._with_probes(check) if is_short else None
+        return plan or self._with_probes(check) or self._replace(n_probes=len(self.cell_of_list), cost=1.0)
 
-        def turns_of(ranking: np.ndarray, of_point: np.ndarray) -> np.ndarray:
-            return np.take_along_axis(ranking.argsort(axis=1), of_point[truth], axis=1) * (truth >= 0)
+    def _with_probes(self, check: Check) -> Self | None:
+        """None, if no number of them reaches the recall."""
+        scores = np.full((len(check.numbers), len(self.cell_of_list)), np.inf, np.float32)
+        lists, scores[:, lists] = self.scores(check.rows, check.tags, self.cell_of_point[check.numbers])
+        ranking, truth = scores.argsort(axis=1), check.truth
+        is_listed = np.isfinite(np.take_along_axis(scores, self.list_of_point[truth], axis=1)) | (truth < 0)
+        turns = np.where(is_listed & ~check.is_lost, _turns(ranking, self.list_of_point, truth), np.inf)
+        if not (needed := turns_needed(turns)) < np.inf:
+            return None
+        met = self.sizes[ranking[:, : int(needed)]].sum(axis=1)
+        return self._replace(n_probes=int(needed), cost=met.mean() / len(self.cell_of_point))
 
-        turns = turns_of(centres.distances(centres.points[homes])[1].argsort(axis=1), plan.cell_of_point)
-        if 4 * (count := 1 + int(np.quantile(turns, _IN_SHORTLIST, method="higher"))) < len(centres):
-            plan = plan._replace(shortlists=centres.around(count))
-        scores = np.full((len(homes), len(plan.cell_of_list)), np.inf, np.float32)
-        lists, scores[:, lists] = plan.scores(check.rows, check.tags, homes)
-        ranking = scores.argsort(axis=1)
-        is_listed = np.isfinite(np.take_along_axis(scores, plan.list_of_point[truth], axis=1)) | (truth < 0)
-        turns = np.where(is_listed & ~check.is_lost, turns_of(ranking, plan.list_of_point), np.inf)
-        n_probes = int(min(turns_needed(turns), len(plan.cell_of_list)))
-        met = plan.sizes[ranking[:, :n_probes]].sum(axis=1)
-        return plan._replace(n_probes=n_probes, cost=met.mean() / len(plan.cell_of_point))
+
+def _turns(ranking: np.ndarray, of_point: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The place of each true neighbour's cell, or list, in its query's ranking of them."""
+    return np.take_along_axis(ranking.argsort(axis=1), of_point[truth], axis=1) * (truth >= 0)
 
 
 def _shells(cells: np.ndarray, radii: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

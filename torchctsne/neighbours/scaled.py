@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._arrays import extremes, median_row
 from .._compiled import compiled
 from .._compiled.lanes import Value
 from .._inputs import typical_extent
@@ -19,8 +20,9 @@ class ScaledRows:
     def __init__(self, X: np.ndarray) -> None:
         self.X, self.shape = X, X.shape
         # The median, unlike the mean, is not drawn away from the bulk of the rows by an outlier.
-        self.centre = centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
-        half_range = max(float(X.max()) / 2 - centre.min() / 2, centre.max() / 2 - float(X.min()) / 2)
+        self.centre = centre = median_row(X[:: len(X) // 1000 + 1]).astype(np.float64)
+        low, high = extremes(X)
+        half_range = max(high / 2 - centre.min() / 2, centre.max() / 2 - low / 2)
         # A fill value must not leave all other distances to underflow. Far beyond the bulk, rows are clipped.
         self.unit = 2.0 ** np.frexp(min(half_range, _WIDEST * (typical_extent(X) or np.inf)))[1]
         self.step = np.float64(self.unit / _LARGEST)  # the length in X of a scaled 1

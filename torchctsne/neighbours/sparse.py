@@ -27,12 +27,13 @@ class _Index(NamedTuple):
     tiles: list[Tile]
     n_probes: int  # cells
 
-    def route(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def route(self, rows: np.ndarray) -> list[tuple[Tile, np.ndarray]]:
         """The tiles that these rows visit, near ones first for tight bounds, and which rows visit each."""
         gaps, cells = self.topics.gaps(rows), self.topics.cells[[tile.rows[0] for tile in self.tiles]]
         probes = (gaps <= np.partition(gaps, self.n_probes - 1, axis=1)[:, self.n_probes - 1, None]).T[cells]
         visits = np.flatnonzero(probes.any(axis=1))
-        return visits[gaps.mean(axis=0)[cells[visits]].argsort()], probes
+        visits = visits[gaps.mean(axis=0)[cells[visits]].argsort()]
+        return [(self.tiles[visit], np.flatnonzero(probes[visit])) for visit in visits]
 
 
 class SparseRows:
@@ -102,11 +103,12 @@ class SparseRows:
         def search(block: slice) -> None:
             at = order[block]
             queries, found = Entries.of(rows[numbers[at]]), Nearest.none_yet(tags.take(at), k)
-            everywhere = np.arange(len(tiles)), np.ones((len(tiles), len(at)), bool)
-            visits, probes = everywhere if index is None else index.route(numbers[at])
+            route = (
+                [(tile, np.arange(len(at))) for tile in tiles] if index is None else index.route(numbers[at])
+            )
             slots = np.full(n_columns, -1, np.int32)
-            for visit in visits:
-                tiles[visit].offer_to(found, np.flatnonzero(probes[visit]), queries, slots, self._jaccard)
+            for tile, asking in route:
+                tile.offer_to(found, asking, queries, slots, self._jaccard)
             indices[at] = found.best(k)[0]
             distances[at] = self._unit * distances_to(
                 indices[at], queries, self._entries, n_columns, self._jaccard

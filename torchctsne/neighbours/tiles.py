@@ -23,7 +23,7 @@ _FARTHEST = 1e38  # that float32 holds
 
 
 class Entries(NamedTuple):
-    """A CSR matrix as the compiled loops take it. Unsigned indices spare them a test for negative ones."""
+    """A CSR matrix as the compiled loops take it."""
 
     starts: np.ndarray
     indices: np.ndarray
@@ -33,7 +33,12 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, matrix: sp.csr_array) -> Self:
         squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)
-        return cls(matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uint32), matrix.data, squares)
+        return cls(*_unsigned(matrix), squares)
+
+
+def _unsigned(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unsigned indices spare the compiled loops a test for negative ones."""
+    return matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uint32), matrix.data
 
 
 class Tile(NamedTuple):
@@ -42,7 +47,7 @@ class Tile(NamedTuple):
     squares: np.ndarray  # of their lengths
     columns: np.ndarray  # those of X that they fill, the frequent ones first
     frequent: np.ndarray  # (column, row)
-    rare: Entries  # the same
+    rare: tuple[np.ndarray, np.ndarray, np.ndarray]  # the same, as CSR
 
     @classmethod
     def of(cls, X: sp.csr_array, rows: np.ndarray, groups: np.ndarray, squares: np.ndarray) -> Self:
@@ -52,7 +57,7 @@ class Tile(NamedTuple):
         order, n_frequent = is_rare.argsort(kind="stable"), (~is_rare).sum()
         index = sp.csc_array((part.data, places, part.indptr), (len(columns), len(rows))).tocsr()[order]
         of_rows = rows.astype(np.int32), groups[rows].astype(np.int32), squares[rows]
-        by_column = index[:n_frequent].toarray(), Entries.of(index[n_frequent:])
+        by_column = index[:n_frequent].toarray(), _unsigned(index[n_frequent:])
         return cls(*of_rows, columns[order].astype(np.intp), *by_column)
 
     def offer_to(
@@ -91,15 +96,15 @@ def _fill_frequent(queries: Value, asking: Value, slots: Value, frequent: Value)
 def _offer_all(
     queries: Value, asking: Value, tile: Value, slots: Value, products: Value, jaccard: Value, found: Value
 ) -> None:
-    rare = tile.rare
+    starts, rows, values = tile.rare
     for at, query in enumerate(asking):
         line = products[at]
         for entry in range(queries.starts[query], queries.starts[query + 1]):
             slot = slots[queries.indices[entry]] - len(tile.frequent)
             if slot >= 0:
                 value = queries.values[entry]
-                for theirs in range(rare.starts[slot], rare.starts[slot + 1]):
-                    line[rare.indices[theirs]] += value * rare.values[theirs]
+                for theirs in range(starts[slot], starts[slot + 1]):
+                    line[rows[theirs]] += value * values[theirs]
         _offer_line(line, queries.squares[query], tile, jaccard, found, query)
 
 

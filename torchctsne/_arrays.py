@@ -1,0 +1,32 @@
+"""Small sums and orders over arrays that NumPy lacks, or is slow at."""
+
+from typing import Any
+
+import numpy as np
+
+from ._compiled import for_blocks
+
+_IN_CACHE = 2**17  # entries
+
+
+def squared_lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i", vectors, vectors)
+
+
+def median_row(X: np.ndarray) -> np.ndarray:
+    """`np.median(X, axis=0)` of finite numbers. A sort in SIMD is far quicker than its selection."""
+    columns = X.T.copy()
+    columns.sort()
+    return columns[:, (len(X) - 1) // 2 : len(X) // 2 + 1].mean(axis=1)
+
+
+def extremes(X: np.ndarray, axis: int | None = None) -> tuple[Any, Any]:
+    """The least and the greatest entry, of all or of each column, in one pass through the memory."""
+    found = for_blocks(lambda at: (X[at].min(axis), X[at].max(axis)), len(X), _IN_CACHE // X.shape[1] + 1)
+    lows, highs = zip(*found, strict=True)
+    return np.min(lows, axis=0).astype(np.float64), np.max(highs, axis=0).astype(np.float64)
+
+
+def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """So many numbers from each of the first on, one range after another."""
+    return np.arange(sizes.sum()) + np.repeat(firsts - (sizes.cumsum() - sizes), sizes)
