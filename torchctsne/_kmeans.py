@@ -1,9 +1,12 @@
 """k-means by Lloyd's algorithm."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+
+from ._arrays import median_row, squared_lengths
 
 _LLOYD_ROUNDS = 4
 
@@ -27,15 +30,25 @@ def k_means(
 
 def cluster(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each row's cell, of `count` or fewer. As in k-means++, seeds lie apart, so a rare cluster gets one."""
+    return clustering(X, count, rng)()
+
+
+def clustering(X: np.ndarray, count: int, rng: np.random.Generator) -> Callable[[], np.ndarray]:
+    """`cluster` as a task for any thread. Its random numbers are drawn now."""
     if count >= len(X):
-        return np.arange(len(X))
-    X = X - np.median(X, axis=0).astype(np.float64)
-    seeds, gaps, lengths = [0], np.full(len(X), np.inf), np.einsum("ij,ij->i", X, X)
-    for luck in rng.random((count - 1, len(X))) ** 3:
-        gaps = np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]))
-        seeds.append(int(np.argmax(gaps * luck)))
+        return partial(np.arange, len(X))
+    return partial(_cluster, X, rng.random((count - 1, len(X))))
+
+
+def _cluster(X: np.ndarray, lucks: np.ndarray) -> np.ndarray:
+    X = X - median_row(X).astype(np.float64)
+    seeds, gaps, lengths = [0], np.full(len(X), np.inf), squared_lengths(X)
+    for luck in lucks * lucks * lucks:
+        np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]), out=gaps)
+        seeds.append(int((gaps * luck).argmax()))
     return k_means(X, X[seeds], _LLOYD_ROUNDS)[0]
 
 
 def _nearest(X: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return (np.einsum("ij,ij->i", centres, centres) / 2 - X @ centres.T).argmin(axis=1)
+    products = X @ centres.T
+    return np.subtract(squared_lengths(centres) / 2, products, out=products).argmin(axis=1)

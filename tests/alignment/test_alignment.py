@@ -187,7 +187,9 @@ def test_inputs_and_global_generators_are_left_alone(small):
     assert torch.equal(torch.get_rng_state(), torch_state)
 
 
-def test_the_number_of_threads_does_not_matter():
+@pytest.mark.parametrize("worth_threads", [1, 1000])
+def test_the_number_of_threads_does_not_matter(worth_threads, monkeypatch):
+    monkeypatch.setattr("torchctsne.alignment.centroids._WORTH_THREADS", worth_threads)
     X, prior, _ = generate("rotations")
     results = []
     for count in (1, 3):

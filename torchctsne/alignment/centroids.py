@@ -1,13 +1,14 @@
 """The k-means centroids of each label's rows, and the gaps between those of different labels."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._compiled import for_blocks
-from .._kmeans import cluster
+from .._compiled import for_blocks, in_parallel
+from .._kmeans import clustering
 from .._labels import UNKNOWN, members_of
 from .geometry import means_by, robust_variance, squared_distances
 from .moves import Move
@@ -16,6 +17,7 @@ T = TypeVar("T")
 
 FEWEST_CENTROIDS = 50  # a label of no more rows keeps them all
 _CENTROIDS_PER_ROOT_ROW = 5
+_WORTH_THREADS = 100  # centroids of a label; with fewer, threads would only wait for Python's lock
 _PROBES = 50  # rows of a label
 _PARTNERS = 24  # of many labels, each is compared with so many before it and after it
 
@@ -31,6 +33,12 @@ class Gaps(NamedTuple):
     masses: np.ndarray  # (side, pair, slot)
     nearest: np.ndarray  # (side, pair, slot): the least of each centroid's `squares`
     squares: np.ndarray  # (pair, slot, slot)
+
+    @property
+    def of_each(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each centroid once for each pair in which it has a nearest one, and the gap to that."""
+        has_one = np.isfinite(self.nearest)
+        return self.centroids[has_one], self.nearest[has_one]
 
 
 class Centroids:
@@ -56,7 +64,9 @@ class Centroids:
     def __init__(
         self, samples: list[np.ndarray], classes: list[np.ndarray], most: int, rng: np.random.Generator
     ) -> None:
-        cells = [_cells(rows, own, most, rng) for rows, own in zip(samples, classes, strict=True)]
+        wanted = [_count_for(len(rows), most) for rows in samples]
+        self._are_many = sum(wanted) >= _WORTH_THREADS * len(wanted)
+        cells = self._run(map(partial(_finding_cells, rng=rng), samples, classes, wanted))
         counts = [np.bincount(own).astype(np.float32) for own in cells]
         sizes = np.array([len(own) for own in counts])
         starts = sizes.cumsum() - sizes
@@ -86,6 +96,13 @@ class Centroids:
     def moved(self, positions: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
         return np.vstack([move(positions[own]) for move, own in zip(moves, self.of_label, strict=True)])
 
+    def for_labels(self, task: Callable[[slice], T]) -> list[T]:
+        """Run the task on each label's centroids."""
+        return self._run(partial(task, own) for own in self.of_label)
+
+    def _run(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
+        return in_parallel(list(tasks)) if self._are_many else [task() for task in tasks]
+
     def compare(
         self, positions: np.ndarray, task: Callable[[Gaps], T], against: np.ndarray | None = None
     ) -> list[T]:
@@ -108,26 +125,40 @@ class Centroids:
     def nearest(
         self, positions: np.ndarray, against: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each centroid once for each label in which it has a nearest one, and the gap to that."""
-        blocks = self.compare(positions, lambda gaps: (gaps.centroids.ravel(), gaps.nearest.ravel()), against)
+        """`Gaps.of_each` for all pairs."""
+        blocks = self.compare(positions, lambda gaps: gaps.of_each, against)
         centroids, gaps = map(np.concatenate, zip(*blocks, strict=True))
-        return centroids[np.isfinite(gaps)], gaps[np.isfinite(gaps)]
+        return centroids, gaps
 
     def best_gaps(self, positions: np.ndarray) -> np.ndarray:
         """From each centroid to the nearest of any other label."""
-        best = np.full(len(positions), np.inf, positions.dtype)
-        np.minimum.at(best, *self.nearest(positions))
-        return best
+        return self.least_of_each(*self.nearest(positions))
+
+    def least_of_each(self, centroids: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        least = np.full(len(self.labels), np.inf, gaps.dtype)
+        np.minimum.at(least, centroids, gaps)
+        return least
 
 
-def _cells(rows: np.ndarray, classes: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Each row's centroid. None mixes kept classes."""
-    count = min(most, max(FEWEST_CENTROIDS, math.ceil(_CENTROIDS_PER_ROOT_ROW * math.sqrt(len(rows)))))
-    cells, n_cells = np.empty(len(rows), int), 0
-    for members in members_of(np.unique(classes, return_inverse=True)[1]):
-        cells[members] = n_cells + cluster(rows[members], math.ceil(count * len(members) / len(rows)), rng)
-        n_cells = cells[members].max() + 1
-    return cells
+def _count_for(n_rows: int, most: int) -> int:
+    return min(most, max(FEWEST_CENTROIDS, math.ceil(_CENTROIDS_PER_ROOT_ROW * math.sqrt(n_rows))))
+
+
+def _finding_cells(
+    rows: np.ndarray, classes: np.ndarray, count: int, rng: np.random.Generator
+) -> Callable[[], np.ndarray]:
+    """A task that returns each row's centroid. None mixes kept classes."""
+    of_class = members_of(np.unique(classes, return_inverse=True)[1])
+    tasks = [clustering(rows[own], math.ceil(count * len(own) / len(rows)), rng) for own in of_class]
+
+    def find() -> np.ndarray:
+        cells, n_cells = np.empty(len(rows), int), 0
+        for own, task in zip(of_class, tasks, strict=True):
+            cells[own] = n_cells + task()
+            n_cells = cells[own].max() + 1
+        return cells
+
+    return find
 
 
 def _usual_variance(samples: list[np.ndarray]) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._arrays import squared_lengths
+from .._compiled import in_parallel
 from .centroids import Centroids, Gaps
-from .geometry import squared_distances, squared_lengths
 from .moves import KernelWarp, Move, Procrustes, Shift
 
 M = TypeVar("M", Shift, Procrustes, KernelWarp)
@@ -40,10 +41,10 @@ def register(centroids: Centroids, start: np.ndarray, kind: type[M], limit: floa
 
 
 def fit_moves(centroids: Centroids, start: np.ndarray, kind: type[M], targets: Targets) -> list[M]:
-    return [
-        kind.fit(start[own], targets.positions[own], targets.weights[own], centroids.squared_radius)
-        for own in centroids.of_label
-    ]
+    def fit(own: slice) -> M:
+        return kind.fit(start[own], targets.positions[own], targets.weights[own], centroids.squared_radius)
+
+    return centroids.for_labels(fit)
 
 
 def find_targets(
@@ -69,7 +70,9 @@ def find_targets(
 
 def _spans(centroids: Centroids, positions: np.ndarray, kind: type[Move]) -> np.ndarray:
     """The longest squared distance that a link may span, for each pair of labels."""
-    best = centroids.best_gaps(positions)
+    blocks = centroids.compare(positions, lambda gaps: (*gaps.of_each, _usual_gap(gaps)))
+    ours, gaps, usual = map(np.concatenate, zip(*blocks, strict=True))
+    best = centroids.least_of_each(ours, gaps)
     if not np.isfinite(best).any():
         return np.ones(centroids.pairs.shape[1])
     # Two labels with no cluster in common have nearest centroids too, so the best gaps of all set a bound.
@@ -78,7 +81,6 @@ def _spans(centroids: Centroids, positions: np.ndarray, kind: type[Move]) -> np.
     widest = _SLACK * many - (0 if kind is Procrustes else centroids.spacing)
     widest = min(widest, centroids.squared_radius + 2 * _SLACK * (few - centroids.spacing))
     widest = np.clip(widest, centroids.squared_radius, _SLACK * centroids.squared_radius)
-    usual = np.concatenate(centroids.compare(positions, _usual_gap))
     usual = np.minimum(usual, _DETOUR * _minimax(centroids.pairs, usual))
     return np.clip(_SLACK * usual, 1e-6 * widest, widest)
 
@@ -112,10 +114,14 @@ def _link(centroids: Centroids, positions: np.ndarray, spans: np.ndarray) -> sp.
 def _are_told_apart(centroids: Centroids, positions: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """Which links join two things that one label holds both of: it lies far nearer to each end."""
     largest = np.argsort(-np.bincount(centroids.labels, centroids.counts), kind="stable")[:_ARBITERS]
-    nearest = np.full(len(i), np.inf, positions.dtype)
-    for label in largest:
-        gaps = squared_distances(positions, positions[centroids.of_label[label]]).min(axis=1)
-        np.minimum(nearest, np.maximum(gaps[i], gaps[j]), out=nearest)
+
+    def to_both_ends(label: int) -> np.ndarray:
+        theirs = positions[centroids.of_label[label]]
+        gaps = (squared_lengths(theirs)[:, None] - 2 * theirs @ positions.T).min(axis=0) + lengths
+        return np.maximum(gaps[i], gaps[j])
+
+    lengths = squared_lengths(positions)
+    nearest = np.min(in_parallel([partial(to_both_ends, label) for label in largest]), axis=0)
     return squared_lengths(positions[i] - positions[j]) > _APART * np.maximum(nearest, centroids.spacing)
 
 

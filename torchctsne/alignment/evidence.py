@@ -64,11 +64,14 @@ def held_out_misfit(
 ) -> float:
     """The misfit once each fold is moved by a fit to the other folds. Shrinking all labels gains nothing."""
     moved = positions.copy()
-    for own in centroids.of_label:
+
+    def move_folds(own: slice) -> None:
         for held in folds[own] == np.unique(folds[own])[:, None]:
             weights = targets.weights[own] * ~held
             move = kind.fit(positions[own], targets.positions[own], weights, centroids.squared_radius)
             moved[own][held] = move(positions[own][held])
+
+    centroids.for_labels(move_folds)
     before, after = (
         sum(robust_variance(at[own]) for own in centroids.of_label) + 1e-12 for at in (positions, moved)
     )

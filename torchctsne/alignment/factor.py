@@ -35,14 +35,21 @@ class FactorMoves:
     def displacement(self, X: np.ndarray, designs: list[Design]) -> np.ndarray:
         """How far standardised rows move. The designs are of this part and of those still to come."""
         own, *later = designs
-        total = np.zeros_like(X) if self.trend is None else -explained([own.regressors], [self.trend])
+        total = None if self.trend is None else -explained([own.regressors], [self.trend])
         seen = _residuals(X, later, self.later)
         if self.slopes is not None:
-            total += self.slopes.displacement(seen + total, own.numbers)
+            total = plus(total, self.slopes.displacement(plus(total, seen), own.numbers))
         for grouping, moves in zip(self.groupings, self.moves, strict=True):
-            total += moves.displacement(seen + total, _regrouped(own, grouping, self.encoding.kind))
+            shares = _regrouped(own, grouping, self.encoding.kind)
+            total = plus(total, moves.displacement(plus(total, seen), shares))
+        total = np.zeros_like(X) if total is None else total.astype(X.dtype, copy=False)
         total += self.offset
         return total
+
+
+def plus(displacement: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    """None is no displacement yet, which spares two passes over the rows."""
+    return rows if displacement is None else rows + displacement
 
 
 def fit_factor(

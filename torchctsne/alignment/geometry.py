@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from .._arrays import median_row, squared_lengths
 from .._compiled import for_blocks
 
 NEIGHBOURS = 6  # of a centroid, which warp with it
@@ -22,7 +23,7 @@ def standardise(X: np.ndarray, centre: np.ndarray, unit: float) -> np.ndarray:
 
 def centre_and_unit(X: np.ndarray) -> tuple[np.ndarray, float]:
     """The median row, and the length that puts the typical row about 1 from it."""
-    centre = np.median(X[:: len(X) // 1000 + 1], axis=0).astype(np.float64)
+    centre = median_row(X[:: len(X) // 1000 + 1]).astype(np.float64)
     extents = np.concatenate(
         for_blocks(lambda rows: abs(X[rows] - centre).max(axis=1), len(X), _block_size(X))
     )
@@ -31,10 +32,6 @@ def centre_and_unit(X: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _block_size(X: np.ndarray) -> int:
     return 2**16 // X.shape[1] + 1
-
-
-def squared_lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i", vectors, vectors)
 
 
 def squared_distances(A: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -52,7 +49,7 @@ def closeness(squared_distance: np.ndarray, squared_radius: float) -> np.ndarray
 
 def robust_variance(X: np.ndarray) -> float:
     """The total variance of the rows, without those far outside the rest."""
-    squares = squared_lengths(X - np.median(X, axis=0))
+    squares = squared_lengths(X - median_row(X))
     bound = 25 * np.sort(squares)[int(0.9 * (len(X) - 1))]
     return float((X[squares <= bound] if len(X) > 2 and bound else X).var(axis=0, dtype=np.float64).sum())
 

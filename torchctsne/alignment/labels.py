@@ -1,12 +1,14 @@
 """The moves of one column of labels: a shift, then each suppler move for which there is evidence."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.extmath import randomized_svd
 
+from .._compiled import for_blocks
 from .._labels import UNKNOWN, one_hot
 from .centroids import Centroids
 from .correspondences import Targets, find_targets, fit_moves, register
@@ -21,7 +23,7 @@ from .subspace import coordinates, find_subspace
 ALREADY_MIXED, NO_EVIDENCE = "already mixed", "none"
 
 _AXES = 64  # wider rows are rotated and warped in their principal components
-_BLOCK = 4096  # rows
+_BLOCK = 256  # rows
 _CLEAR_GAIN = 0.25  # in misfit, which speaks for a shift even if it leaves the mixing as it is
 # The held-out gain in misfit that a move needs for each unit of mixing that it brings. A warp can lay any
 # cluster on any other, so its gain must be borne out. A rigid move cannot, so its gain may outweigh a loss.
@@ -45,21 +47,23 @@ class LabelMoves:
 
     def displacement(self, X: np.ndarray, memberships: sp.csr_array) -> np.ndarray:
         """How far each row moves. One that has several labels in part takes the mean of their moves."""
-        result, by_label = np.zeros_like(X), memberships.tocsc()
-        for label in np.flatnonzero(np.diff(by_label.indptr)):
-            if label == self.reference:
-                continue
-            for first in range(by_label.indptr[label], by_label.indptr[label + 1], _BLOCK):
-                entries = slice(first, min(first + _BLOCK, by_label.indptr[label + 1]))
-                rows = by_label.indices[entries]
-                result[rows] += by_label.data[entries, None] * self._of_label(X[rows], int(label))
+        result, by_label = np.zeros(X.shape, X.dtype), memberships.tocsc()
+
+        def add(label: int, block: slice) -> None:
+            own = slice(*by_label.indptr[label : label + 2])
+            rows, shares = by_label.indices[own][block], by_label.data[own][block]
+            result[rows] += shares[:, None] * self._of_label(X[rows], label)
+
+        for label, size in enumerate(np.diff(by_label.indptr)):
+            if label != self.reference:
+                for_blocks(partial(add, label), size, _BLOCK)
         return result
 
     def _of_label(self, rows: np.ndarray, label: int) -> np.ndarray:
         if not self.stages:
             return self.shifts[label : label + 1]
         # In float64, so that the rounded result does not depend on the other rows of the call.
-        moved = start = (rows.astype(np.float64) + self.shifts[label]) @ self.axes.T
+        moved = start = np.add(rows, self.shifts[label], dtype=np.float64) @ self.axes.T
         for moves in self.stages:
             moved = moves[label](moved)
         return (self.shifts[label] + (moved - start) @ self.axes).astype(rows.dtype)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from .._arrays import extremes, squared_lengths
 from .._compiled import serial_blas
 from .._inputs import warn
 from .._labels import UNKNOWN, encode_labels, members_of, one_hot
@@ -14,8 +15,8 @@ from ..priors.factors import NUMBERS, Factor, label_codes
 from .additive import explained, fit_effects
 from .anchors import Anchors
 from .encoding import Design, Encoding, designs_of
-from .factor import FactorMoves, centred, fit_factor
-from .geometry import centre_and_unit, squared_lengths, standardise
+from .factor import FactorMoves, centred, fit_factor, plus
+from .geometry import centre_and_unit, standardise
 from .keep import is_confounded, spread_classes
 from .labels import fit_label_moves
 from .report import COLUMNS, Outcome, outcome_of, report_on
@@ -123,9 +124,9 @@ def fit_alignment(
     if factors and classes is not None and (classes == UNKNOWN).any():
         classes = _inferred_classes(X, factors, designs, classes)
 
-    total, fitted, reports, outcomes = np.zeros_like(X), [], [], []
+    total, fitted, reports, outcomes = None, [], [], []
     for turn, (factor, reference) in enumerate(zip(factors, references, strict=True)):
-        seen = X + total if turn else X
+        seen = plus(total, X)
         confounded = is_confounded(classes, factor)
         with serial_blas():
             moves, findings = fit_factor(seen, factor, designs[turn:], classes, reference)
@@ -133,16 +134,16 @@ def fit_alignment(
                 moves = replace(moves, trend=None, slopes=None, groupings=[], moves=[])
             displacement = moves.displacement(seen, designs[turn:])
         fitted.append(centred(moves, displacement) if reference is None else moves)
-        total += displacement
+        total = plus(total, displacement)
         reports.append(
             report_on(factor, moves, findings, unit * np.sqrt(squared_lengths(displacement), dtype=float))
         )
         outcomes.append(outcome_of(moves, findings, confounded))
 
     alignment = Alignment(centre, unit, fitted, anchors, *np.zeros((2, rows.shape[1])))
-    moved = alignment.added(rows, total)
-    tolerances = _ROUNDING * np.ptp(rows, axis=0)
-    is_emptied = np.ptp(moved, axis=0) < tolerances
+    moved = alignment.added(rows, np.zeros_like(X) if total is None else total)
+    tolerances = _ROUNDING * np.ptp(extremes(rows, axis=0), axis=0)
+    is_emptied = np.ptp(extremes(moved, axis=0), axis=0) < tolerances
     first = (
         np.argmax(abs(moved - rows).max(axis=1) == 0) if is_emptied.any() else 0
     )  # of the reference, if any

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from .geometry import NEIGHBOURS, squared_distances, squared_lengths
+from .._arrays import squared_lengths
+from .geometry import NEIGHBOURS, squared_distances
 
 _INERTIA = 4  # so many rows' worth of weight asks each move to do nothing
 _STIFFNESS = 24  # the same for a rotation, which has far more freedom

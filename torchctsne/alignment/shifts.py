@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from .._arrays import squared_lengths
 from .._labels import UNKNOWN, one_hot
 from .additive import fit_effects
 from .centroids import Centroids
 from .correspondences import FEW, register
 from .evidence import beyond_chance, misfit, shared_shape
-from .geometry import means_by, squared_lengths
+from .geometry import means_by
 from .moves import Shift
 from .sample import Sample
 from .vote import Votes, find_shifts

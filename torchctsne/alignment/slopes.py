@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
+from .._arrays import squared_lengths
 from .._kmeans import cluster
 from .._labels import UNKNOWN, members_of
-from .geometry import squared_lengths
 
 _ROWS = 6000
 _ROWS_PER_LINE = 150  # for each covariate

@@ -3,9 +3,9 @@
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from .._arrays import squared_lengths
 from .._compiled import for_blocks
 from .._labels import UNKNOWN, one_hot
-from .geometry import squared_lengths
 
 _WIDE, _MANY = 256, 5000  # columns and rows; a fit of fewer is quick anyway
 _COMPONENTS = 64
@@ -21,9 +21,11 @@ def find_subspace(X: np.ndarray, codes: np.ndarray, classes: np.ndarray | None) 
 
     None says that the rows are better taken whole.
     """
+    if X.shape[1] < _WIDE or len(X) < _MANY:
+        return None
     classes = np.full(len(X), UNKNOWN) if classes is None else classes
     cells = np.unique(codes * (classes.max() + 2) + classes, return_inverse=True)[1]
-    if X.shape[1] < _WIDE or len(X) < _MANY or cells.max() >= _MOST_CELLS:
+    if cells.max() >= _MOST_CELLS:
         return None
     sample = X[np.random.default_rng(0).permutation(len(X))[:_SAMPLE]]
     squares = squared_lengths(sample)

@@ -11,11 +11,12 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.stats import rankdata
 
+from .._arrays import squared_lengths
 from .._kmeans import cluster
 from .._labels import UNKNOWN
 from .additive import fit_effects
 from .evidence import beyond_chance
-from .geometry import means_by, squared_lengths
+from .geometry import means_by
 
 _ROWS = 6000
 _ROUNDS = 8

@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .geometry import closeness, squared_distances, squared_lengths
+from .._arrays import squared_lengths
+from .._compiled import for_blocks
+from .geometry import closeness, squared_distances
 from .sketch import Sketch
 
 TWO_CLUSTERS = 0.15  # the spread that one cluster cannot account for
 _NEARLY_BEST = 0.8  # of the highest score
 _ROUNDS = 4
+_TERMS_PER_TASK = 2**23
 
 
 class Votes(NamedTuple):
@@ -72,7 +75,13 @@ def _candidates(
     """Return no shift, then one for each pair of modes, with the support of each of our modes for each."""
     steps = (theirs - ours[:, None]).reshape(-1, ours.shape[1])
 
-    def poll(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def poll(shifts: np.ndarray) -> list[np.ndarray]:
+        blocks = for_blocks(
+            lambda at: poll_block(shifts[at]), len(shifts), _TERMS_PER_TASK // steps.size + 64
+        )
+        return list(map(np.concatenate, zip(*blocks, strict=True)))
+
+    def poll_block(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         misses = squared_distances(shifts, steps).reshape(len(shifts), len(ours), len(theirs))
         nearest = misses.argmin(axis=2)
         least = np.take_along_axis(misses, nearest[..., None], axis=2)[..., 0]

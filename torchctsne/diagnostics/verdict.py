@@ -27,7 +27,8 @@ UNPAIRED, VISIBLE, APART = "unpaired", "still visible", "partly apart"
 MERGED, DETAIL_LOST = "merged", "detail lost"
 
 _NEIGHBOURS = 30
-_ROWS = 1000  # that are scored, at least; smaller sets are scored whole
+_ROWS = 1000  # that are scored, at least
+_PAIRS, _TERMS = 4 * 10**7, 10**10  # more are while they take no more distances, and no more terms of those
 _TOO_FEW_ACROSS = 0.02  # with less mixing in X, nothing but chance pairs the clusters
 _MIXED = 0.5  # labels that hold different clusters can reach no more
 WHOLLY_MIXED = 0.95
@@ -65,7 +66,7 @@ def judge(
 
     `paired` says that something besides X's own neighbours ties the labels' clusters together.
     """
-    rows = sample(np.arange(len(Y)), max(_ROWS, 40_000_000 // len(Y)))
+    rows = _scored_rows(X, metric)
     k = min(_NEIGHBOURS, max(1, len(Y) // 4))
     in_data = nearest_neighbours(X, k, metric, rows=rows, exact=True).indices
     in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
@@ -100,6 +101,13 @@ def judge(
                 Ruling(f"{name} ({len(rulings) + 1})" if is_taken else name, before, after, outcome, names)
             )
     return rulings
+
+
+def _scored_rows(X: Matrix, metric: str) -> np.ndarray:
+    """Each takes an exact search of X, whose cost grows with its dense columns."""
+    n_columns = X.shape[1] if isinstance(X, torch.Tensor) and metric != "precomputed" else 1
+    n_pairs = min(_PAIRS, _TERMS // n_columns)
+    return sample(np.arange(X.shape[0]), max(_ROWS, n_pairs // X.shape[0]))
 
 
 def as_table(rulings: list[Ruling]) -> pd.DataFrame:

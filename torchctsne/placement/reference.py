@@ -40,6 +40,7 @@ class Reference:
     label_names: list[str]
     label_columns: list[str]
     aligner: Aligner | None = None
+    seal: Seal | None = None  # of rows that are still in their file
 
     @classmethod
     def of(
@@ -53,26 +54,21 @@ class Reference:
     ) -> "Reference":
         rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
         arrays = (metric, host_copy(y), rows, None if aligned is None else aligned.cpu().numpy())
+        seal = Seal.of(rows) if is_mapped(rows) else None
         if not isinstance(prior, LabelPrior):
-            return cls(*arrays, None, [], [], aligner)
+            return cls(*arrays, None, [], [], aligner, seal)
         (labels,) = prior.known_factors
-        return cls(
-            *arrays,
-            labels.codes,
-            list(map(label_name, labels.key)),
-            labels.column_names,
-            aligner,
-        )
+        names = list(map(label_name, labels.key))
+        return cls(*arrays, labels.codes, names, labels.column_names, aligner, seal)
 
     def __post_init__(self) -> None:
         """Compiled loops will index these arrays, which may have come from a file."""
         for table in (self.rows, self.aligned, self.codes):
             if table is not None and table.shape[0] != len(self.embedding):
                 raise ValueError("its arrays differ in length")
-        vars(self)["_seal"] = Seal.of(self.rows) if is_mapped(self.rows) else None
 
     def _require_rows(self) -> None:
-        if (seal := vars(self).get("_seal")) and not seal.holds_for(self.rows):
+        if self.seal is not None and not self.seal.holds_for(self.rows):
             raise ValueError(
                 "The model reads its fitted rows from their memory-mapped file, which has changed since. "
                 "Fit again, and save the model before the file changes."
@@ -81,7 +77,7 @@ class Reference:
     def __getstate__(self) -> dict[str, Any]:
         """What a copy or a file holds. The searches are set up again at need."""
         self._require_rows()
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "seal"}
 
     @cached_property
     def _in_rows(self) -> Search:
