@@ -52,10 +52,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if unknown := [name for name in options.parts if name not in PARTS]:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
-    if missing := [
-        path for path in (options.data, options.table, options.images) if path and not path.exists()
-    ]:
-        parser.error(f"{missing[0]} does not exist")
+    if missing := [path for path in (options.data, options.table) if path and not path.is_file()]:
+        parser.error(f"{missing[0]} is not a file")
+    if options.images and not options.images.is_dir():
+        parser.error(f"{options.images} is not a folder")
 
     torch.set_num_threads(options.threads)
     workload = Workload(

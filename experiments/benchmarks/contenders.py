@@ -1,4 +1,4 @@
-"""Each library's fit at its defaults, with perplexity 30 and the given threads."""
+"""Each library's fit or search at its defaults, with perplexity 30 and the given threads."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from experiments.benchmarks import searches
+
 Mark = Callable[[], None]  # called when the descent begins
+
+_ALL_PATHS = 20_000  # rows that reach the approximate searches and coarse levels, so that those are compiled
 
 
 class Contender(NamedTuple):
-    fit: Callable[[NDArray, NDArray, int, Mark], NDArray]
+    fit: Callable[..., NDArray]  # of X, the labels, the threads, a `Mark` and any settings
     module: str
     growth: float = 1.1  # its time grows about as n to this power; a grid has a large fixed cost
+    warm_up_rows: int = 100  # of a first, untimed fit
 
     @property
     def installed(self) -> bool:
@@ -40,7 +45,7 @@ def ours(estimator: str, conditioned: bool = False, **options: Any) -> Contender
         marking(base, "descend", mark)
         return model.fit_transform(X, labels if conditioned else None)
 
-    return Contender(fit, "torchctsne")
+    return Contender(fit, "torchctsne", warm_up_rows=_ALL_PATHS)
 
 
 def open_tsne(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
@@ -78,11 +83,23 @@ def torch_dr(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
     return np.asarray(TSNE(random_state=0).fit_transform(X))
 
 
-def umap_learn(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
+def umap_learn(X: NDArray, labels: NDArray, threads: int, mark: Mark, **settings: Any) -> NDArray:
     from umap import UMAP
 
     marking(UMAP, "_fit_embed_data", mark)
-    return UMAP(n_jobs=threads).fit_transform(X)  # a seed would limit it to one thread
+    return UMAP(n_jobs=threads, **settings).fit_transform(X)  # a seed would limit it to one thread
+
+
+def pacmap(X: NDArray, labels: NDArray, threads: int, mark: Mark, **settings: Any) -> NDArray:
+    from pacmap import PaCMAP
+
+    return PaCMAP(**settings).fit_transform(X)
+
+
+def searching(search: Callable[[Any, int, str], NDArray], module: str) -> Contender:
+    return Contender(
+        lambda X, _, threads, mark, metric: search(X, threads, metric), module, warm_up_rows=1000
+    )
 
 
 CONTENDERS = {
@@ -92,8 +109,15 @@ CONTENDERS = {
     "openTSNE": Contender(open_tsne, "openTSNE", growth=0.6),
     "scikit-learn": Contender(scikit_learn, "sklearn"),
     "scikit-learn-intelex": Contender(intelex, "sklearnex"),
-    "tsne-h2pack": Contender(h2pack, "tsne_h2pack"),
+    "tsne-h2pack": Contender(h2pack, "tsne_h2pack", warm_up_rows=_ALL_PATHS),
     "TorchDR": Contender(torch_dr, "torchdr", growth=2),
     "torchctsne UMAP": ours("ConditionalUMAP"),
-    "umap-learn": Contender(umap_learn, "umap"),
+    "umap-learn": Contender(umap_learn, "umap", warm_up_rows=_ALL_PATHS),
 }
+FOR_OTHER_SHAPES = {
+    "PaCMAP": Contender(pacmap, "pacmap", warm_up_rows=1000),
+    "faiss": searching(searches.faiss_hnsw, "faiss"),
+    "pynndescent": searching(searches.nn_descent, "pynndescent"),
+    "scikit-learn's search": searching(searches.brute_force, "sklearn"),
+}
+BY_NAME = CONTENDERS | FOR_OTHER_SHAPES

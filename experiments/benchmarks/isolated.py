@@ -17,13 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.benchmarks.contenders import CONTENDERS
+from experiments.benchmarks.contenders import BY_NAME
 
 ROOT = Path(__file__).parents[2]
-_WARM_UP_ROWS = (
-    20_000  # enough to reach the approximate searches and the coarse levels, whose code must be compiled too
-)
-_JIT_COMPILED = ("torchctsne", "umap", "tsne_h2pack")
 
 
 class Fit(NamedTuple):
@@ -48,7 +44,13 @@ def peak_gb() -> float:
 
 
 def fit_apart(
-    name: str, X: NDArray | Path, labels: NDArray, threads: int, limit: float, **variables: str
+    name: str,
+    X: Any,
+    labels: NDArray,
+    threads: int,
+    limit: float,
+    settings: dict[str, Any] | None = None,
+    **variables: str,
 ) -> Fit:
     """Time the contender's fit. Raise TimeoutExpired or CalledProcessError if it overruns or fails.
 
@@ -56,7 +58,7 @@ def fit_apart(
     """
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "exchange.pickle")
-        file.write_bytes(pickle.dumps((name, X, labels, threads)))
+        file.write_bytes(pickle.dumps((name, X, labels, threads, settings or {})))
         command = [sys.executable, "-m", __name__, str(file)]
         subprocess.run(
             command,
@@ -67,6 +69,12 @@ def fit_apart(
             capture_output=True,
         )
         return Fit(*pickle.loads(file.read_bytes()))
+
+
+def why_it_ended(error: subprocess.SubprocessError, limit: float) -> str:
+    if isinstance(error, subprocess.CalledProcessError):
+        return f"failed: {error.stderr.decode().strip().rpartition(chr(10))[2] or error.returncode}"
+    return f"stopped after {limit:.0f} s"
 
 
 def call_apart(function: Callable[[Path], Any], path: Path, warm_up: Path) -> tuple[Any, float, float]:
@@ -82,17 +90,18 @@ def _call_here(function: Callable[[Path], Any], path: Path, warm_up: Path) -> tu
         return function(path), time.perf_counter() - start, peak_gb() - before
 
 
-def _fit_here(name: str, given: NDArray | Path, labels: NDArray, threads: int) -> Fit:
+def _fit_here(name: str, given: Any, labels: NDArray, threads: int, settings: dict[str, Any]) -> Fit:
     X = np.load(given, mmap_mode="r") if isinstance(given, Path) else given
-    contender, marks = CONTENDERS[name], []
+    contender, marks = BY_NAME[name], []
     __import__(contender.module)
     # A first, untimed fit leaves imports and compilation out of every contender's time.
-    rows = slice(_WARM_UP_ROWS if contender.module in _JIT_COMPILED else 100)
+    rows = slice(contender.warm_up_rows)
     began = time.perf_counter()
-    contender.fit(X[rows], labels[rows], threads, lambda: None)
+    contender.fit(X[rows], labels[rows], threads, lambda: None, **settings)
     start = time.perf_counter()
-    embedding = contender.fit(X, labels, threads, lambda: marks.append(time.perf_counter()))
-    return Fit(time.perf_counter() - start, marks[0] - start, start - began, peak_gb(), embedding)
+    embedding = contender.fit(X, labels, threads, lambda: marks.append(time.perf_counter()), **settings)
+    end = time.perf_counter()
+    return Fit(end - start, min([*marks, end]) - start, start - began, peak_gb(), embedding)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from experiments.benchmarks.contenders import CONTENDERS
 from experiments.benchmarks.data import Workload
-from experiments.benchmarks.isolated import fit_apart
+from experiments.benchmarks.isolated import fit_apart, why_it_ended
 from experiments.benchmarks.quality import Judge
 from experiments.study import Report
 from torchctsne.metrics import label_purity, layout_correlation
@@ -50,10 +50,8 @@ def _measure(name: str, X: NDArray, labels: NDArray, judge: Judge, workload: Wor
         fits = [fit_apart(name, X, labels, workload.threads, workload.limit)]
         while len(fits) < 3 and fits[0].seconds < _REPEAT_UNDER and not workload.quick:
             fits.append(fit_apart(name, X, labels, workload.threads, workload.limit))
-    except subprocess.TimeoutExpired:
-        return {"note": f"stopped after {workload.limit:.0f} s"}
-    except subprocess.CalledProcessError as error:
-        return {"note": f"failed: {error.stderr.decode().strip().rpartition(chr(10))[2] or error.returncode}"}
+    except subprocess.SubprocessError as error:
+        return {"note": why_it_ended(error, workload.limit)}
     fit = min(fits, key=lambda fit: fit.seconds)
     result = {
         "seconds": fit.seconds,

@@ -1,11 +1,10 @@
 """Other losses and other shapes of data, as multiples of the plain t-SNE fit, and beside their peers."""
 
+import subprocess
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib.util import find_spec
-from multiprocessing import Pipe, get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,11 @@ import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
 import torchctsne as ct
-from experiments.benchmarks import shape_peers
+from experiments.benchmarks.contenders import BY_NAME
 from experiments.benchmarks.data import Workload, generate_texts
+from experiments.benchmarks.isolated import fit_apart, why_it_ended
 from experiments.benchmarks.quality import Judge
-from experiments.benchmarks.shape_peers import NEIGHBOURS, PEERS
+from experiments.benchmarks.searches import NEIGHBOURS
 from experiments.study import Report
 from torchctsne._inputs import as_matrix
 from torchctsne.neighbours import nearest_neighbours
@@ -77,7 +77,9 @@ def _jobs(workload: Workload) -> Iterator[Job]:
     yield fit(f"{some:,} of those rows, labels, align", *aligned, _MAPPERS, is_prior=True)
     yield graph(f"graph of {shape}", wide, "euclidean", ("faiss", "pynndescent"))
     texts, more = (generate_texts(size)[0] for size in (n * 4 // 7, n * 40 // 7))
-    yield graph(f"graph of {texts.shape[0]:,} texts", texts, "cosine", ("pynndescent", "scikit-learn"))
+    yield graph(
+        f"graph of {texts.shape[0]:,} texts", texts, "cosine", ("pynndescent", "scikit-learn's search")
+    )
     yield graph(f"graph of {more.shape[0]:,} texts", more, "cosine", (), is_repeated=False)
 
 
@@ -114,20 +116,10 @@ def _graph_scorer(X: Any, metric: str) -> Callable[[Any], dict[str, float]]:
 def _of_peer(
     name: str, job: Job, score: Callable[[Any], dict[str, float]], workload: Workload
 ) -> dict[str, Any]:
-    if find_spec(PEERS[name].module) is None:
+    if not BY_NAME[name].installed:
         return {"note": "not installed"}
-    # Not a pool's worker: in one of those, joblib would hold the peer to one thread.
-    answers, end = Pipe(duplex=False)
-    given = (end, name, job.X, workload.threads, job.settings or {})
-    (process := get_context("spawn").Process(target=shape_peers.send_timed, args=given)).start()
-    end.close()
     try:
-        if not answers.poll(workload.limit):
-            return {"note": f"stopped after {workload.limit:.0f} s"}
-        seconds, result = answers.recv()
-    except EOFError:
-        return {"note": "failed"}
-    finally:
-        process.kill()
-        process.join()
-    return {"seconds": seconds} | score(result)
+        fit = fit_apart(name, job.X, np.zeros(job.X.shape[0]), workload.threads, workload.limit, job.settings)
+    except subprocess.SubprocessError as error:
+        return {"note": why_it_ended(error, workload.limit)}
+    return {"seconds": fit.seconds} | score(fit.embedding)
