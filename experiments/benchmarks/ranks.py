@@ -18,7 +18,7 @@ from experiments.study import Report
 
 _LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
 _ROWS = 1_000_000
-_TURNS = 3  # of each case, whose median counts
+_TURNS = 5  # of each case, whose median counts
 
 
 def run(workload: Workload) -> Report:
@@ -31,10 +31,12 @@ def run(workload: Workload) -> Report:
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "X.npy"), workload.grown(_ROWS)[0])
         runs = [{"run": name} | _launch(folder, *case) for _ in range(_TURNS) for name, case in cases.items()]
-    table = pd.DataFrame(runs).groupby("run", sort=False).median().reset_index()
-    return Report(
-        tables={"ranks": table.assign(**{"speed-up": [1, 1, 2] / table["seconds"] * table["seconds"][0]})}
-    )
+    by_case = pd.DataFrame(runs).groupby("run", sort=False)
+    table = by_case.median()
+    table.insert(1, "fastest", by_case["seconds"].min())
+    table.insert(2, "slowest", by_case["seconds"].max())
+    table["speed-up"] = [1, 1, 2] / table["seconds"] * table["seconds"].iloc[0]
+    return Report(tables={"ranks": table.reset_index()})
 
 
 def _launch(folder: str, n_processes: int, group: str) -> dict[str, float]:
