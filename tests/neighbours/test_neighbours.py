@@ -99,6 +99,18 @@ def test_approximate_search_does_not_depend_on_threads():
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.parametrize("n_columns", [3, 200])
+def test_a_few_rows_find_their_exact_neighbours_however_the_threads_share_the_points(n_columns):
+    X = np.random.default_rng(0).integers(4, size=(2500, n_columns)).astype(np.float32)  # with many ties
+    found = []
+    for n_threads in (1, 3, 16):
+        with using_threads(n_threads):
+            found.append(nearest_neighbours(torch.from_numpy(X), 300, rows=slice(20), exact=True))
+        np.testing.assert_array_equal(found[-1], found[0])
+    expected = np.sort(np.linalg.norm(X[:20, None] - X, axis=2))[:, 1:301]
+    np.testing.assert_allclose(found[0].distances, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_the_search_for_other_devices(metric, device):
     X = blobs(300)[0] + 1e6

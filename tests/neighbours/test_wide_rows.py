@@ -72,7 +72,7 @@ def test_a_search_that_the_projection_bounds_is_exact(gap, monkeypatch):
     index.points = type(index.points)(X)
     index.projection = type(index.projection).of(index.points, 96, np.random.default_rng(0))
     rows = np.arange(len(X))
-    assert recalls(X, index._search_exactly(rows, QueryTags.among(rows, rows))[0]).min() == 1
+    assert recalls(X, index._exactly(rows, QueryTags.among(rows, rows), index.projection)[0]).min() == 1
 
 
 def test_shortlists_that_would_lose_the_recall_are_dropped(monkeypatch):

@@ -4,7 +4,9 @@ Where it pays, it scans rough rows, projected or quantised, and measures the can
 """
 
 import math
+from collections.abc import Iterable
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -57,6 +59,7 @@ class InvertedFile:
     ) -> None:
         self.scanner, self.points, self.groups, self.k = scanner, points, groups, k
         self.for_new_rows = for_new_rows
+        self.projection: Projection | None = None
         self.quantised: np.ndarray | None = None
         self.n_candidates = k
         self.least_square = 0.0  # a row whose kth neighbour is nearer gets an exact search
@@ -65,9 +68,12 @@ class InvertedFile:
         sample = rng.permutation(len(points))[:CHECKED_ROWS]
         may_be_rough = scanner.measure == Measure.SQUARED and not for_new_rows
         widths = [width for width in _WIDTHS if may_be_rough and 2 * width <= points.shape[1]]
-        self.projection = Projection.of(points, widths[0], rng) if widths else None
-        truth = ranks.map_rows(lambda at: self._search_exactly(at, QueryTags.among(groups, at))[0], sample)
-        is_lost = self._try_projecting(widths, sample, truth, rng)
+        projections = (Projection.of(points, width, rng) for width in widths)  # each is made only at need
+        narrowest = next(projections, None)
+        truth = ranks.map_rows(
+            lambda at: self._exactly(at, QueryTags.among(groups, at), narrowest)[0], sample
+        )
+        is_lost = self._try_projecting(chain([narrowest] if narrowest else [], projections), sample, truth)
         check = Check(sample, self._as_in_cells(sample), QueryTags.among(groups, sample), truth, is_lost)
 
         def plan_with(n_cells: int, shell: int | None = None) -> Plan:
@@ -102,7 +108,7 @@ class InvertedFile:
         order = order_by(self.plan.centres.turns[homes])  # so that the queries of a block scan the same lists
         for_blocks(search, len(order), BLOCK if self.plan.cost <= _COSTLY else 4 * BLOCK)
         if len(at := np.flatnonzero((rows[:, -1] < 0) | (distances[:, -1] < self.least_square))):
-            rows[at], distances[at] = self._search_exactly(queries[at], tags.take(at))
+            rows[at], distances[at] = self._exactly(queries[at], tags.take(at), self.projection)
         return rows, distances
 
     def _as_in_cells(self, queries: np.ndarray) -> np.ndarray:
@@ -110,10 +116,12 @@ class InvertedFile:
             return queries
         return self.points[queries] if self.projection is None else self.projection.queries(queries)
 
-    def _search_exactly(self, queries: np.ndarray, tags: QueryTags) -> tuple[np.ndarray, np.ndarray]:
+    def _exactly(
+        self, queries: np.ndarray, tags: QueryTags, projection: Projection | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A projection bounds distances from below, which rules most rows out (Faloutsos et al. 1994)."""
         scan = partial(self.scanner.exactly, points=self.points, groups=self.groups, k=self.k)
-        projection, n_candidates = self.projection, _BOUNDED * self.k
+        n_candidates = _BOUNDED * self.k
         if projection is None or n_candidates > _FEW * len(self.points):
             return scan(queries, tags)
         lists = Lists.in_order(projection.points, self.groups, is_reused=False)
@@ -164,12 +172,11 @@ class InvertedFile:
         return np.take_along_axis(candidates, best, axis=1), np.take_along_axis(squares, best, axis=1), best
 
     def _try_projecting(
-        self, widths: list[int], sample: np.ndarray, truth: np.ndarray, rng: np.random.Generator
+        self, projections: Iterable[Projection], sample: np.ndarray, truth: np.ndarray
     ) -> np.ndarray:
-        """Take the narrowest projection that keeps the neighbours near, and mark those that it loses."""
+        """Take the first projection that keeps the neighbours near, and mark those that it loses."""
         tags, most = QueryTags.among(self.groups, sample), 2 * self.k + _SPARE_CANDIDATES
-        for width in widths:
-            projection = self.projection or Projection.of(self.points, width, rng)
+        for projection in projections:
             projection = projection.with_cosine_between(self.points, sample, truth[:, -1])
             found, _ = self.scanner.exactly(
                 projection.queries(sample), tags, projection.points, self.groups, most
@@ -179,7 +186,6 @@ class InvertedFile:
                 self.projection = projection
                 self.n_candidates = max(int(needed), self.k + _SPARE_CANDIDATES // 2)
                 return places >= self.n_candidates
-            self.projection = None
         return np.zeros(truth.shape, bool)
 
     def _try_rounding(self, check: Check) -> bool:
@@ -200,7 +206,10 @@ class InvertedFile:
 
 
 def _came_in_no_order(places: np.ndarray, n_candidates: int) -> np.ndarray:
-    """Whose neighbours came so late that more candidates would have brought more, as a rare kind's may."""
+    """Whose neighbours came so late that more candidates would have brought more, as a rare kind's may.
+
+    Either many are among the very last candidates, or they come little sooner than the others do.
+    """
     k = places.shape[1]
     among_last = (places >= (1 - _LAST_CANDIDATES) * n_candidates).mean(axis=1)
     overtaken = (places.mean(axis=1) - (k - 1) / 2) / (n_candidates - k)

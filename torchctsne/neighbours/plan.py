@@ -87,7 +87,8 @@ class Plan(NamedTuple):
         count = 1 + int(np.quantile(turns, _IN_SHORTLIST, method="higher"))
         is_short = 4 * count < len(centres)
         plan = self._replace(shortlists=centres.around(count))._with_probes(check) if is_short else None
-        return plan or self._with_probes(check) or self._replace(n_probes=len(self.cell_of_list), cost=1.0)
+        everything = self._replace(n_probes=len(self.cell_of_list), cost=1.0)  # slow, but it misses no list
+        return plan or self._with_probes(check) or everything
 
     def _with_probes(self, check: Check) -> Self | None:
         """None, if no number of them reaches the recall."""

@@ -5,11 +5,12 @@ as their bits do, so plain integer comparisons order candidates.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, for_blocks, inlined
+from .._compiled import compiled, for_blocks, in_parallel, inlined
 from .._compiled.elementary import lowest_bit
 from .._compiled.lanes import Value, at_most, store
 from .._compiled.threads import thread_count
@@ -46,6 +47,11 @@ class Nearest(NamedTuple):
             tile=np.empty(4, PANEL_ROW),
         )
 
+    @staticmethod
+    def among(parts: list["Nearest"]) -> "Nearest":
+        """What the same queries have found among different points."""
+        return parts[0]._replace(candidates=np.hstack([part.candidates for part in parts]))
+
     def best(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows and distances of each query's k nearest, or −1 and infinity for too few."""
         self.candidates.sort(axis=1)
@@ -73,27 +79,40 @@ class Scanner:
         By default every query searches every list.
         """
         visits = np.arange(len(lists.sizes)) if visits is None else visits
+        return self._scanned(queries, tags, lists, k, visits, probes).best(k)
+
+    def _scanned(
+        self,
+        queries: np.ndarray,
+        tags: QueryTags,
+        lists: Lists,
+        k: int,
+        visits: np.ndarray,
+        probes: np.ndarray | None = None,
+    ) -> Nearest:
         probes = np.ones((len(visits), len(queries)), bool) if probes is None else probes
         found, visitors = Nearest.none_yet(tags, k), np.empty(len(queries) + 4, np.uintp)
         for packed, own, part in lists.parts(visits):
             _scan(queries, packed, own, probes[part], int(self.measure), visitors, found)
-        return found.best(k)
+        return found
 
     def exactly(
         self, queries: np.ndarray, tags: QueryTags, points: Points, groups: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Every query scans every point. The queries are rows, or the numbers of some of the points."""
         rows, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
-        is_reused = len(queries) > _FEW_QUERIES or len(points) <= _FEW_QUERIES
-        lists = Lists.in_order(points, groups, is_reused)
+        are_few = len(queries) <= _FEW_QUERIES < len(points)
+        lists = Lists.in_order(points, groups, is_reused=not are_few)
+        visits = np.arange(len(lists.sizes))
+        # The threads share out the points for a few queries, so that each point is packed only once.
+        shares = np.array_split(visits, min(thread_count(), len(visits)) if are_few else 1)
 
         def search(block: slice) -> None:
-            wanted = points[queries[block]] if queries.ndim == 1 else queries[block]
-            rows[block], distances[block] = self.nearest(wanted, tags.take(block), lists, k)
+            wanted, own = points[queries[block]] if queries.ndim == 1 else queries[block], tags.take(block)
+            found = in_parallel([partial(self._scanned, wanted, own, lists, k, share) for share in shares])
+            rows[block], distances[block] = Nearest.among(found).best(k)
 
-        # A block that packs the lists for itself is as large as leaves work for every thread.
-        share = -(-len(queries) // thread_count())
-        for_blocks(search, len(queries), BLOCK if lists.packed else int(np.clip(share, 16, 4 * BLOCK)))
+        for_blocks(search, len(queries), _FEW_QUERIES if are_few else BLOCK if lists.packed else 4 * BLOCK)
         return rows, distances
 
     def distances(self, queries: np.ndarray, lists: Packed) -> np.ndarray:
