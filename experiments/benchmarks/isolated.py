@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.benchmarks.contenders import BY_NAME
+from experiments.benchmarks.contenders import BY_NAME, FOR_OTHER_SHAPES
 
 ROOT = Path(__file__).parents[2]
+_TO_WARM_UP = 60  # seconds that a process gets beyond its limit
 
 
 class Fit(NamedTuple):
@@ -64,7 +65,7 @@ def fit_apart(
             command,
             cwd=ROOT,
             env=environment(threads, **variables),
-            timeout=limit + 60,
+            timeout=limit + _TO_WARM_UP,
             check=True,
             capture_output=True,
         )
@@ -74,7 +75,7 @@ def fit_apart(
 def why_it_ended(error: subprocess.SubprocessError, limit: float) -> str:
     if isinstance(error, subprocess.CalledProcessError):
         return f"failed: {error.stderr.decode().strip().rpartition(chr(10))[2] or error.returncode}"
-    return f"stopped after {limit:.0f} s"
+    return f"stopped after {limit + _TO_WARM_UP:.0f} s, warm-up included"
 
 
 def call_apart(function: Callable[[Path], Any], path: Path, warm_up: Path) -> tuple[Any, float, float]:
@@ -101,7 +102,8 @@ def _fit_here(name: str, given: Any, labels: NDArray, threads: int, settings: di
     start = time.perf_counter()
     embedding = contender.fit(X, labels, threads, lambda: marks.append(time.perf_counter()), **settings)
     end = time.perf_counter()
-    return Fit(end - start, min([*marks, end]) - start, start - began, peak_gb(), embedding)
+    descent_began = end if name in FOR_OTHER_SHAPES else marks[0]  # those announce no descent
+    return Fit(end - start, descent_began - start, start - began, peak_gb(), embedding)
 
 
 if __name__ == "__main__":
