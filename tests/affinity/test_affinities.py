@@ -155,3 +155,12 @@ def test_distances_in_any_order_and_of_any_size_get_their_perplexity(scale):
     distances = np.random.default_rng(0).uniform(1, 2, (200, 37)) * scale  # some are nearest at each place
     p = conditional_probabilities(distances, [10.0], np.dtype(float))
     np.testing.assert_allclose(np.exp(entr(p).sum(axis=1)), 10, rtol=1e-6)
+
+
+def test_a_pickle_that_holds_p_as_one_matrix_opens():
+    P, opened = ct.perplexity_affinities(X, 10), ct.Affinities.__new__(ct.Affinities)
+    opened.__setstate__(
+        {"_weights": P.to_scipy(), "_symmetric": True, "_device": P.device, "_ranks": P.ranks}
+    )
+    y = torch.tensor(X[:, :2])
+    assert ct.CTSNELoss(opened)(y) == ct.CTSNELoss(P)(y)

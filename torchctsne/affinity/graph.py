@@ -1,7 +1,7 @@
 """The sparse matrix P of who should be near whom."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +14,8 @@ from .._inputs import MatrixLike, as_matrix, on_host, require_float_type, widest
 from .._memory import require_memory
 from .._ranks import ALONE, Ranks
 from .coarse import Grouping, grouping, merged, thinned
-from .sparse import ROWS_PER_TASK, for_row_blocks, plus_transpose
-from .storage import Part, collected, joined, owners_of
+from .sparse import ROWS_PER_TASK, for_row_blocks
+from .storage import Part, collected, joined, owners_of, symmetric_parts
 
 _MEAN_SHIFT_ROUNDS = 8
 
@@ -78,10 +78,20 @@ class Affinities:
         affinities._adopt(parts, symmetric, device, ranks)
         return affinities
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle, in which P may be one matrix."""
+        vars(self).update(state)
+        if "_weights" in state:
+            self._parts = [Part(vars(self).pop("_weights"))]
+        if "_ranks" in state:
+            self.ranks = vars(self).pop("_ranks")
+
     @property
     def _weights(self) -> sp.csr_array:
-        self._parts = [Part(whole := joined(self._parts))]
-        return whole
+        """P as one matrix, which takes the place of the parts once it is asked for."""
+        if [part.times for part in self._parts] != [1]:
+            self._parts = [Part(joined(self._parts))]
+        return self._parts[0].matrix
 
     def stored(self) -> list[Part]:
         # For sums that do not mind an edge's direction, and so need no whole matrix.
@@ -112,9 +122,7 @@ class Affinities:
         """This rank's rows of (P + Pᵀ)/2."""
         if self._symmetric:
             return self._weights
-        return (
-            collected(plus_transpose(self._weights), owners_of(self._weights, self.ranks), self.ranks) * 0.5
-        )
+        return joined(symmetric_parts(self._weights * 0.5, self.ranks, halved=False))
 
     @property
     def symmetric(self) -> bool:

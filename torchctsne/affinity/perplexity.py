@@ -158,6 +158,7 @@ def _nearest_to_own_rows(
     n_without = ranks.sum_numbers(exact or device_of(X).type != "cpu")[0]
     search = Search(X, metric, ranks=ALONE if n_without else ranks)
     is_consecutive = n_without or ranks.count == 1
+    # All ranks ask, since that builds the index. The first one's order holds, lest rounding part them.
     order = np.arange(X.shape[0]) if is_consecutive else ranks.from_first(search.rows_by_region(k))
     share = np.sort(order[ranks.share(len(order))])
     return share, search.for_own_rows(share, k, exact)

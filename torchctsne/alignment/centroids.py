@@ -96,9 +96,10 @@ class Centroids:
     def moved(self, positions: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
         return np.vstack([move(positions[own]) for move, own in zip(moves, self.of_label, strict=True)])
 
-    def for_labels(self, task: Callable[[slice], T]) -> list[T]:
-        """Run the task on each label's centroids."""
-        return self._run(partial(task, own) for own in self.of_label)
+    def for_labels(self, task: Callable[[slice], T], labels: Iterable[int] | None = None) -> list[T]:
+        """Run the task on the centroids of each label, or of each of these."""
+        chosen = self.of_label if labels is None else [self.of_label[label] for label in labels]
+        return self._run(partial(task, own) for own in chosen)
 
     def _run(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
         return in_parallel(list(tasks)) if self._are_many else [task() for task in tasks]

@@ -1,6 +1,6 @@
 """Soft correspondences between the centroids of different labels, and the moves that they call for."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._arrays import squared_lengths
-from .._compiled import in_parallel
 from .centroids import Centroids, Gaps
+from .geometry import squared_distances
 from .moves import KernelWarp, Move, Procrustes, Shift
 
 M = TypeVar("M", Shift, Procrustes, KernelWarp)
@@ -115,13 +115,12 @@ def _are_told_apart(centroids: Centroids, positions: np.ndarray, i: np.ndarray, 
     """Which links join two things that one label holds both of: it lies far nearer to each end."""
     largest = np.argsort(-np.bincount(centroids.labels, centroids.counts), kind="stable")[:_ARBITERS]
 
-    def to_both_ends(label: int) -> np.ndarray:
-        theirs = positions[centroids.of_label[label]]
-        gaps = (squared_lengths(theirs)[:, None] - 2 * theirs @ positions.T).min(axis=0) + lengths
-        return np.maximum(gaps[i], gaps[j])
+    def gaps_to(own: slice) -> np.ndarray:
+        return squared_distances(positions[own], positions).min(axis=0)
 
-    lengths = squared_lengths(positions)
-    nearest = np.min(in_parallel([partial(to_both_ends, label) for label in largest]), axis=0)
+    nearest = reduce(
+        np.minimum, (np.maximum(gaps[i], gaps[j]) for gaps in centroids.for_labels(gaps_to, largest))
+    )
     return squared_lengths(positions[i] - positions[j]) > _APART * np.maximum(nearest, centroids.spacing)
 
 

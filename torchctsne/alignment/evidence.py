@@ -18,11 +18,10 @@ def misfit(centroids: Centroids, positions: np.ndarray, against: np.ndarray | No
     ours, gaps = centroids.nearest(positions, against)
     if len(ours) == 0:
         return 0.0
-    compared, ours = np.unique(ours, return_inverse=True)
     logs = np.log(gaps + _TIGHT * centroids.squared_radius)
-    usual = np.bincount(ours, logs) / np.bincount(ours)
-    least = np.full(len(compared), np.inf)
-    np.minimum.at(least, ours, logs)
+    compared, n_gaps = np.unique(ours, return_counts=True)
+    usual = np.bincount(ours, logs)[compared] / n_gaps
+    least = centroids.least_of_each(ours, logs)[compared]
     return float(np.average(usual + least, weights=centroids.counts[compared]) / 2)
 
 

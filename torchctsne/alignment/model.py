@@ -66,10 +66,10 @@ class Alignment:
         return moved
 
     def _displacement(self, X: np.ndarray, designs: list[Design]) -> np.ndarray:
-        total = np.zeros_like(X)
+        total = None
         for turn, factor in enumerate(self.factors):
-            total += factor.displacement(X + total, designs[turn:])
-        return total
+            total = plus(total, factor.displacement(plus(total, X), designs[turn:]))
+        return np.zeros_like(X) if total is None else total
 
     def _new_batches(self, y: Any, designs: list[Design], n_rows: int) -> np.ndarray:
         """A code for each combination of labels that has a new one, and −1 for the other rows."""
@@ -144,9 +144,8 @@ def fit_alignment(
     moved = alignment.added(rows, np.zeros_like(X) if total is None else total)
     tolerances = _ROUNDING * np.ptp(extremes(rows, axis=0), axis=0)
     is_emptied = np.ptp(extremes(moved, axis=0), axis=0) < tolerances
-    first = (
-        np.argmax(abs(moved - rows).max(axis=1) == 0) if is_emptied.any() else 0
-    )  # of the reference, if any
+    # An emptied column takes its value from a row of the reference, if there is one.
+    first = np.argmax(abs(moved - rows).max(axis=1) == 0) if is_emptied.any() else 0
     moved[:, is_emptied] = moved[first, is_emptied]
     alignment = replace(alignment, constants=moved[first].copy(), tolerances=tolerances * is_emptied)
     report = pd.concat(reports) if reports else pd.DataFrame(columns=COLUMNS)

@@ -28,7 +28,8 @@ MERGED, DETAIL_LOST = "merged", "detail lost"
 
 _NEIGHBOURS = 30
 _ROWS = 1000  # that are scored, at least
-_PAIRS, _TERMS = 4 * 10**7, 10**10  # more are while they take no more distances, and no more terms of those
+_PAIRS = 4 * 10**7  # more are scored as long as their search measures no more distances than this,
+_TERMS = 10**10  # and adds up no more differences of columns
 _TOO_FEW_ACROSS = 0.02  # with less mixing in X, nothing but chance pairs the clusters
 _MIXED = 0.5  # labels that hold different clusters can reach no more
 WHOLLY_MIXED = 0.95

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._arrays import ranges
 from .._autograd import with_gradient
 from .._compiled import compiled, for_blocks
 from .._compiled.lanes import WIDTH, Value
@@ -136,7 +137,7 @@ def _pad_rows(matrix: sp.csr_array, order: np.ndarray, scale: float) -> tuple[np
 
     def copy(rows: slice) -> None:
         block = matrix[order[rows]]
-        places = np.arange(block.nnz) + np.repeat(row_starts[rows] - block.indptr[:-1], np.diff(block.indptr))
+        places = ranges(row_starts[rows], np.diff(block.indptr))
         columns[row_starts[rows.start] : row_starts[rows.stop]] = own[rows].repeat(padded_lengths[rows])
         columns[places], weights[places] = row_of_point.take(block.indices), block.data * scale
 

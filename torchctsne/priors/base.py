@@ -1,4 +1,4 @@
-"""The one form that every prior takes, and sums of priors."""
+"""The one form that every prior takes, and sums of priors: each needs the other, so they share a module."""
 
 import copy
 import math
