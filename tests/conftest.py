@@ -28,16 +28,14 @@ LONG_FILES = (
 )
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
-COMPILER = str(Path(__file__).with_name("quick-compiler"))
-if os.environ.get("CXX", COMPILER) == COMPILER and shutil.which("g++"):
-    # The unoptimised formulas get a cache of their own, so that no real fit ever loads them.
-    KEOPS_CACHE = (
-        Path(__file__).resolve().parents[1]
-        / ".pytest_cache"
-        / f"keops{os.environ.get('PYTEST_XDIST_WORKER', '')}"
-    )
-    KEOPS_CACHE.mkdir(parents=True, exist_ok=True)
-    os.environ.update(CXX=COMPILER, KEOPS_CACHE_FOLDER=str(KEOPS_CACHE))
+# Each worker has a KeOps cache of its own, because KeOps does not lock it while it compiles. That also keeps
+# real fits from loading the formulas of the quick compiler, which are not optimised.
+KEOPS_CACHE = Path(__file__).resolve().parents[1] / ".pytest_cache"
+KEOPS_CACHE /= f"keops{os.environ.get('PYTEST_XDIST_WORKER', '')}"
+KEOPS_CACHE.mkdir(parents=True, exist_ok=True)
+os.environ["KEOPS_CACHE_FOLDER"] = str(KEOPS_CACHE)
+if shutil.which("g++"):
+    os.environ.setdefault("CXX", str(Path(__file__).with_name("quick-compiler")))
 
 
 def pytest_addoption(parser):

@@ -11,6 +11,7 @@ from experiments.benchmarks import (
     counts,
     explorer,
     files,
+    gpu,
     peers,
     ranks,
     scaling,
@@ -34,6 +35,7 @@ PARTS = {
     "files": files.run,
     "counts": counts.run,
     "explorer": explorer.run,
+    "gpu": gpu.run,
 }
 
 

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -41,6 +42,8 @@ def X():
 
 @pytest.fixture(scope="module")
 def umap_learn(X, tmp_path_factory):
+    if find_spec("umap") is None:  # Importing it here would compile it.
+        pytest.skip("umap-learn is not installed")
     given, found = (tmp_path_factory.mktemp("umap") / name for name in ("distances.npy", "found.npz"))
     np.save(given, cdist(X, X))
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}

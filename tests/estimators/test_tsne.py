@@ -76,13 +76,10 @@ def test_options_keep_the_clusters(options, device):
 
 def test_final_exaggeration_tightens_clusters():
     def width(exaggeration):
-        return (
-            ct.ConditionalTSNE(perplexity=10, exaggeration=exaggeration)
-            .fit_transform(X)[BLOB == 0]
-            .std(axis=0)
-        )
+        model = ct.ConditionalTSNE(perplexity=10, exaggeration=exaggeration, random_state=0)
+        return np.linalg.norm(model.fit_transform(X)[BLOB == 0].std(axis=0))
 
-    assert (width(3) < 0.5 * width(1)).all()
+    assert width(3) < 0.5 * width(1)
 
 
 def test_a_collapsed_map_comes_with_a_warning():

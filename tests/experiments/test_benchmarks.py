@@ -6,7 +6,7 @@ import pytest
 from reference import conditional_kl
 
 import torchctsne as ct
-from experiments.benchmarks import counts, files, peers, shapes, steps
+from experiments.benchmarks import counts, files, gpu, peers, shapes, steps
 from experiments.benchmarks.contenders import CONTENDERS, Contender
 from experiments.benchmarks.data import Workload, generate, grow
 from experiments.benchmarks.quality import Judge
@@ -62,3 +62,10 @@ def test_other_shapes_are_timed_against_the_plain_fit():
     assert table["job"].iloc[-2:].tolist() == ["graph of 400 texts", "graph of 4,000 texts"]
     assert (table["recall"].iloc[-3:] > 0.98).all() and 0.3 < table["recall"][0] < 0.9
     np.testing.assert_allclose(table["multiple"] * table["seconds"][0], table["seconds"])
+
+
+def test_each_back_end_of_a_device_is_timed_and_checked_against_exact_sums():
+    tables = gpu.run(Workload(sizes=(300,), quick=True), device="cpu").tables
+    assert set(tables["gpu_steps"]["back end"]) == {"barnes_hut", "fft"}
+    assert (tables["gpu_steps"]["error"].astype(float) < 0.02).all()
+    assert tables["gpu_fits"].set_index("fit").loc["t-SNE", "recall"] > 0.3

@@ -63,7 +63,9 @@ def test_exaggeration_multiplies_the_attraction(P, y):
 
 
 def test_second_derivatives(P, y):
-    assert torch.autograd.gradgradcheck(ct.SNELoss(P.to(y.device), ct.LabelPrior(LABELS)), y, fast_mode=True)
+    loss = ct.SNELoss(P.to(y.device), ct.LabelPrior(LABELS))
+    # A GPU adds the edges' terms in any order, so two backward passes differ in their last digits.
+    assert torch.autograd.gradgradcheck(loss, y, fast_mode=True, nondet_tol=1e-12)
 
 
 def test_state_dict_and_float32(P, y):
