@@ -35,14 +35,7 @@ plugins:
             docstring_section_style: list
             filters:
               - "!^_"
-              - "!_extra_state$|^extra_repr$"
-              # What the package's modules need of each other, and users are not promised.
-              - "!^(gain_at|is_flat|is_learned|normalised|detached|values_at|value_and_gradient)$"
-              - "!^(restored|fit_points|move_points|outcomes|session|membership_entries)$"
-              - "!^(kept_classes|overlap_gain|label_terms|is_informative|with_default_beta|known_factors)$"
-              - "!^(lacks_weights|check_loaded|hold|wrapping|shared_by|symmetrised)$"
-              - "!^(coarser|neighbour_means|neighbour_modes|effective_neighbours|is_thinned|ranks)$"
-              - "!^(rank_sums|value_on|share_within|most_across_labels|length_scale)$"
+              - "!^extra_repr$"
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

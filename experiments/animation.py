@@ -11,6 +11,7 @@ from PIL import Image
 
 import torchctsne as ct
 from experiments.browser import at_round, chromium, named, serving
+from torchctsne.explorer._exploration import session_of
 
 _WINDOW = {"width": 1200, "height": 640}
 _FRAME_MS = 80
@@ -56,7 +57,7 @@ def record(path: Path) -> None:
 
 
 def _slow_down(view: ct.Exploration) -> None:
-    fitter: Any = view.session.history.fitter
+    fitter: Any = session_of(view).history.fitter
     fit = fitter.fit
 
     def slowly(recipe: Any, parent: int, start: Any, watch: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 import torchctsne as ct
+from torchctsne.explorer._exploration import session_of
 
 # Without a GPU, WebGL runs on Chromium's software renderer.
 _FLAGS = ["--disable-background-networking", "--disable-component-update", "--enable-unsafe-swiftshader"]
@@ -45,7 +46,7 @@ def serving(exploration: ct.Exploration) -> Iterator[str]:
     from torchctsne.explorer._server import Server, listen
 
     with listen(0) as listener, closing(exploration):
-        server = Server(exploration, listener)
+        server = Server(session_of(exploration), listener)
         thread = threading.Thread(target=server.run)
         thread.start()
         try:

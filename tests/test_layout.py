@@ -5,7 +5,6 @@ import pickle
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-import pytest
 import torch
 
 import torchctsne as ct
@@ -81,17 +80,3 @@ def test_without_torchs_private_parts_the_results_are_the_same(monkeypatch):
     for module in (_autograd, _operators):
         monkeypatch.setattr(module, "are_transforms_active", _torch_internals._always)
     torch.testing.assert_close(maps(), expected)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_sampled_operator_that_cannot_be_kept_in_order_refuses_to_be_compiled(monkeypatch):
-    monkeypatch.setattr(_torch_internals, "find", lambda _: None)
-
-    @_operators.operator(_operators.a_scalar, stateful=True)
-    def unordered(x: torch.Tensor) -> torch.Tensor:
-        return x.sum()
-
-    assert unordered(torch.ones(2)) == 2
-    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
-    with pytest.raises(RuntimeError, match="Compile the network alone"):
-        unordered(torch.ones(2))

@@ -16,6 +16,7 @@ from sklearn.base import clone
 
 import torchctsne as ct
 from torchctsne._ranks import Ranks, _without_preemption
+from torchctsne.losses.ctsne import divergence_from
 from torchctsne.optim import levels
 
 X, BLOB = blobs(701)
@@ -76,7 +77,7 @@ def halved(group=None):
     with patch("torchctsne.affinity.perplexity._HALVED_FROM", 0):
         P = ct.perplexity_affinities(LARGE, 5, process_group=group)
     sample = P.thinned()
-    value = ct.CTSNELoss(sample, process_group=group).value_on(P, torch.from_numpy(LARGE[:, :2]))
+    value = divergence_from(P, ct.CTSNELoss(sample, process_group=group), torch.from_numpy(LARGE[:, :2]))
     return sample.to_scipy(), value, P
 
 

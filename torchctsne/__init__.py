@@ -13,16 +13,18 @@ if TYPE_CHECKING:
     from .affinity.initial import initial_embedding
     from .affinity.perplexity import perplexity_affinities
     from .alignment import Aligner, align_labels
+    from .estimators.base import ConditionalEmbedding
     from .estimators.largevis import ConditionalLargeVis
     from .estimators.loading import load
     from .estimators.tsne import ConditionalTSNE
     from .estimators.umap import ConditionalUMAP
     from .explorer import Exploration, explore
     from .kernels import Gaussian, StudentT
-    from .losses.batches import EdgeSampler
+    from .losses.batched import EdgeSampler
     from .losses.ctsne import CTSNELoss
     from .losses.largevis import LargeVisLoss
     from .losses.layout import LayoutLoss
+    from .losses.pair_loss import PairLoss
     from .losses.pairs import pair_sum
     from .losses.sne import SNELoss
     from .losses.umap import UMAPLoss
@@ -36,6 +38,7 @@ __all__ = [
     "Affinities",
     "Aligner",
     "CTSNELoss",
+    "ConditionalEmbedding",
     "ConditionalLargeVis",
     "ConditionalTSNE",
     "ConditionalUMAP",
@@ -47,6 +50,7 @@ __all__ = [
     "LargeVisLoss",
     "LayoutLoss",
     "MembershipPrior",
+    "PairLoss",
     "Prior",
     "SNELoss",
     "StudentT",
@@ -65,17 +69,19 @@ _HOMES = {
     "Affinities": "affinity.graph",
     "Aligner": "alignment",
     "CTSNELoss": "losses.ctsne",
+    "ConditionalEmbedding": "estimators.base",
     "ConditionalLargeVis": "estimators.largevis",
     "ConditionalTSNE": "estimators.tsne",
     "ConditionalUMAP": "estimators.umap",
     "ContinuousPrior": "priors.continuous",
-    "EdgeSampler": "losses.batches",
+    "EdgeSampler": "losses.batched",
     "Exploration": "explorer",
     "Gaussian": "kernels",
     "LabelPrior": "priors.labels",
     "LargeVisLoss": "losses.largevis",
     "LayoutLoss": "losses.layout",
     "MembershipPrior": "priors.base",
+    "PairLoss": "losses.pair_loss",
     "Prior": "priors.base",
     "SNELoss": "losses.sne",
     "StudentT": "kernels",

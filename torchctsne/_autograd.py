@@ -10,7 +10,7 @@ from ._torch_internals import are_transforms_active
 
 Formula = Callable[[Tensor], Tensor]
 
-_FIRST_ORDER = "This back end has no second derivative. Use backend='dense' or 'keops'."
+FIRST_ORDER = "This back end has no second derivative. Use backend='dense' or 'keops'."
 
 
 def with_gradient(y: Tensor, value: Tensor, gradient: Tensor, formula: Formula | None = None) -> Tensor:
@@ -34,7 +34,7 @@ class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
         if torch.is_grad_enabled() and ctx.formula is None:  # create_graph=True
-            raise RuntimeError(_FIRST_ORDER)
+            raise RuntimeError(FIRST_ORDER)
         return _TransformedGradient.backward(ctx, upstream)
 
 
@@ -77,5 +77,5 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         if ctx.formula is None:
-            raise RuntimeError(_FIRST_ORDER)
+            raise RuntimeError(FIRST_ORDER)
         return torch.func.vjp(torch.func.grad(ctx.formula), *ctx.saved_tensors)[1](upstream)[0], None, None

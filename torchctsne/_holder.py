@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ._checkpoints import State, as_entries, take_state
 from ._inputs import widest_float
 
 
@@ -24,57 +25,59 @@ class Learned:
 
 
 class Holder(nn.Module):
-    """Its held tensors move between devices and go into the `state_dict`, as buffers do.
+    """A module whose held tensors move between devices, and whose `_state` goes into the `state_dict`.
 
-    They are not buffers, because `DistributedDataParallel` would overwrite those with the first rank's. Nor
-    does a cast narrow them beyond float32.
+    The tensors are not buffers, because `DistributedDataParallel` would overwrite those with the first
+    rank's. A cast also never narrows them beyond float32.
     """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._held: list[str] = []
-        self._counters: list[str] = []
+    _held: tuple[str, ...] = ()
 
-    def hold(self, **tensors: Tensor) -> None:
-        self._held += [name for name in tensors if name not in self._held]
-        vars(self).update(tensors)
+    def _hold(self, **values: Any) -> None:
+        """Store tensors, or tuples and dicts of tensors, as attributes that follow `.to()`."""
+        self._held += tuple(name for name in values if name not in self._held)
+        vars(self).update(values)
 
-    def _count_with(self, **tensors: Tensor) -> None:
-        """Hold running state. It stays on the host as it is, and a state that lacks it leaves it alone."""
-        self._counters += list(tensors)
-        vars(self).update(tensors)
+    def _state(self) -> State:
+        """Return what a checkpoint must hold, under the names that `_checkpoints` knows."""
+        return {}
 
-    def check_loaded(self, loaded: dict[str, Tensor]) -> None:
-        """Raise unless these tensors can take the place of the held ones."""
-        for name, tensor in loaded.items():
-            if tensor.shape != getattr(self, name).shape:
-                raise RuntimeError(f"The state has a size mismatch for {name}: it was saved for other rows.")
+    def _restore(self, state: State) -> None:
+        """Check a loaded state of the same form as `_state()`, and take it over."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for name in self._held:
-            tensor = getattr(self, name)
-            device = fn(torch.empty(0, dtype=torch.uint8, device=tensor.device)).device
-            if tensor.dtype == torch.float64:
-                tensor = tensor.to(widest_float(device))
-            moved = fn(tensor)
-            setattr(
-                self, name, tensor.to(device) if moved.dtype in (torch.float16, torch.bfloat16) else moved
-            )
+        vars(self).update({name: _moved(getattr(self, name), fn) for name in self._held})
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        destination.update({prefix + name: getattr(self, name) for name in self._held})
-        destination.update({prefix + name: getattr(self, name).clone() for name in self._counters})
+        destination.update(as_entries(self._state(), prefix))
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _load_from_state_dict(  # type: ignore[override]
-        self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
+        self,
+        entries: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        *rest: Any,
     ) -> None:
-        loaded = {name: state.pop(prefix + name) for name in self._held if prefix + name in state}
-        missing += [prefix + name for name in self._held if name not in loaded]
-        if loaded and len(loaded) == len(self._held):
-            self.check_loaded(loaded)
-            vars(self).update({name: new.to(getattr(self, name), copy=True) for name, new in loaded.items()})
-        for name in self._counters:
-            getattr(self, name).copy_(state.pop(prefix + name, getattr(self, name)))
-        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *rest)
+        state, lacking = take_state(entries, prefix, self._state())
+        if not lacking:  # Half of a state would describe no data at all.
+            self._restore(state)
+        missing += lacking
+        super()._load_from_state_dict(entries, prefix, metadata, strict, missing, *rest)
+
+
+def _moved(value: Any, fn: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, dict):
+        return {name: _moved(part, fn) for name, part in value.items()}
+    if isinstance(value, tuple):
+        return type(value)(*(_moved(part, fn) for part in value))
+    if not isinstance(value, Tensor):
+        return value
+    device = fn(torch.empty(0, dtype=torch.uint8, device=value.device)).device
+    if value.dtype == torch.float64:
+        value = value.to(widest_float(device))
+    moved = fn(value)
+    return value.to(device) if moved.dtype in (torch.float16, torch.bfloat16) else moved

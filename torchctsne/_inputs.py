@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from . import _mapped
@@ -83,12 +84,25 @@ def as_points(X: MatrixLike) -> Matrix:
     matrix = as_matrix(X)
     if matrix.shape[0] < 2:
         raise ValueError("X has 1 sample, and a map needs at least 2 rows.")
-    if isinstance(matrix, Tensor):
-        all_equal = torch.equal(matrix, matrix[:1].expand_as(matrix))
-    else:
-        all_equal = (matrix.max(axis=0) != matrix.min(axis=0)).nnz == 0
-    if all_equal:
+    if are_all_equal(matrix):
         raise ValueError("All rows of X are equal, so there is nothing to map. Check the choice of columns.")
+    return matrix
+
+
+def are_all_equal(rows: Matrix) -> bool:
+    if isinstance(rows, Tensor):
+        return torch.equal(rows, rows[:1].expand_as(rows))
+    return (rows.max(axis=0) != rows.min(axis=0)).nnz == 0
+
+
+def as_new_rows(model: Any, X: MatrixLike) -> Matrix:
+    """Return the X of `transform` as a matrix, if it has the columns that the model was fitted to."""
+    is_table = hasattr(X, "columns")
+    if is_table:  # Wrong column names come first, because they may be the cause of missing values.
+        validate_data(model, X, reset=False, skip_check_array=True)
+    matrix = as_matrix(X)
+    if not is_table:
+        validate_data(model, X, reset=False, skip_check_array=True)
     return matrix
 
 

@@ -7,40 +7,32 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ._torch_internals import are_transforms_active, is_dispatch_watched, keep_in_order
+from ._torch_internals import are_transforms_active, is_dispatch_watched
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("torchctsne", "DEF")
 
 
-def operator(outputs_like: Callable[..., Any], *, stateful: bool = False) -> Callable[[F], F]:
+def operator(outputs_like: Callable[..., Any], *, writes: tuple[str, ...] = ()) -> Callable[[F], F]:
     """Register a function of detached tensors and plain values, which returns new contiguous tensors.
 
-    `outputs_like` takes the same arguments, and returns empty tensors of the right shapes. A `stateful`
-    operator gives another result at each call, so two calls must not be merged.
+    `outputs_like` takes the same arguments, and returns empty tensors of the right shapes. `writes` names the
+    arguments that the function changes in place, so that a compiler neither merges nor reorders its calls.
     """
 
     def register(function: F) -> F:
         name = function.__name__.lstrip("_")
-        tags = [torch.Tag.nondeterministic_seeded] * stateful
-        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()), tags=tags)
+        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=writes))
         _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
         registered = getattr(torch.ops.torchctsne, name).default
         torch.library.register_fake(registered, outputs_like, lib=_LIBRARY)
         torch.library.register_vmap(registered, _one_by_one(registered), lib=_LIBRARY)
-        may_compile = not stateful or keep_in_order(registered)
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
             """Go round the dispatcher when nothing is watching, as it would tell on small maps."""
-            if not may_compile and torch.compiler.is_compiling():
-                raise RuntimeError(
-                    "This release of torch cannot be told to keep a sampled loss's draws in order. "
-                    "Compile the network alone, or upgrade torchctsne."
-                )
-            is_watched = is_transformed() or is_dispatch_watched() or torch.jit.is_tracing()
-            return registered(*arguments) if is_watched else function(*arguments)
+            return registered(*arguments) if is_watched() else function(*arguments)
 
         return cast(F, call)
 
@@ -56,9 +48,14 @@ def is_transformed() -> bool:
     return torch.compiler.is_compiling() or are_transforms_active()
 
 
-def checked(check: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def is_watched() -> bool:
+    """Whether anything records torch's operations, and so would miss those that NumPy does."""
+    return is_transformed() or bool(is_dispatch_watched()) or torch.jit.is_tracing()
+
+
+def checked(check: Callable[..., Tensor], x: Tensor, *details: Any) -> Tensor:
     """Return x after an operator that raises or returns 0. A graph drops a step whose result goes unused."""
-    zero = check(x.detach())
+    zero = check(x.detach(), *details)
     return x + zero if is_transformed() else x
 
 

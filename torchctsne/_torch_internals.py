@@ -21,13 +21,3 @@ def _always() -> bool:
 # Both only allow a short cut. Without them every call takes the way that is always right.
 are_transforms_active: Callable[[], bool] = find("_C._are_functorch_transforms_active") or _always
 is_dispatch_watched: Callable[[], bool] = find("_C._len_torch_dispatch_stack") or _always
-
-
-def keep_in_order(registered: Any) -> bool:
-    """Tell `torch.compile` not to merge or reorder the calls of an operator. Return whether that worked."""
-    register = find("_higher_order_ops.effects._register_effectful_op")
-    ordered = find("_higher_order_ops.effects._EffectType.ORDERED")
-    if register is None or ordered is None:
-        return False
-    register(registered, ordered)
-    return True

@@ -39,10 +39,10 @@ def marking(owner: Any, method: str, mark: Mark) -> None:
 def ours(estimator: str, conditioned: bool = False, **options: Any) -> Contender:
     def fit(X: NDArray, labels: NDArray, threads: int, mark: Mark) -> NDArray:
         import torchctsne
-        from torchctsne.estimators import base
+        from torchctsne.estimators import runs
 
         model = getattr(torchctsne, estimator)(n_jobs=threads, random_state=0, verbose=False, **options)
-        marking(base, "descend", mark)
+        marking(runs, "descend", mark)
         return model.fit_transform(X, labels if conditioned else None)
 
     return Contender(fit, "torchctsne", warm_up_rows=_ALL_PATHS)

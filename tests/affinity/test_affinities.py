@@ -11,6 +11,7 @@ from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import kneighbors_graph
 
 import torchctsne as ct
+from torchctsne._ranks import ALONE
 from torchctsne.affinity.bandwidth import conditional_probabilities
 
 X, BLOB = blobs(120)
@@ -159,8 +160,6 @@ def test_distances_in_any_order_and_of_any_size_get_their_perplexity(scale):
 
 def test_a_pickle_that_holds_p_as_one_matrix_opens():
     P, opened = ct.perplexity_affinities(X, 10), ct.Affinities.__new__(ct.Affinities)
-    opened.__setstate__(
-        {"_weights": P.to_scipy(), "_symmetric": True, "_device": P.device, "_ranks": P.ranks}
-    )
+    opened.__setstate__({"_weights": P.to_scipy(), "_symmetric": True, "_device": P.device, "_ranks": ALONE})
     y = torch.tensor(X[:, :2])
     assert ct.CTSNELoss(opened)(y) == ct.CTSNELoss(P)(y)

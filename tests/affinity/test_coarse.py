@@ -8,6 +8,8 @@ import torch
 import torchctsne as ct
 from torchctsne._compiled import using_threads
 from torchctsne.affinity import sparse
+from torchctsne.affinity.graph import stored
+from torchctsne.affinity.neighbourhoods import coarser
 
 X = ct.datasets.make_synthetic(1500, random_state=0)[0]
 P = ct.perplexity_affinities(X)
@@ -29,7 +31,7 @@ def test_thinning_keeps_strong_edges_symmetry_and_every_expected_sum():
 
 
 def test_a_coarser_graph_is_the_formulas():
-    coarse, (representatives, groups) = P.coarser(8)
+    coarse, (representatives, groups) = coarser(P, 8)
     whole, members = P.to_dense().numpy(), np.eye(len(representatives))[groups]
     assert 0.1 < len(representatives) / len(X) < 0.15
     np.testing.assert_array_equal(groups[representatives], np.arange(len(representatives)))
@@ -41,7 +43,7 @@ def test_a_coarser_graph_is_the_formulas():
 
 
 def test_separate_pairs_have_no_coarser_graph():
-    assert ct.Affinities(sp.kron(sp.eye(200), [[0, 1], [1, 0]])).coarser(8) is None
+    assert coarser(ct.Affinities(sp.kron(sp.eye(200), [[0, 1], [1, 0]])), 8) is None
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -69,9 +71,9 @@ def test_a_fit_needs_only_the_upper_half_of_p_and_others_get_the_whole(is_compil
     expected, kl = model.fit_transform(X, labels), model.kl_divergence_
     monkeypatch.setattr("torchctsne.affinity.perplexity._HALVED_FROM", 600)
     half = ct.perplexity_affinities(X)
-    assert repr(half) == repr(whole) and 2 * half.stored()[0].matrix.nnz == whole.to_scipy().nnz
+    assert repr(half) == repr(whole) and 2 * stored(half)[0].matrix.nnz == whole.to_scipy().nnz
     assert (half.to(torch.float64).to_scipy() != whole.to_scipy()).nnz == 0
 
     monkeypatch.setattr("torchctsne.estimators.tsne.perplexity_affinities", lambda *_, **__: half)
     np.testing.assert_array_equal(model.fit_transform(X, labels), expected)
-    assert model.kl_divergence_ == pytest.approx(kl, rel=1e-6) and half.stored()[0].times == 2
+    assert model.kl_divergence_ == pytest.approx(kl, rel=1e-6) and stored(half)[0].times == 2

@@ -140,8 +140,12 @@ class Shifted(ct.StudentT):
     ("call", "error", "message"),
     [
         (lambda: BarnesHut()(torch.eye(17), None, CAUCHY), ValueError, "1 to 16 dimensions, not 17"),
-        (lambda: BarnesHut()(torch.eye(2), None, ct.Gaussian()), ValueError, "StudentT kernels"),
-        (lambda: BarnesHut()(torch.eye(2), None, Shifted()), ValueError, "StudentT kernels"),
+        (
+            lambda: BarnesHut(summary="histogram")(torch.eye(2), None, ct.Gaussian()),
+            ValueError,
+            "StudentT kernels",
+        ),
+        (lambda: ct.backends.FFT()(torch.eye(2), None, Shifted()), ValueError, "StudentT kernels"),
         (lambda: BarnesHut()(torch.eye(2) / 0, None, CAUCHY), ValueError, "NaN or infinity"),
         (lambda: BarnesHut()(torch.eye(2), torch.tensor([0]), CAUCHY), ValueError, "one per point"),
         (lambda: BarnesHut()(torch.eye(2), torch.tensor([0, -1]), CAUCHY), ValueError, "between 0 and 1"),

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import torchctsne as ct
+from torchctsne.explorer._exploration import session_of
 
 N = 40
 RNG = np.random.default_rng(0)
@@ -197,8 +198,10 @@ def test_python_prepares_a_frame_as_the_command_does(embed):
     expected = embed("data.csv --features x:z,kind --missing drop --standardize --pca 2", table)[0]
     with warnings.catch_warnings(action="ignore"):
         options = {"features": ["x:z", "kind"], "max_iter": 1}
-        dropped = ct.explore(table, missing="drop", standardize=True, pca=2, **options).session.data.dataset
-        filled = ct.explore(table, **options).session.data.dataset
+        dropped = session_of(
+            ct.explore(table, missing="drop", standardize=True, pca=2, **options)
+        ).data.dataset
+        filled = session_of(ct.explore(table, **options)).data.dataset
     np.testing.assert_allclose(dropped.matrix(), expected)
     assert dropped.table.row_numbers[:4].tolist() == [1, 2, 3, 5]
     assert np.argwhere(filled.gaps.toarray()).tolist() == [[3, 0]]

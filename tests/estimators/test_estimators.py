@@ -94,7 +94,7 @@ def test_with_a_given_graph_a_fitted_aligner_is_not_fitted_again(make, monkeypat
     far = X + 100 * BATCH[:, None]
     expected, aligner = make(align=True).fit(far, BATCH), ct.Aligner()
     P = make().make_affinities(aligner.fit_transform(far, BATCH))
-    monkeypatch.delattr(ct.Aligner, "fit_points")
+    monkeypatch.delattr("torchctsne.alignment.aligner.fit_alignment")
     model = make(align=aligner).fit(far, BATCH, affinities=P)
     assert model.beta_ == expected.beta_ and model.verdict_["outcome"].tolist() == ["discounted"]
     np.testing.assert_allclose(model.aligned_, expected.aligned_, atol=1e-3)

@@ -125,7 +125,7 @@ def test_the_revised_method_joins_far_labels_without_a_warning(recwarn):
     ("options", "n_rows", "error", "message"),
     [
         ({"backend": "barnes_hut", "n_components": 17}, 100, ValueError, "1 to 16 dimensions"),
-        ({"backend": "barnes_hut", "kernel": ct.Gaussian()}, 100, ValueError, "StudentT"),
+        ({"backend": "fft", "kernel": ct.Gaussian()}, 100, ValueError, "StudentT"),
         ({"backend": "dense"}, 10**6, MemoryError, "GB"),
         ({"early_iter": 250, "max_iter": 120}, 100, ValueError, "includes early_iter"),
         ({"learning_rate": "fast"}, 100, ValueError, "learning_rate"),

@@ -13,6 +13,7 @@ from torchctsne.cli import main
 from torchctsne.cli._arguments import parse_arguments
 from torchctsne.cli._explore import exploration_of
 from torchctsne.estimators.base import ConditionalEmbedding
+from torchctsne.explorer._exploration import session_of
 from torchctsne.explorer._messages import Messages
 from torchctsne.metrics import label_match, label_mixing
 
@@ -116,7 +117,7 @@ def test_a_fits_warnings_reach_the_caller_and_the_page():
     view = ct.explore(far, {"known": KNOWN}, **QUICK)
     with pytest.warns(UserWarning, match="Try align=True"):
         view.discount("known")
-    assert "Try “Line up the labels”." in Messages(view).on_state()["rounds"][1]["warnings"][0]
+    assert "Try “Line up the labels”." in Messages(session_of(view)).on_state()["rounds"][1]["warnings"][0]
 
 
 def test_comparing_within_the_prior_sets_its_effects_aside():
@@ -262,7 +263,7 @@ def test_commands_that_would_map_other_rows_are_refused(tmp_path):
 def test_a_table_may_share_the_frames_index_and_hold_lists():
     frame = FRAME.rename(index="cell{}".format).rename_axis("cell")
     table = pd.DataFrame({"tags": [[1], [2, 3]] * 200}, frame.index)
-    messages = Messages(ct.explore(frame, table, max_iter=1))
+    messages = Messages(session_of(ct.explore(frame, table, max_iter=1)))
     names = [column["name"] for column in messages.on_describe()["columns"]]
     assert messages.on_column(names.index("tags"))["labels"] == ["[1]", "[2, 3]"]
     with pytest.raises(ValueError, match="same order"):

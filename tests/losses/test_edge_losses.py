@@ -6,7 +6,7 @@ import torch
 
 import torchctsne as ct
 from torchctsne._compiled import using_threads
-from torchctsne.losses import log_cost
+from torchctsne.losses import edge_sums
 
 N = 40
 LABELS = {
@@ -105,7 +105,7 @@ def test_rare_same_label_pairs_are_never_missed():
 def test_the_compiled_loop_is_the_torch_path(kind, n_axes, monkeypatch):
     loss, y = make(kind, "uneven"), random_map(N, n_axes)
     compiled = value_and_gradient(lambda y: loss(y, random_state=0), y)
-    monkeypatch.setattr(log_cost, "COMPILED_UP_TO", 0)
+    monkeypatch.setattr(edge_sums, "COMPILED_UP_TO", 0)
     plain = value_and_gradient(lambda y: loss(y, random_state=0), y)
     torch.testing.assert_close(compiled, plain, rtol=1e-9, atol=1e-12)
 
@@ -172,7 +172,7 @@ def test_labels_that_say_nothing_give_the_plain_loss(kind, labels):
         ({"eps": 0}, "eps"),
         ({"min_dist": 2}, "may not exceed spread"),
         ({"backend": "keops"}, "n_negatives='all'"),
-        ({"backend": "barnes_hut", "n_negatives": "all"}, "exact back end"),
+        ({"backend": "fft", "n_negatives": "all"}, "exact back end"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

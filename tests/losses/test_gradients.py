@@ -157,13 +157,12 @@ def test_a_gradient_that_cannot_be_given_is_refused():
             lambda: (loss := ct.CTSNELoss(leaf(P)))(Y[:8], batch=next(iter(loss.batches(4)))),
             "P requires a gradient",
         ),
-        (lambda: ct.CTSNELoss(P, kernel=tail, backend="barnes_hut")(Y), "a number for a tail"),
+        (lambda: ct.CTSNELoss(P, kernel=tail, backend="fft")(Y), "a number for a tail"),
         (lambda: ct.CTSNELoss(P, kernel=ct.StudentT(leaf(-1.0)))(Y), "tail must be"),
         (lambda: ct.Affinities(leaf(P)).thinned(), "P requires a gradient"),
         (lambda: ct.CTSNELoss(P)(Y, beta=0.5), "has none"),
         (lambda: ct.CTSNELoss(P, prior)(Y, beta=leaf(1.5)), "at most 1"),
         (lambda: ct.CTSNELoss(P, prior)(Y, beta=0), "beta must be"),
-        (lambda: ct.CTSNELoss(P, PRIORS["sum"](1))(Y, beta=0.5), "built with beta=1"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

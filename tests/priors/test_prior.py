@@ -78,11 +78,3 @@ def test_refusals(labels, weights, message):
 def test_a_column_name_is_not_a_list_of_labels():
     with pytest.raises(TypeError, match="one entry per row"):
         ct.LabelPrior("batch")
-
-
-def test_a_pickle_that_holds_beta_under_its_public_name_opens():
-    state = dict(vars(ct.LabelPrior([0, 0, 1, 1], beta=0.5)))
-    state["beta"] = state.pop("_beta")
-    prior = ct.LabelPrior.__new__(ct.LabelPrior)
-    prior.__setstate__(state)
-    assert prior(torch.tensor(0), torch.tensor([1, 2])).tolist() == [2.0, 0.5]

@@ -79,6 +79,19 @@ def _addresses(context: Any, builder: ir.IRBuilder, kind: types.Array, array: ir
     return [builder.gep(first, [_INT(row)]) for row in range(math.prod(kind.shape) // WIDTH)]
 
 
+def gathered(builder: ir.IRBuilder, records: Value, indices: Value, kind: ir.Type, size: int) -> list[Value]:
+    """Read WIDTH records of `size` numbers each, and return one row for each of their numbers."""
+    whole_record = ir.VectorType(kind, size).as_pointer()
+    # One load per record and a few shuffles beat the processor's gather instruction.
+    addresses = (builder.gep(records, [index]) for index in indices)
+    parts = [builder.load(builder.bitcast(address, whole_record), align=1) for address in addresses]
+    while len(parts) > 1:
+        both = list(range(2 * parts[0].type.count))
+        parts = [_shuffle(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    picks = [list(range(first, size * WIDTH, size)) for first in range(size)]
+    return [_shuffle(builder, parts[0], parts[0], lanes) for lanes in picks]
+
+
 def _dot(builder: ir.IRBuilder, left: list[ir.Value], right: list[ir.Value]) -> ir.Value:
     products = [builder.fmul(a, b, flags=["contract"]) for a, b in zip(left, right, strict=True)]
     return reduce(lambda a, b: builder.fadd(a, b, flags=["contract", "reassoc"]), products)
@@ -167,17 +180,10 @@ def gather(_: Any, points: Value, indices: Value) -> Value:
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(signature.args, arguments, strict=True)
         )
-        whole_point = ir.VectorType(context.get_value_type(position.dtype), n_axes).as_pointer()
-        # One load per point and a few shuffles beat the processor's gather instruction.
-        addresses = (
-            builder.gep(data, [builder.load(builder.gep(index_data, [_INT(i)]))]) for i in range(WIDTH)
+        numbers = [builder.load(builder.gep(index_data, [_INT(lane)])) for lane in range(WIDTH)]
+        return from_rows(
+            builder, gathered(builder, data, numbers, context.get_value_type(position.dtype), n_axes)
         )
-        parts = [builder.load(builder.bitcast(address, whole_point), align=1) for address in addresses]
-        while len(parts) > 1:
-            both = list(range(2 * parts[0].type.count))
-            parts = [_shuffle(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        picks = [list(range(axis, n_axes * WIDTH, n_axes)) for axis in range(n_axes)]
-        return from_rows(builder, [_shuffle(builder, parts[0], parts[0], lanes) for lanes in picks])
 
     return Lanes(position.dtype, n_axes)(points, indices), emit
 
@@ -241,6 +247,18 @@ def without_lane(_: Any, lanes: Value, lane: Value) -> Value:
         return from_rows(builder, [builder.select(drop, row.type(None), row) for row in rows])
 
     return lanes(lanes, lane), emit
+
+
+@intrinsic
+def without_nan(_: Any, lanes: Value) -> Value:
+    """Set the entries that are NaN to zero."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        rows = rows_of(builder, arguments[0])
+        kept = [builder.select(builder.fcmp_ordered("==", row, row), row, row.type(None)) for row in rows]
+        return from_rows(builder, kept)
+
+    return lanes(lanes), emit
 
 
 @intrinsic

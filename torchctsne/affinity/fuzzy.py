@@ -10,7 +10,7 @@ from .._inputs import MatrixLike, as_points, device_of, float_type, require_coun
 from .._memory import require_memory
 from ..neighbours import nearest_neighbours, require_neighbours
 from .checks import check_numbers
-from .graph import Affinities
+from .graph import Affinities, wrapped
 from .sparse import neighbour_matrix
 from .storage import Part
 
@@ -70,7 +70,7 @@ def fuzzy_affinities(
     directed = neighbour_matrix(indices, np.concatenate(blocks), np.arange(n_points), n_points)
     reverse = directed.T.tocsr()
     union = directed + reverse - directed * reverse
-    return Affinities.wrapping([Part(union)], True, device_of(X)).to(dtype or float_type(X))
+    return wrapped([Part(union)], True, device_of(X)).to(dtype or float_type(X))
 
 
 def _memberships(distances: np.ndarray, total: float) -> np.ndarray:

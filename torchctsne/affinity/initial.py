@@ -25,7 +25,7 @@ from .._inputs import (
     without_offsets,
 )
 from .._ranks import ALONE
-from .graph import Affinities, as_affinities
+from .graph import Affinities, as_affinities, shared_by
 from .perplexity import perplexity_affinities
 
 METHODS = ("pca", "spectral", "random")
@@ -70,7 +70,7 @@ def initial_embedding(
     if method != "random":
         if method == "spectral":
             given = perplexity_affinities(X) if affinities is None else affinities
-            graph = as_affinities(given).shared_by(ALONE)
+            graph = shared_by(as_affinities(given), ALONE)
             if graph.shape[0] != len(y):
                 raise ValueError(f"The affinities have {graph.shape[0]} rows and X has {len(y)}.")
         with serial_blas():

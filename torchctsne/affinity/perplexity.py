@@ -24,7 +24,7 @@ from .._ranks import ALONE, ProcessGroup, Ranks
 from ..neighbours import Neighbours, Search, nearest_neighbours, nearest_within, require_neighbours
 from .bandwidth import conditional_probabilities
 from .checks import check_numbers
-from .graph import Affinities
+from .graph import Affinities, wrapped
 from .sparse import neighbour_matrix
 from .storage import Part, symmetric_parts
 
@@ -112,7 +112,7 @@ def perplexity_affinities(
     p /= 2 * n_points if symmetric else n_points
     matrix = neighbour_matrix(indices, p, share, n_points)
     parts = symmetric_parts(matrix, ranks, halved=n_points >= _HALVED_FROM) if symmetric else [Part(matrix)]
-    return Affinities.wrapping(parts, symmetric, device_of(X), ranks).to(dtype or float_type(X))
+    return wrapped(parts, symmetric, device_of(X), ranks).to(dtype or float_type(X))
 
 
 def _codes_to_discount(labels: Labels, same_label_weight: float, n_points: int) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """Alignment as a fitted model."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -11,12 +11,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .._compiled import using_threads
-from .._inputs import Matrix, MatrixLike, as_matrix, as_points, densified, device_of, require_choice, warn
+from .._inputs import Matrix, MatrixLike, as_new_rows, as_points, densified, device_of, require_choice, warn
 from .._labels import Labels, label_name
 from .._memory import require_memory
 from ..neighbours import unit_rows
 from ..priors.base import Prior
-from ..priors.factors import NUMBERS, Factor, factors_of, warn_if_reordered
+from ..priors.factors import NUMBERS, Factor
+from ..priors.given import chosen_prior, factors_of, warn_if_reordered
 from .keep import encode_keep
 from .model import fit_alignment
 from .report import Outcome, doubt_about
@@ -40,6 +41,9 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         A label whose rows stay where they are; for several columns, a tuple. By default the mean row does.
     metric : {"euclidean", "cosine"}
         With "cosine", rows are first scaled to length 1.
+    use_y : bool
+        Whether a positional `y` stands for the prior when `prior` is not given. Set it to False in a
+        `Pipeline`, where `y` is the target.
 
     Attributes
     ----------
@@ -50,8 +54,8 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Examples
     --------
     >>> X, batch, hidden = ct.datasets.make_synthetic(random_state=0)
-    >>> aligner = ct.Aligner(reference=0).fit(X[:800], batch[:800])
-    >>> aligner.transform(X[800:], batch[800:]).shape
+    >>> aligner = ct.Aligner(reference=0).fit(X[:800], prior=batch[:800])
+    >>> aligner.transform(X[800:], prior=batch[800:]).shape
     (200, 10)
 
     References
@@ -63,11 +67,18 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     _outcomes: Sequence[Outcome] = ()  # for each part of the prior; a saved model does not hold them
 
-    def __init__(self, reference: Hashable = None, *, metric: str = "euclidean") -> None:
+    use_y = True  # for an aligner that an earlier release saved
+
+    # With scikit-learn's metadata routing, the prior arrives without a call of `set_fit_request`.
+    __metadata_request__fit: ClassVar = {"prior": True}
+    __metadata_request__transform: ClassVar = {"prior": True}
+
+    def __init__(self, reference: Hashable = None, *, metric: str = "euclidean", use_y: bool = True) -> None:
         self.reference = reference
         self.metric = metric
+        self.use_y = use_y
 
-    def fit(self, X: MatrixLike, y: Labels | Prior = None, keep: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Any = None, keep: Any = None, *, prior: Labels | Prior = None) -> Self:
         """Fit each label's move. It warns if one rests on an assumption that X cannot check.
 
         Parameters
@@ -76,6 +87,8 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             One row per point. Time grows with the number of columns, so reduce wide data to its principal
             components first.
         y : sequence, table or Prior, optional
+            Stands for `prior`, unless that is given or `use_y` is False.
+        prior : sequence, table or Prior, optional
             What to remove. Several columns of labels stand for their combinations; a column that is still
             apart after those is then aligned on its own. The parts of a prior are aligned in turn. With
             None nothing moves, and X is only what new batches are aligned to.
@@ -83,20 +96,26 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             What must survive: a class, a condition or numbers, with None or NaN where it is not known.
             Effects are estimated within its classes, and no rows of different classes are drawn together.
         """
-        self._fit_and_move(X, y, keep)
+        self._fit_and_move(X, *chosen_prior(y, prior, self.use_y), keep)
         return self
 
-    def fit_transform(self, X: MatrixLike, y: Labels | Prior = None, keep: Any = None) -> Any:
+    def fit_transform(
+        self, X: MatrixLike, y: Any = None, keep: Any = None, *, prior: Labels | Prior = None
+    ) -> Any:
         """Fit, and return the moved rows: dense, and a tensor if X is one, else an array."""
-        return _in_form_of(X, self._fit_and_move(X, y, keep))
+        return _in_form_of(X, self._fit_and_move(X, *chosen_prior(y, prior, self.use_y), keep))
 
-    def transform(self, X: MatrixLike, y: Labels | Prior = None, align: bool = False) -> Any:
+    def transform(
+        self, X: MatrixLike, y: Any = None, align: bool = False, *, prior: Labels | Prior = None
+    ) -> Any:
         """Return the moved rows. Unless `align`, none depends on the others of the call.
 
         Parameters
         ----------
         X : array, tensor, data frame or sparse matrix
         y : sequence, table or Prior, optional
+            Stands for `prior`, unless that is given or `use_y` is False.
+        prior : sequence, table or Prior, optional
             The rows' labels or numbers, a prior that is built like the fit's, or a table with the fit's named
             columns. A row without any, or with a new label, moves like the nearest fitted row.
         align : bool
@@ -104,53 +123,60 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             labels, all rows are one new batch.
         """
         check_is_fitted(self)
-        points = as_matrix(X)
-        warn_if_reordered(X, y)
-        validate_data(self, X, reset=False, skip_check_array=True)
-        return _in_form_of(X, self.move_points(points, y, align))
+        prior, name = chosen_prior(y, prior, self.use_y)
+        points = as_new_rows(self, X)
+        warn_if_reordered(X, prior, name)
+        return _in_form_of(X, move_points(self, points, prior, align))
 
-    def _fit_and_move(self, X: MatrixLike, y: Labels | Prior, keep: Any) -> Tensor:
+    def _fit_and_move(self, X: MatrixLike, prior: Labels | Prior, name: str, keep: Any) -> Tensor:
         points = as_points(X)
-        factors = [] if y is None else factors_of(y, points.shape[0])
+        factors = [] if prior is None else factors_of(prior, points.shape[0])
         validate_data(BaseEstimator(), X, skip_check_array=True)  # the column names
-        warn_if_reordered(X, y)
-        moved, _, outcomes = self.fit_points(points, factors, encode_keep(keep, X, points.shape[0]))
+        warn_if_reordered(X, prior, name)
+        moved, _ = self._fit(points, factors, encode_keep(keep, X, points.shape[0]))
         validate_data(self, X, skip_check_array=True)
-        for factor, outcome in zip(factors, outcomes, strict=True):
+        for factor, outcome in zip(factors, self._outcomes, strict=True):
             if outcome.doubt:
                 warn(doubt_about(outcome.doubt, repr(factor.name)))
         return moved
 
-    def fit_points(
-        self, X: Matrix, factors: list[Factor], classes: np.ndarray | None
-    ) -> tuple[Tensor, np.ndarray | None, list[Outcome]]:
-        """Return the moved rows, the kept classes of all rows, and the outcome for each part."""
+    def _fit(self, X: Matrix, factors: list[Factor], classes: np.ndarray | None) -> tuple[Tensor, Any]:
         require_choice("metric", self.metric, _METRICS)
         references = find_reference(self.reference, factors)
         with using_threads():
             fit = fit_alignment(self._rows(X), factors, classes, references)
         self._alignment, self.report_, self.n_features_in_ = fit.alignment, fit.report, X.shape[1]
         self._outcomes = fit.outcomes
-        return torch.from_numpy(fit.moved).to(device_of(X)), fit.classes, fit.outcomes
-
-    def move_points(self, X: Matrix, y: Labels | Prior, align: bool) -> Tensor:
-        with using_threads():
-            return torch.from_numpy(self._alignment.move(self._rows(X), y, align)).to(device_of(X))
+        return torch.from_numpy(fit.moved).to(device_of(X)), fit.classes
 
     def _rows(self, X: Matrix) -> np.ndarray:
         require_room_to_align(X)
         rows = densified(X).cpu()
         return (unit_rows(rows)[:, :-1] if self.metric == "cosine" else rows).numpy()  # type: ignore[union-attr]
 
-    @property
-    def outcomes(self) -> Sequence[Outcome]:
-        return self._outcomes
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def fit_points(
+    aligner: Aligner, X: Matrix, factors: list[Factor], classes: np.ndarray | None
+) -> tuple[Tensor, np.ndarray | None]:
+    """Fit the aligner to input that is checked already. Return the moved rows and each one's kept class."""
+    return aligner._fit(X, factors, classes)
+
+
+def move_points(aligner: Aligner, X: Matrix, prior: Labels | Prior, align: bool) -> Tensor:
+    """`transform` for input that is checked already."""
+    with using_threads():
+        return torch.from_numpy(aligner._alignment.move(aligner._rows(X), prior, align)).to(device_of(X))
+
+
+def outcomes_of(aligner: Aligner) -> Sequence[Outcome]:
+    """What the fit found for each part of the prior. It is empty for an aligner that was loaded."""
+    return aligner._outcomes
 
 
 def align_labels(
@@ -177,7 +203,7 @@ def align_labels(
     """
     if labels is None:
         raise TypeError("Labels must be a sequence with one entry per row, not None.")
-    return Aligner(reference)._fit_and_move(X, labels, keep)
+    return Aligner(reference)._fit_and_move(X, labels, "y", keep)
 
 
 def find_reference(reference: Hashable, factors: list[Factor]) -> list[int | None]:

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._inputs import Matrix
-from ..priors.base import Prior
+from ..priors.base import Prior, is_active
 from ..priors.within import PriorWithin
 from .aligner import Aligner
 from .report import Outcome
@@ -28,6 +28,6 @@ class Conditioning(NamedTuple):
         """The prior of the loss."""
         return (
             prior
-            if prior is None or self.classes is None or not prior.overlap_gain
+            if prior is None or self.classes is None or not is_active(prior)
             else PriorWithin(prior, self.classes)
         )

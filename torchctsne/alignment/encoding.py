@@ -20,7 +20,7 @@ from .._labels import (
     one_hot,
     units_of,
 )
-from ..priors.base import Prior
+from ..priors.base import Prior, known_factors
 from ..priors.continuous import memberships_in
 from ..priors.factors import LABELS, MEMBERSHIPS, NUMBERS, Factor
 
@@ -111,7 +111,7 @@ class Encoding:
 
 def designs_of(y: Any, encodings: list[Encoding], n_rows: int) -> list[Design]:
     """Of a prior with the fit's parts, a table with their named columns, or the values of the only part."""
-    parts = _in_order(y.known_factors, encodings) if isinstance(y, Prior) else _by_name(y, encodings)
+    parts = _in_order(known_factors(y), encodings) if isinstance(y, Prior) else _by_name(y, encodings)
     designs = [encoding.design(part) for encoding, part in zip(encodings, parts, strict=True)]
     if (found := len(designs[0].codes)) != n_rows:
         what = "labels" if encodings[0].kind == LABELS else "values"

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from .._inputs import Matrix, warn
 from .._labels import UNKNOWN, holds_labels, holds_times, named_columns
 from ..neighbours import Neighbours, nearest_neighbours, nearest_within, rows_among
-from ..priors.factors import NUMBERS, Factor, warn_if_reordered
+from ..priors.factors import NUMBERS, Factor
+from ..priors.given import warn_if_reordered
 
 _BINS = 8  # of one column of numbers, unless the rows are few
 _ROWS_PER_BIN = 10

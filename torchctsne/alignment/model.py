@@ -11,7 +11,8 @@ from .._arrays import extremes, squared_lengths
 from .._compiled import serial_blas
 from .._inputs import warn
 from .._labels import UNKNOWN, encode_labels, members_of, one_hot
-from ..priors.factors import NUMBERS, Factor, label_codes
+from ..priors.factors import NUMBERS, Factor
+from ..priors.given import label_codes
 from .additive import explained, fit_effects
 from .anchors import Anchors
 from .encoding import Design, Encoding, designs_of

@@ -53,16 +53,23 @@ class BuiltIn(Backend):
             raise ValueError(
                 f"codes must be {len(y)} integers, one per point. Pass LabelPrior(labels).codes."
             )
-        return self.rank_sums(y, None if codes is None else Memberships(codes.to(y.device)), kernel, ALONE)
+        return self._rank_sums(y, None if codes is None else Memberships(codes.to(y.device)), kernel, ALONE)
 
     @abstractmethod
-    def rank_sums(
+    def _rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
-        """Return this rank's terms of S_all and of S_same = Σ s_ij k_ij.
+        """What `rank_sums` returns."""
 
-        Over all ranks, they and their gradients add up to the whole.
-        """
+
+def rank_sums(
+    backend: BuiltIn, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """Return this rank's terms of S_all and of S_same = Σ s_ij k_ij.
+
+    Over all ranks, they and their gradients add up to the whole.
+    """
+    return backend._rank_sums(y, members, kernel, ranks)
 
 
 def sums_and_gradients(y: Tensor, groups: Tensor | None, *_: object) -> tuple[Tensor, Tensor]:

@@ -9,11 +9,10 @@ from torch import Tensor
 from .._inputs import require_choice
 from .._ranks import Ranks
 from ..kernels import Kernel, student_tail
-from ..priors.base import Prior
+from ..priors.base import Prior, is_learned
 from ..priors.memberships import Memberships
-from ..priors.weights import PriorLike
 from ._barnes_hut import MAX_DIMENSIONS, BarnesHut
-from ._base import Backend, BuiltIn
+from ._base import Backend, BuiltIn, rank_sums
 from ._dense import Dense
 from ._fft import FFT, GRID_DIMENSIONS
 from ._keops import KeOps, keops_problem
@@ -42,7 +41,7 @@ def as_backend(backend: BackendLike) -> Backend | None:
 
 
 def as_exact_backend(backend: object) -> Dense | KeOps | None:
-    """Like `as_backend`, for a loss that needs more than the sums of a Student-t kernel."""
+    """Like `as_backend`, for a loss that needs a sum for each point."""
     if isinstance(backend, Dense | KeOps):
         return backend
     if backend not in ("auto", "dense", "keops"):
@@ -57,10 +56,10 @@ def fastest_backend(
 
     A map of many dimensions gets second derivatives, unless the caller says that `first_order` ones will do.
     """
-    if prior is not None and prior.is_learned:
+    if is_learned(prior):
         return exact_backend(y)
     n_points, n_axes = y.shape
-    suits_trees = n_axes <= (MAX_DIMENSIONS if first_order and not _is_small(y) else _USUAL_DIMENSIONS)
+    suits_trees = n_axes <= (MAX_DIMENSIONS if first_order else _USUAL_DIMENSIONS)
     if y.is_cpu and suits_trees and student_tail(kernel) is not None:
         return _EXACT_TREES if n_points <= _EXACT_UP_TO else _TREES
     exact = exact_backend(y)
@@ -82,38 +81,26 @@ def _is_small(y: Tensor) -> bool:
     return n_points**2 * n_axes <= _DENSE_UP_TO
 
 
-def pair_sums(
-    backend: Backend, y: Tensor, prior: PriorLike | None, kernel: Kernel, ranks: Ranks
+def kernel_sums(
+    backend: Backend, y: Tensor, members: Memberships | None, are_labels: bool, kernel: Kernel, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
     """This rank's part of S_all and S_same. A user's back end runs whole on every rank, label by label."""
-    if (
-        prior is not None
-        and prior.membership_entries.dense is not None
-        and not isinstance(backend, Dense | KeOps)
-    ):
+    if members is not None and members.dense is not None and not isinstance(backend, Dense | KeOps):
         raise ValueError(
             f"The memberships require a gradient, which {backend!r} cannot give them. Use backend='dense' or "
             "'keops', or build the prior from memberships.detach()."
         )
     if isinstance(backend, BuiltIn) and type(backend).__call__ is BuiltIn.__call__:
-        return backend.rank_sums(y, None if prior is None else prior.membership_entries, kernel, ranks)
-    terms = [(1.0, None)] if prior is None else prior.label_terms()
-    if terms is None:
+        return rank_sums(backend, y, members, kernel, ranks)
+    if not are_labels:
         raise ValueError(
             f"The back end {backend!r} takes the codes of labels, and this prior has other memberships. "
             "Use one of the built-in back ends."
         )
-    sums = [(weight, *backend(y, codes, kernel)) for weight, codes in terms]
+    columns = [(1.0, None)] if members is None else members.as_labels()
+    sums = [(weight, *backend(y, codes, kernel)) for weight, codes in columns]
     same_label = torch.stack([weight * same for weight, _, same in sums]).sum()
     return sums[0][1] / ranks.count, same_label / ranks.count
-
-
-def class_sums(
-    backend: Backend, y: Tensor, classes: Memberships, kernel: Kernel, ranks: Ranks
-) -> tuple[Tensor, Tensor]:
-    """The same for kept classes, which only come with memberships, and so with a built-in back end."""
-    assert isinstance(backend, BuiltIn)
-    return backend.rank_sums(y, classes, kernel, ranks)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,23 @@
 """The reference back end: the whole kernel matrix, and plain autograd."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from .._memory import require_memory
+from .._operators import is_transformed
 from .._ranks import Ranks
 from ..kernels import Kernel
 from ..priors.memberships import Memberships
 from ._base import BuiltIn
+
+PairTerm = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""A function of some pairs' squared distances, and of their indices i and j, which broadcast."""
+
+_BLOCK_ENTRIES = 2**23
 
 
 @dataclass(frozen=True)
@@ -26,28 +34,59 @@ class Dense(BuiltIn):
     """
 
     def check(self, y: Tensor, kernel: Kernel) -> None:
-        if torch.compiler.is_compiling():  # which cannot read the machine's limits
-            return
-        n_points, n_axes = y.shape
-        matrices = 3 * n_axes + 6  # the differences and what autograd keeps, forward and backward
-        require_memory(
-            matrices * n_points**2 * y.element_size(),
-            f"The dense back end, on {n_points:,} points,",
-            "Use backend='barnes_hut', 'fft' or 'keops', whose memory is linear in n.",
-            torch.cuda.get_device_properties(y.device).total_memory if y.is_cuda else None,
-        )
+        _require_room(y)
 
-    def rank_sums(
+    def _rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
-        rows = ranks.share(len(y))
-        index = torch.arange(len(y), device=y.device)
-        is_self = index[rows, None] == index
-        squared_distance = (y[rows, None] - y).square().sum(dim=-1)
-        # The diagonal gets a harmless distance: a user's kernel need not be smooth at 0.
-        k = kernel(squared_distance.masked_fill(is_self, 1)).masked_fill(is_self, 0)
-        all_pairs = k.sum(dim=1).sum()  # row by row, the rounding does not depend on the threads
-        if members is None:
-            return all_pairs, all_pairs
-        return all_pairs, (k * members.overlap(index[rows, None], index, k.dtype)).sum(dim=1).sum()
+        k, i, j = _matrix_of(y, lambda squared_distance, *_: kernel(squared_distance), ranks.share(len(y)))
+        all_pairs = _total(k)
+        return all_pairs, all_pairs if members is None else _total(k * members.overlap(i, j, k.dtype))
+
+
+def sum_whole_matrix(y: Tensor, term: PairTerm, rows: slice = slice(None)) -> Tensor:
+    """Sum the term over the pairs (i, j), for i in `rows` and j ≠ i."""
+    _require_room(y)
+    return _total(_matrix_of(y, term, rows)[0])
+
+
+def sum_in_blocks(y: Tensor, term: PairTerm, rows: slice = slice(None)) -> Tensor:
+    """The same sum in memory that is linear in n. The backward pass computes each block of rows again."""
+    first, stop, _ = rows.indices(len(y))
+    size = max(1, _BLOCK_ENTRIES // y.numel())
+    if size >= stop - first or is_transformed():  # torch.func does not support checkpoints.
+        return sum_whole_matrix(y, term, rows)
+
+    def sum_block(y: Tensor, start: int) -> Tensor:
+        return _total(_matrix_of(y, term, slice(start, min(start + size, stop)))[0])
+
+    sums = [checkpoint(sum_block, y, start, use_reentrant=False) for start in range(first, stop, size)]
+    return torch.stack(sums).sum()
+
+
+def _matrix_of(y: Tensor, term: PairTerm, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+    """The term's values with 0 on the diagonal, and the indices i and j that broadcast to them."""
+    j = torch.arange(len(y), device=y.device)
+    i = j[rows, None]
+    is_self = i == j
+    # The diagonal gets a harmless distance, because a user's kernel need not be smooth at 0.
+    squared_distance = (y[rows, None] - y).square().sum(dim=-1).masked_fill(is_self, 1)
+    return term(squared_distance, i, j).masked_fill(is_self, 0), i, j
+
+
+def _total(matrix: Tensor) -> Tensor:
+    return matrix.sum(dim=1).sum()  # Summed row by row, the rounding does not depend on the threads.
+
+
+def _require_room(y: Tensor) -> None:
+    if torch.compiler.is_compiling():  # The compiler cannot read the machine's limits.
+        return
+    n_points, n_axes = y.shape
+    matrices = 3 * n_axes + 6  # the differences and what autograd keeps, forward and backward
+    require_memory(
+        matrices * n_points**2 * y.element_size(),
+        f"The dense back end, on {n_points:,} points,",
+        "Use backend='barnes_hut', 'fft' or 'keops', whose memory is linear in n.",
+        torch.cuda.get_device_properties(y.device).total_memory if y.is_cuda else None,
+    )

@@ -72,7 +72,7 @@ class FFT(BuiltIn):
                 "Use backend='keops' or 'dense'."
             )
 
-    def rank_sums(
+    def _rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)

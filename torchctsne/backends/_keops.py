@@ -23,6 +23,9 @@ LazyTensor = Any
 
 _FAR_BELOW = 1e30  # stands for an infinite logarithm, which would give 0 · ∞ in the gradient
 
+_OPERATORS = {name: f"__{name}__" for name in ("add", "sub", "mul", "truediv", "pow", "neg")}
+_OPERATORS["div"] = "__truediv__"
+
 _compiling = threading.Lock()  # KeOps has no lock of its own on its cache
 
 
@@ -47,7 +50,7 @@ class KeOps(BuiltIn):
     def check(self, y: Tensor, kernel: Kernel) -> None:
         require_keops(y)
 
-    def rank_sums(
+    def _rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         pairs = LazyPairs(y, ranks.share(len(y)))
@@ -76,9 +79,11 @@ class LazyPairs:
         lazy, values = _lazy_tensor_class(), values.contiguous()
         return lazy(values[self.rows, None, :]), lazy(values[None, :, :])
 
-    def through(self, function: Callable[[Any], Any]) -> LazyTensor:
-        """A kernel of the squared distances. It may meet them with any tensor of one element."""
-        return _unwrapped(function(_Symbol(self.squared_distance, self.y)))
+    def through(self, function: Callable[..., Any], *others: Any) -> LazyTensor:
+        """Apply a torch function to the squared distances and to other symbolic matrices or numbers."""
+        return _unwrapped(
+            function(*(_symbol_of(value, self.y) for value in (self.squared_distance, *others)))
+        )
 
     def equal(self, integers: Tensor) -> LazyTensor:
         """1 where two points have the same integer, else 0."""
@@ -118,7 +123,10 @@ class LazyPairs:
 
 
 class _Symbol:
-    """A `LazyTensor` that also meets parameters and tensors of another type, which KeOps itself refuses."""
+    """A `LazyTensor` that behaves more like a tensor.
+
+    It takes part in functions such as `torch.log`, and meets parameters and tensors of another type.
+    """
 
     def __init__(self, value: LazyTensor, like: Tensor) -> None:
         self.value, self.like = value, like
@@ -129,6 +137,22 @@ class _Symbol:
         found = getattr(self.value, name)
         return partial(self.call, name) if callable(found) else found
 
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, arguments: Any, options: Any = None) -> "_Symbol":
+        first, *others = arguments
+        if not isinstance(first, _Symbol):  # as in `tensor / symbol`
+            first = _symbol_of(first, next(other.like for other in others if isinstance(other, _Symbol)))
+        name = function.__name__.strip("_")
+        return getattr(first, _OPERATORS.get(name, name))(*others, **options or {})
+
+    def log1p(self: Any) -> "_Symbol":
+        return (1 + self).log()
+
+    def __pow__(self, exponent: Any) -> "_Symbol":
+        # KeOps computes other powers than whole ones in single precision.
+        is_whole = isinstance(exponent, int | float) and exponent % 1 == 0
+        return self.call("__pow__", int(exponent)) if is_whole else (self.log() * exponent).exp()
+
     def call(self, name: str, *others: Any) -> "_Symbol":
         plain = (
             other.to(self.like).flatten() * 1 if isinstance(other, Tensor) else _unwrapped(other)
@@ -137,11 +161,18 @@ class _Symbol:
         return _Symbol(getattr(self.value, name)(*plain), self.like)
 
 
+def _symbol_of(value: Any, like: Tensor) -> _Symbol:
+    """A number or a tensor of one element becomes a parameter of the formula."""
+    if isinstance(value, Tensor | float | int):
+        value = _lazy_tensor_class()((like.new_zeros(1) + value).to(like).flatten())
+    return _Symbol(value, like)
+
+
 def _unwrapped(value: Any) -> Any:
     return value.value if isinstance(value, _Symbol) else value
 
 
-for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "pow", "neg", "abs"):
+for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg", "abs"):
     setattr(_Symbol, f"__{_name}__", partialmethod(_Symbol.call, f"__{_name}__"))
 
 

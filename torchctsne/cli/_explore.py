@@ -14,6 +14,7 @@ from torchctsne.cli._prepare import estimator_options, load
 from torchctsne.estimators.methods import METHODS
 from torchctsne.explorer import Exploration
 from torchctsne.explorer._data import Data
+from torchctsne.explorer._exploration import session_of
 from torchctsne.explorer._recipe import Recipe
 from torchctsne.explorer._repeat import Commands
 from torchctsne.explorer._session import Session
@@ -35,7 +36,7 @@ def run(args: Namespace) -> None:
     from torchctsne.explorer._server import Server, listen
 
     with listen(args.port) as listener, closing(exploration_of(args)) as exploration:
-        server = Server(exploration, listener)
+        server = Server(session_of(exploration), listener)
         with suppress(KeyboardInterrupt):
             say(f"Open {server.link}")
             if not args.quiet:

@@ -12,7 +12,7 @@ from .._labels import encode_labels, members_of
 from ..metrics import neighbours_kept
 from ..metrics._points import sample
 from ..neighbours import ANGULAR, as_measured, nearest_neighbours, rows_among
-from ..priors.base import Prior
+from ..priors.base import Prior, known_factors
 
 SmallMap = Callable[[Matrix, Prior | None], np.ndarray]
 
@@ -87,4 +87,4 @@ def lost_detail(X: Matrix, Y: np.ndarray, metric: str, prior: Prior, small_map: 
 
 
 def _combined(prior: Prior) -> np.ndarray:
-    return encode_labels(np.stack([factor.codes for factor in prior.known_factors], axis=1))[0]
+    return encode_labels(np.stack([factor.codes for factor in known_factors(prior)], axis=1))[0]

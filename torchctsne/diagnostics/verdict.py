@@ -18,7 +18,7 @@ from ..alignment.report import ASSUMED, CONFOUNDED, Outcome
 from ..metrics._homogeneity import mixing_among, spread_among
 from ..metrics._points import sample
 from ..neighbours import nearest_neighbours
-from ..priors.base import Prior
+from ..priors.base import Prior, is_active, known_factors
 from ..priors.factors import LABELS, MEMBERSHIPS, NUMBERS, Factor
 from .harm import SmallMap, lost_detail, merged_share
 
@@ -73,7 +73,7 @@ def judge(
     in_map = nearest_neighbours(torch.from_numpy(Y), k, rows=rows, exact=True).indices
     harm = _harm(conditioning.rows_of(X), Y, metric, conditioning.within_classes(prior), small_map)
     rulings: list[Ruling] = []
-    for factor, alignment in zip(prior.known_factors, conditioning.outcomes, strict=True):
+    for factor, alignment in zip(known_factors(prior), conditioning.outcomes, strict=True):
         classes = (
             None
             if conditioning.classes is None or alignment.doubt == CONFOUNDED
@@ -144,7 +144,7 @@ def _harm(
     X: Matrix, Y: np.ndarray, metric: str, prior: Prior | None, small_map: SmallMap | None
 ) -> str | None:
     """What the prior has cost the map of these rows."""
-    if small_map is None or prior is None or not prior.overlap_gain:
+    if small_map is None or prior is None or not is_active(prior):
         return None
     if merged_share(X, Y, metric, prior) > _MUCH_MERGED:
         return MERGED

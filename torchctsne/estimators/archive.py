@@ -2,8 +2,9 @@
 
 import json
 import os
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,15 +17,35 @@ from .._files import replacing
 from .._inputs import warn
 from ..alignment import PARTS, Aligner
 from ..alignment.report import plain_label
+from ..losses.ctsne import CTSNELoss
+from ..losses.largevis import LargeVisLoss
+from ..losses.sne import SNELoss
+from ..losses.umap import UMAPLoss
 from ..placement.reference import Reference
 
 FORMAT = "torchctsne model"
-VERSION = 3
+VERSION = 4
 
-_ESTIMATORS = ("ConditionalTSNE", "ConditionalLargeVis", "ConditionalUMAP")
-_OF_ONE_RUN = ("callbacks", "process_group")  # settings that mean nothing in another process
+_ESTIMATORS = ("ConditionalEmbedding", "ConditionalTSNE", "ConditionalLargeVis", "ConditionalUMAP")
+_LEFT_OUT = ("callbacks", "process_group", "encoder")  # Of the encoder, only the trained copy is saved.
+_CODE = ("loss", "affinity", "optimizer")  # These may be functions, which are saved by name.
+_LOSSES = {loss.__name__: loss for loss in (CTSNELoss, LargeVisLoss, SNELoss, UMAPLoss)}
 
 Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """Stands for a function that a loaded model lacks. `transform` does not need it, but a new fit would."""
+
+    setting: str
+    name: str
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            f"This model was loaded from a file, which cannot hold the code of {self.setting}={self.name}. "
+            f"To fit it again, first call set_params({self.setting}=...)."
+        )
 
 
 def save_model(model: Any, reference: Reference, path: str | os.PathLike[str]) -> None:
@@ -35,13 +56,17 @@ def save_model(model: Any, reference: Reference, path: str | os.PathLike[str]) -
     settings = {}
     for name, value in model.get_params(deep=False).items():
         try:
-            if name not in _OF_ONE_RUN:
+            if name in _CODE and callable(value):
+                settings[name] = _by_name(name, value)
+            elif name not in _LEFT_OUT:
                 settings[name] = encode(value, arrays)
         except TypeError:
             warn(f"{name}={value!r} is not a plain value, so the default is saved in its place.")
     fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
     if "backend_" in fitted and type(fitted["backend_"]) not in _parts().values():
         fitted["backend_"] = None
+    if fitted.get("encoder_") is not None:
+        fitted["encoder_"] = dict(fitted["encoder_"].state_dict())
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -53,6 +78,14 @@ def save_model(model: Any, reference: Reference, path: str | os.PathLike[str]) -
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _by_name(setting: str, code: Any) -> dict[str, Any]:
+    if any(code is loss for loss in _LOSSES.values()):
+        return {"loss": code.__name__}
+    named = getattr(code, "func", code)  # as in a `functools.partial`
+    name = code.name if isinstance(code, Unsaved) else getattr(named, "__name__", type(named).__name__)
+    return {"unsaved": [setting, name]}
 
 
 def _parts() -> dict[str, type]:
@@ -77,9 +110,12 @@ def encode(value: Any, arrays: Arrays) -> Any:
         return [encode(item, arrays) for item in value]
     if isinstance(value, tuple):
         return {"tuple": encode(list(value), arrays)}
+    if isinstance(value, dict):
+        return {"dict": encode(list(value.items()), arrays)}
     if isinstance(value, torch.device):
         return str(value)
     if isinstance(value, Tensor):
+        value = value.float() if value.dtype == torch.bfloat16 else value  # NumPy lacks that type.
         return {"tensor": encode(value.detach().cpu().numpy(), arrays)}
     if isinstance(value, sp.csr_array):
         return {"sparse": encode([value.data, value.indices, value.indptr, value.shape], arrays)}
@@ -115,6 +151,12 @@ def _decode(value: Any, arrays: Arrays) -> Any:
             return [_decode(item, arrays) for item in value]
         case {"tuple": items}:
             return tuple(_decode(items, arrays))
+        case {"dict": items}:
+            return dict(_decode(items, arrays))
+        case {"loss": name}:
+            return _LOSSES[name]
+        case {"unsaved": [setting, name]}:
+            return Unsaved(setting, name)
         case {"tensor": array}:
             return torch.from_numpy(_decode(array, arrays))
         case {"sparse": parts}:

@@ -1,116 +1,181 @@
-"""What the three estimators share: the course of a fit, `transform` and `save`."""
+"""The estimator for any loss: the course of a fit, `transform` and `save`."""
 
+import copy
 import os
-from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from statistics import fmean
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 import torch
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._compiled import noting_interrupts, using_threads
-from .._inputs import (
-    Matrix,
-    MatrixLike,
-    as_generator,
-    as_matrix,
-    as_points,
-    collecting_warnings,
-    in_form_of,
-    to_device,
-    warn,
-)
+from .._inputs import Matrix, MatrixLike, Seed, as_new_rows, collecting_warnings, in_form_of, to_device
 from .._labels import Labels
-from .._ranks import ALONE, Ranks
 from ..affinity.graph import Affinities
 from ..alignment import Aligner
-from ..alignment.conditioning import Conditioning
-from ..alignment.keep import encode_keep
-from ..diagnostics.advice import advice
-from ..diagnostics.verdict import as_table, judge
-from ..losses.layout import LayoutLoss
-from ..neighbours import UNMOVABLE
-from ..optim import descend, levels
-from ..optim.monitor import as_callbacks, ignoring_the_loss
-from ..optim.pins import Pins
-from ..optim.schedules import schedule_for
+from ..losses.ctsne import CTSNELoss
+from ..optim.any_optimizer import MakeOptimizer
+from ..optim.monitor import Callback
+from ..optim.network import apply
+from ..optim.objective import Objective
 from ..placement.reference import Reference
 from ..priors.base import Prior
-from ..priors.factors import warn_if_reordered
-from ..priors.labels import LabelPrior
+from ..priors.given import chosen_prior, warn_if_reordered
 from .archive import save_model
-from .conditioning import as_prior, condition, with_weights
-from .layout import layout_target
-from .repeats import shuffle_repeats
-from .settings import Settings, check_data, check_settings, given_graph, given_pins, resolve_device
-from .start import around_pins, first_map
+from .conditioning import condition, with_weights
+from .given import Given, as_distances, checked_input, given_graph, lacks_features
+from .parts import affinities_for, built_loss, check_parts, has_levels
+from .results import results_of
+from .runs import Problem, Run, best_run, require_fitting_encoder
+from .settings import Settings, check_settings, resolve_device
 
-_FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
-
-
-class Run(NamedTuple):
-    objective: float
-    embedding: Tensor
-    n_steps: int
-    penalty: float
+_SAMPLES_PER_OBJECTIVE = 8
 
 
-class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
-    """A neighbour embedding that discounts a prior. A subclass names its affinities and its loss."""
+class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """A neighbour embedding with any loss, which discounts a known factor.
 
-    @abstractmethod
-    def _check(self, like: Tensor) -> None:
-        """Refuse bad settings of the subclass's own, given an empty map of the right shape and device."""
+    `ConditionalTSNE`, `ConditionalLargeVis` and `ConditionalUMAP` are presets of it. The parameters and
+    attributes that are not listed here are those of `ConditionalTSNE`.
 
-    @abstractmethod
-    def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities: ...
+    Parameters
+    ----------
+    loss : callable
+        It is called as `loss(P, prior)`, so it is usually a subclass of `PairLoss`. To pass other arguments,
+        use `functools.partial`. The result may be any function of `(y, exaggeration)`.
+    affinity : {"perplexity", "fuzzy"} or callable
+        How P is built: by `perplexity_affinities` with `perplexity`, by `fuzzy_affinities` with
+        `n_neighbors`, or by a function of X. The function gets a tensor or a SciPy sparse array.
+    encoder : torch.nn.Module, optional
+        A network from rows of X to `n_components` outputs. A copy of it is trained on mini-batches, and
+        `transform` applies that copy. Standardise X for it. `init` then only serves as the target of `layout`.
+    optimizer : {"auto", "gains", "adam"} or callable
+        As in `optim.descend`. For an encoder, "auto" is Adam with a learning rate of 0.01.
+    max_iter : int or "auto"
+        The number of steps. "auto" is as in `optim.descend`. For an encoder it is 10 epochs, and at least
+        1,000 steps.
+    loss_learning_rate : float
+        Adam's learning rate for the loss's own parameters. With 0 they stay as they are.
+    batch_size : int
+        The number of edges in an encoder's mini-batch. A loss without `batches` gets all samples at once.
 
-    @abstractmethod
-    def _loss(self, P: Affinities, prior: Prior | None) -> Any: ...
+    Attributes
+    ----------
+    loss_ : float
+        The loss of the embedding, averaged over a few samples of negatives.
+    loss_parameters_ : dict of arrays
+        The learned values of the loss's own parameters, by name.
+    encoder_ : torch.nn.Module or None
+        The trained copy of the encoder, in evaluation mode.
 
-    @abstractmethod
-    def _objective(self, loss: Any, P: Affinities, y: Tensor) -> float:
-        """The value by which restarts are compared."""
+    Examples
+    --------
+    >>> class PaCMAPLike(ct.PairLoss):
+    ...     def attraction(self, d2, w):
+    ...         return (1 + d2) / (11 + d2)
+    ...
+    ...     def repulsion(self, d2, w):
+    ...         return w / (2 + d2)
+    >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
+    >>> Y = ct.ConditionalEmbedding(PaCMAPLike, random_state=0).fit_transform(X, prior=batch)
+    >>> ct.metrics.label_mixing(Y, batch) > 0.8 and ct.metrics.label_purity(Y, hidden) > 0.8
+    True
+    """
 
-    @abstractmethod
-    def _attributes(self, loss: Any, y: Tensor, objective: float) -> dict[str, Any]:
-        """The fitted attributes that are the method's own."""
+    # With scikit-learn's metadata routing, the prior arrives without a call of `set_fit_request`.
+    __metadata_request__fit: ClassVar = {"prior": True}
+    __metadata_request__transform: ClassVar = {"prior": True}
 
-    def _schedule(self) -> dict[str, Any]:
-        """The settings of `descend`."""
-        names = ("max_iter", "early_exaggeration", "learning_rate")
-        return {"optimizer": "gains"} | {name: getattr(self, name) for name in names}
-
-    def _may_thin(self, n_rows: int) -> bool:
-        """Whether `descend` would go over to the thinned graph. No loss on all of P need be built then."""
-        return n_rows >= levels.LARGE and schedule_for(None, **self._schedule()).has_time_for_levels
+    def __init__(
+        self,
+        loss: Callable[[Affinities, Prior | None], Any] = CTSNELoss,
+        *,
+        affinity: str | Callable[[Matrix], Any] = "perplexity",
+        encoder: nn.Module | None = None,
+        optimizer: str | MakeOptimizer = "auto",
+        n_components: int = 2,
+        beta: float | str = "auto",
+        align: bool | Aligner = False,
+        reference: Hashable = None,
+        use_y: bool = True,
+        perplexity: float | Sequence[float] = 30.0,
+        n_neighbors: int = 15,
+        metric: str = "euclidean",
+        layout: float = 0.0,
+        init: Any = "pca",
+        max_iter: int | str = "auto",
+        early_iter: int | str = "auto",
+        early_exaggeration: float = 12.0,
+        exaggeration: float = 1.0,
+        learning_rate: float | str = "auto",
+        loss_learning_rate: float = 0.05,
+        batch_size: int = 256,
+        n_init: int = 1,
+        callbacks: Callback | Sequence[Callback] | None = None,
+        device: str | torch.device | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.loss = loss
+        self.affinity = affinity
+        self.encoder = encoder
+        self.optimizer = optimizer
+        self.n_components = n_components
+        self.beta = beta
+        self.align = align
+        self.reference = reference
+        self.use_y = use_y
+        self.perplexity = perplexity
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.layout = layout
+        self.init = init
+        self.max_iter = max_iter
+        self.early_iter = early_iter
+        self.early_exaggeration = early_exaggeration
+        self.exaggeration = exaggeration
+        self.learning_rate = learning_rate
+        self.loss_learning_rate = loss_learning_rate
+        self.batch_size = batch_size
+        self.n_init = n_init
+        self.callbacks = callbacks
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
 
     def fit(
         self,
-        X: MatrixLike,
-        y: Labels | Prior = None,
+        X: MatrixLike | None,
+        y: Any = None,
         *,
+        prior: Labels | Prior = None,
         keep: Any = None,
         pinned: Any = None,
         affinities: Any = None,
     ) -> Self:
-        """Map the rows of X, discounting `y`.
+        """Embed the rows of X, discounting the prior.
 
         Parameters
         ----------
         X : array, tensor, data frame or sparse matrix
             One row per point. A memory-mapped array of 32 MB or more is read in place, by `transform` and
-            `save` too, so its file must stay as it is.
+            `save` too, so its file must stay as it is. With `affinities`, X may be None.
         y : sequence, table or Prior, optional
+            Stands for `prior`, unless that is given or `use_y` is False.
+        prior : sequence, table or Prior, optional
             What to factor out: labels, of which several columns stand for their combinations, or a prior. One
             that was built without weights takes `beta`. None is the plain method.
         keep : sequence or table, optional
-            What must survive: a class, a condition or numbers, with None or NaN where it is not known. `y` is
-            then removed only within its classes, both by `align` and in the map.
+            What must survive: a class, a condition or numbers, with None or NaN where it is not known. The
+            prior is then removed only within its classes, by `align` and in the map.
         pinned : array or tensor, optional
             Like the map, with NaN in the rows that are free. The others stay exactly there, so new rows can
             be fitted around an old map.
@@ -119,156 +184,92 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             aligned rows, and an `Aligner` that is fitted already is then used as it is.
         """
         check_settings(self)
-        ranks, interrupts = Ranks.of(self.process_group), list[BaseException]()
+        interrupts = list[BaseException]()
         with (
             noting_interrupts(interrupts, raising=True),
             using_threads(self.n_jobs),
             torch.inference_mode(False),
         ):
-            points, prior, classes = self._checked(X, y, keep, ranks)
-            P, pins = given_graph(affinities, points.shape[0]), given_pins(self, pinned, points.shape[0])
-            fitted = self._fit(points, prior, classes, P, pins, ranks)
+            model, rows, P = self, X, given_graph(affinities)
+            if lacks_features(X, P):
+                assert P is not None
+                model = self._with(metric="precomputed", device=self.device or P.device)
+                rows = as_distances(self, P)
+            fitted = model._fit(model._checked(rows, *chosen_prior(y, prior, self.use_y), keep, pinned, P))
         if interrupts:
             raise interrupts[0]
-        validate_data(self, X, skip_check_array=True)  # last, so that a failed fit leaves the old model whole
+
+        # The model changes only now, so that a failed fit leaves the old one whole.
         if not isinstance(X, Tensor):
             fitted["embedding_"] = fitted["embedding_"].numpy()
+        for name in ("n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(name, None)
         self.__dict__.update(fitted)
-        if self.aligner_ is not None:
-            validate_data(self.aligner_, X, skip_check_array=True)
+        for estimator in (self, self.aligner_):
+            if estimator is not None and rows is X:
+                validate_data(estimator, X, skip_check_array=True)
         return self
 
-    def _fit(
-        self,
-        X: Matrix,
-        prior: Prior | None,
-        classes: np.ndarray | None,
-        P: Affinities | None,
-        pins: Pins | None,
-        ranks: Ranks,
-    ) -> dict[str, Any]:
-        """Align the rows, build their graph and the loss, descend and judge. Return the fitted attributes."""
-        device = resolve_device(self.device, X)
-        known = prior if prior is not None and prior.is_informative else None
-
-        conditioning = condition(self, X, known, classes, has_graph=P is not None)
-        Z = to_device(conditioning.rows_of(X), device)
-        P = (P or self._affinities(Z, known)).to(device, torch.float32)
-        prior = prior and with_weights(self, prior, conditioning.outcomes)
+    def _fit(self, given: Given) -> dict[str, Any]:
+        """Correct the batches, build the graph and the loss, and optimise. Return the fitted attributes."""
+        device = resolve_device(self.device, given.X)
+        conditioning = condition(self, given)
+        Z = to_device(conditioning.rows_of(given.X), device)
+        P = (given.P or self._affinities(Z, given.known)).to(device, torch.float32)
+        prior = given.prior and with_weights(self, given.prior, conditioning.outcomes)
         loss = self._loss(
             P.thinned() if self._may_thin(P.shape[0]) else P, conditioning.within_classes(prior)
         )
-        best = self._best_run(loss, P, Z, known, conditioning, pins, ranks)
 
-        Y = in_form_of(X, best.embedding)
-        Y = Y if pins is None else pins.applied_to(Y)  # with the digits that the descent's float32 has lost
-        return self._attributes(loss, best.embedding, best.objective) | {
-            "embedding_": Y,
-            "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
-            "beta_": 1.0 if prior is None else prior.beta,
-            "cross_label_share_": None if prior is None else 1 - loss.share_within,
-            "n_iter_": best.n_steps,
-            "verdict_": self._judge(X, Y, prior, conditioning, best.n_steps),
-            "_reference": Reference.of(X, self.metric, Y, prior, conditioning.aligner, conditioning.aligned),
-        }
+        problem = Problem(loss, P, given.X, Z, given.known, conditioning, given.pins, given.ranks)
+        best = self._best_run(problem)
+        return self._attributes(loss, best) | results_of(self, problem, prior, best, self._small_map)
 
-    def _best_run(
-        self,
-        loss: Any,
-        P: Affinities,
-        Z: Matrix,
-        prior: Prior | None,
-        conditioning: Conditioning,
-        pins: Pins | None,
-        ranks: Ranks,
-    ) -> Run:
-        """Descend from the first map, and then from random ones."""
-        rng, runs, steps = ranks.from_first(as_generator(self.random_state)), list[Run](), [self.max_iter]
-        callbacks = as_callbacks(self.callbacks)
-        if ranks.sum_numbers(len(callbacks))[0]:  # only a callback can cut a run short
-            callbacks.append(ignoring_the_loss(lambda step, *_: steps.append(step)))
-        scale = schedule_for(loss, **self._schedule()).scale
-        start = first_map(self, Z, P, scale, rng, ranks)
-        penalty = None
-        if self.layout:
-            target = ranks.from_first(layout_target(self, Z, P, start, prior, conditioning))
-            penalty = LayoutLoss(target, self.layout).to(P.device)
-            start = (
-                target * (scale / target[:, 0].std())
-                if isinstance(self.init, str) and self.init == "pca"
-                else start
-            )
-        options: dict[str, Any] = self._schedule() | {
-            "penalty": penalty,
-            "pinned": pins and pins.places,
-            "callbacks": callbacks,
-        }
-
-        for _ in range(self.n_init):
-            y = (
-                start
-                if pins is None or (not runs and not isinstance(self.init, str))
-                else around_pins(start, pins, P)
-            )
-            y = descend(loss, y.to(P.device), **options, verbose=self.verbose, random_state=rng)
-            y = (
-                y
-                if prior is None
-                else shuffle_repeats(y, Z, None if pins is None else pins.are_fixed.any(dim=1).numpy())
-            )
-            with torch.no_grad():
-                runs.append(
-                    Run(
-                        self._objective(loss, P, y),
-                        y,
-                        steps[-1],
-                        0.0 if penalty is None else penalty(y).item(),
-                    )
-                )
-            if steps[-1] < self.max_iter:
-                break
-            start = torch.from_numpy(scale * rng.standard_normal(start.shape)).float()
-        return min(runs, key=lambda run: run.objective + run.penalty)
+    def _best_run(self, problem: Problem) -> Run:
+        return best_run(self, problem, partial(self._objective, problem.loss, problem.P))
 
     def fit_transform(
         self,
-        X: MatrixLike,
-        y: Labels | Prior = None,
+        X: MatrixLike | None,
+        y: Any = None,
         *,
+        prior: Labels | Prior = None,
         keep: Any = None,
         pinned: Any = None,
         affinities: Any = None,
     ) -> Any:
-        """Fit, and return the map: a tensor if X is one, else an array."""
-        given = {"keep": keep, "pinned": pinned, "affinities": affinities}
-        embedding = self.fit(
-            X, y, **{name: given[name] for name in given if given[name] is not None}
-        ).embedding_
-        return embedding.clone() if isinstance(embedding, Tensor) else embedding.copy()
+        """Fit, and return the embedding: a tensor if X is one, else an array."""
+        options = {"prior": prior, "keep": keep, "pinned": pinned, "affinities": affinities}
+        self.fit(X, y, **{name: value for name, value in options.items() if value is not None})
+        return self.embedding_.clone() if isinstance(self.embedding_, Tensor) else self.embedding_.copy()
 
-    def make_affinities(self, X: MatrixLike, y: Labels | Prior = None) -> Affinities:
+    def make_affinities(self, X: MatrixLike, y: Any = None, *, prior: Labels | Prior = None) -> Affinities:
         """Return the graph that these settings give the rows as they are, for `fit(..., affinities=P)`.
 
-        It aligns nothing. `y` matters only with `same_label_weight`.
+        It aligns nothing. The prior matters only with `same_label_weight`.
         """
         check_settings(self)
         with using_threads(self.n_jobs):
-            points, prior, _ = self._checked(X, y, None, Ranks.of(self.process_group))
-            rows = to_device(points, resolve_device(self.device, points))
-            return self._affinities(rows, prior if prior is not None and prior.is_informative else None)
+            given = self._checked(X, *chosen_prior(y, prior, self.use_y))
+            return self._affinities(to_device(given.X, resolve_device(self.device, given.X)), given.known)
 
-    def transform(self, X: MatrixLike, y: Labels | Prior = None, *, align: bool = False) -> Any:
+    def transform(
+        self, X: MatrixLike, y: Any = None, *, prior: Labels | Prior = None, align: bool = False
+    ) -> Any:
         """Place new rows in the fitted map, which stays as it is.
 
-        A row settles among the places of its nearest fitted rows, whatever else is in the call. A row of the
-        fit lands on its fitted place, or on that of its first duplicate. Above 50,000 fitted rows the search
-        is approximate, through an index that the first call builds.
+        A trained encoder is applied to the rows, and needs no prior. Otherwise a row settles among the places
+        of its nearest fitted rows, whatever else is in the call. A row of the fit lands on its fitted place,
+        or on that of its first duplicate. Above 50,000 fitted rows the search is approximate, through an
+        index that the first call builds.
 
         Parameters
         ----------
         X : array, tensor, data frame or sparse matrix
             With `metric="precomputed"`, the distances from each new row to the fitted ones.
         y : sequence, table or Prior, optional
+            Stands for `prior`, unless that is given or `use_y` is False.
+        prior : sequence, table or Prior, optional
             The rows' labels, or a prior of them that is built like the fit's. Labels choose among
             duplicates. After `align=True` a row is first moved by `aligner_`.
         align : bool
@@ -276,24 +277,29 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             does. A row then depends on the others of its label. Without labels, all rows are one new batch.
         """
         check_is_fitted(self)
+        if not hasattr(self, "n_features_in_"):
+            raise ValueError(
+                "The model was fitted to a graph without features, so it cannot compare new rows with the fitted "
+                "ones. Fit the larger graph, with the old embedding as `pinned`."
+            )
+        encoder, (prior, name) = getattr(self, "encoder_", None), chosen_prior(y, prior, self.use_y)
+        if encoder is not None and align:
+            raise ValueError(
+                "An encoder places each row on its own. Correct a new batch with an Aligner first."
+            )
         with using_threads(self.n_jobs):
-            points = as_matrix(X)
-            warn_if_reordered(X, y)
-            validate_data(self, X, reset=False, skip_check_array=True)
-            places = in_form_of(points, torch.from_numpy(self._reference.place(points, y, align)))
+            points = as_new_rows(self, X)
+            warn_if_reordered(X, prior, name)
+            if encoder is None:
+                places = in_form_of(points, torch.from_numpy(self._reference.place(points, prior, align)))
+            else:
+                places = in_form_of(points, apply(encoder, points))
         return places if isinstance(X, Tensor) else places.numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, for `torchctsne.load`. It includes the fitted rows."""
+        """Write the fitted model to one file, for `torchctsne.load`. It includes the fitted rows or encoder."""
         check_is_fitted(self)
         save_model(self, self._reference, path)
-
-    def restored(self, fitted: dict[str, Any], reference: Reference) -> Self:
-        # For `load`: this model, with the state that `save` wrote.
-        self.__dict__.update(
-            {name: fitted[name] for name in fitted if name.endswith("_")}, _reference=reference
-        )
-        return self
 
     @property
     def aligned_(self) -> np.ndarray | None:
@@ -307,50 +313,54 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         return self._reference.aligner
 
-    def _checked(
-        self, X: MatrixLike, y: Labels | Prior, keep: Any, ranks: Ranks
-    ) -> tuple[Matrix, Prior | None, np.ndarray | None]:
-        """The rows, the prior and the kept classes. All refusals come here, before any long computation."""
-        points = as_points(X)
-        like = torch.empty((), device=resolve_device(self.device, points))
-        schedule_for(None, **self._schedule())
-        self._check(like.expand(points.shape[0], self.n_components))
-        prior, classes = as_prior(self, y, points.shape[0]), encode_keep(keep, X, points.shape[0])
-        check_data(self, X, points, prior, classes, ranks)
-        return points, prior, classes
+    # A preset overrides some of the next six methods.
 
-    def _judge(
-        self, X: Matrix, y: Tensor, prior: Prior | None, conditioning: Conditioning, n_steps: int
-    ) -> pd.DataFrame | None:
-        """Return the verdict, and warn once of all that went wrong."""
-        if prior is None or not prior.is_informative:
-            return None
-        paired, finished = (
-            bool(self.align) or self.same_label_weight < 1,
-            n_steps >= max(self.max_iter, _FINISHED),
-        )
-        small_map = self._small_map if finished else None
-        rulings = judge(
-            X, y.cpu().numpy(), self.metric, prior, conditioning, paired=paired, small_map=small_map
-        )
-        can_align = not self.align and self.metric not in UNMOVABLE
-        if (prior.overlap_gain or paired) and (message := advice(rulings, can_align, is_finished=finished)):
-            warn(message)
-        return as_table(rulings)
+    def _check(self, like: Tensor) -> None:
+        """Refuse bad settings of the graph and the loss, given an empty embedding of the right shape."""
+        check_parts(self)
+
+    def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
+        return affinities_for(self, X)
+
+    def _loss(self, P: Affinities, prior: Prior | None) -> Any:
+        return built_loss(self.loss, P, prior)
+
+    def _may_thin(self, n_rows: int) -> bool:
+        """Whether `descend` would go over to the thinned graph. No loss on all of P need be built then."""
+        return has_levels(self, self.loss, n_rows)
+
+    def _objective(self, loss: Any, P: Affinities, y: Tensor) -> float:
+        """The value by which runs are compared. All get the same negatives, so that luck does not choose."""
+        objective = Objective(loss)
+        seeds = range(_SAMPLES_PER_OBJECTIVE if objective.is_sampled else 1)
+        return fmean(objective.value(y, seed=seed) for seed in seeds)
+
+    def _attributes(self, loss: Any, run: Run) -> dict[str, Any]:
+        """The fitted attributes that are the method's own."""
+        learned = {name: value.cpu().numpy() for name, value in run.loss_parameters.items()}
+        return {"loss_": run.objective, "loss_parameters_": learned, "encoder_": run.encoder}
+
+    def _checked(self, X: MatrixLike, *rest: Any) -> Given:
+        given = checked_input(self, X, *rest)
+        like = torch.empty((), device=resolve_device(self.device, given.X))
+        self._check(like.expand(given.X.shape[0], self.n_components))
+        require_fitting_encoder(self, given.X)
+        return given
+
+    def _with(self, **settings: Any) -> Self:
+        """This model with other settings. Unlike `clone`, it copies none of them, as some cannot be copied."""
+        model = copy.copy(self)
+        model.__dict__.update(settings)
+        return model
 
     def _small_map(self, X: Matrix, prior: Prior | None) -> np.ndarray:
-        """A map of a few rows as they are, for comparison."""
-        model = clone(self)
-        vars(model).update(init="pca", n_init=1, process_group=None, same_label_weight=1.0, layout=0.0)
-        vars(model).update(callbacks=None, verbose=False, random_state=0)
+        """An embedding of a few rows as they are, with which the verdict compares the fit."""
+        model = self._with(init="pca", n_init=1, process_group=None, same_label_weight=1.0, layout=0.0)
+        model = model._with(callbacks=None, verbose=False, random_state=0)
         X = to_device(X, device := resolve_device(self.device, X))
         with collecting_warnings():
             P = model._affinities(X, None).to(device, torch.float32)
-            return (
-                model._best_run(model._loss(P, prior), P, X, None, Conditioning(), None, ALONE)
-                .embedding.cpu()
-                .numpy()
-            )
+            return model._best_run(Problem(model._loss(P, prior), P, X, X)).embedding.cpu().numpy()
 
     @property
     def _n_features_out(self) -> int:
@@ -362,3 +372,11 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def restored(
+    model: ConditionalEmbedding, fitted: dict[str, Any], reference: Reference
+) -> ConditionalEmbedding:
+    """Give the model the state that `save` wrote."""
+    model.__dict__.update({name: fitted[name] for name in fitted if name.endswith("_")}, _reference=reference)
+    return model

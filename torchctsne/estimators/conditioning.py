@@ -6,16 +6,18 @@ import numpy as np
 from sklearn.base import clone
 
 from .._inputs import Matrix
-from .._labels import Labels, require_one_per_row
 from .._messages import ALIGN
-from ..alignment import Aligner
+from ..alignment.aligner import Aligner, fit_points, move_points, outcomes_of
 from ..alignment.conditioning import Conditioning
 from ..alignment.keep import is_confounded, spread_classes
 from ..alignment.report import ASSUMED, CONFOUNDED, Outcome
 from ..neighbours import ANGULAR
-from ..priors.base import DEFAULT_BETA, Prior
-from ..priors.factors import NUMBERS, Factor, label_codes, require_rows
+from ..priors.base import Prior, is_informative, known_factors, lacks_weights, with_default_beta
+from ..priors.factors import NUMBERS, Factor
+from ..priors.given import label_codes
 from ..priors.labels import LabelPrior
+from ..priors.terms import DEFAULT_BETA
+from .given import Given
 from .settings import Settings
 
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
@@ -28,61 +30,43 @@ _PAIRED_NUMBERS = 1.0  # their bins touch, however strong the effect
 _DOUBT = 0.3  # so much more must be lacking after a doubtful move
 
 
-def as_prior(settings: Settings, y: Labels | Prior, n_rows: int) -> Prior | None:
-    if y is None:
-        return None
-    if isinstance(y, Prior):
-        require_rows(y, n_rows)
-        y = y.detached() if y.is_learned else y
-    else:
-        require_one_per_row(y, n_rows)
-        y = LabelPrior(y)
-    if settings.alpha != "auto" and not isinstance(y, LabelPrior):
-        raise ValueError(
-            "alpha is the weight of equal labels, and this prior is not one of labels. Set beta alone."
-        )
-    return y
-
-
-def condition(
-    settings: Settings, X: Matrix, prior: Prior | None, classes: np.ndarray | None, has_graph: bool
-) -> Conditioning:
+def condition(settings: Settings, given: Given) -> Conditioning:
     """Align the rows if the settings say so, and extend the kept classes to all of them."""
+    X, prior, classes = given.X, given.known, given.classes
     if prior is None:
         return Conditioning()
-    if has_graph and isinstance(settings.align, Aligner) and hasattr(settings.align, "report_"):
+    if given.P is not None and isinstance(settings.align, Aligner) and hasattr(settings.align, "report_"):
         return _as_fitted(copy.copy(settings.align), X, prior, classes)
     if settings.align:
         aligner = _aligner_of(settings)
-        aligned, classes, outcomes = aligner.fit_points(X, prior.known_factors, classes)
+        aligned, classes = fit_points(aligner, X, known_factors(prior), classes)
         if (aligned == aligned[0]).all():
             raise ValueError(
                 "After alignment all rows are equal: X holds nothing but the prior. Add other columns, or "
                 "leave " + ALIGN + " out."
             )
-        return Conditioning(aligner, aligned, classes, tuple(outcomes))
+        return Conditioning(aligner, aligned, classes, tuple(outcomes_of(aligner)))
     if classes is not None:
         classes = spread_classes(classes, X, settings.metric, label_codes(prior, X.shape[0]))
-    doubts = [CONFOUNDED if is_confounded(classes, factor) else None for factor in prior.known_factors]
+    doubts = [CONFOUNDED if is_confounded(classes, factor) else None for factor in known_factors(prior)]
     return Conditioning(classes=classes, outcomes=tuple(Outcome(None, False, doubt) for doubt in doubts))
 
 
 def with_weights(settings: Settings, prior: Prior, outcomes: tuple[Outcome, ...]) -> Prior:
     """The prior, with the weights that it lacks taken from the settings and the evidence."""
-    outcome_of = dict(zip(prior.known_factors, outcomes, strict=False))
+    outcome_of = dict(zip(known_factors(prior), outcomes, strict=False))
 
-    def beta_for(part: Prior) -> float:
+    def beta_for(factor: Factor) -> float:
         if settings.beta != "auto":
             return float(settings.beta)
-        factor = part.known_factors[0]
         return _aligned_beta(factor, outcome_of[factor]) if settings.align and outcomes else DEFAULT_BETA
 
-    prior = prior.with_default_beta(beta_for)
+    prior = with_default_beta(prior, beta_for)
     if (
         settings.alpha != "auto"
         and isinstance(prior, LabelPrior)
-        and prior.lacks_weights
-        and prior.is_informative
+        and lacks_weights(prior)
+        and is_informative(prior)
     ):
         prior.alpha = float(settings.alpha)
     return prior
@@ -94,10 +78,10 @@ def _as_fitted(aligner: Aligner, X: Matrix, prior: Prior, classes: np.ndarray | 
         raise ValueError(
             f"The Aligner was fitted to {aligner.n_features_in_} columns, and X has {X.shape[1]}."
         )
-    aligned = aligner.move_points(X, prior, align=False)
+    aligned = move_points(aligner, X, prior, align=False)
     if classes is not None:
         classes = spread_classes(classes, aligned, "euclidean", label_codes(prior, X.shape[0]))
-    outcomes = aligner.outcomes or [Outcome(None, True, None)] * len(prior.known_factors)
+    outcomes = outcomes_of(aligner) or [Outcome(None, True, None)] * len(known_factors(prior))
     return Conditioning(aligner, aligned, classes, tuple(outcomes))
 
 

@@ -4,18 +4,22 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._inputs import Matrix, Seed
+from .._inputs import Matrix, Seed, require_number
 from ..affinity.graph import Affinities
 from ..affinity.perplexity import perplexity_affinities
 from ..alignment import Aligner
 from ..losses.largevis import LargeVisLoss
+from ..losses.pair_loss import require_negatives
 from ..optim.monitor import Callback
 from ..priors.base import Prior
-from .contrastive import ContrastiveEmbedding
+from .base import ConditionalEmbedding
+from .parts import has_levels
+from .runs import Run
 
 
-class ConditionalLargeVis(ContrastiveEmbedding):
+class ConditionalLargeVis(ConditionalEmbedding):
     """A LargeVis map that discounts known labels. It minimises `LargeVisLoss`, in time linear in n.
 
     The descent runs in float32, and the map comes back in the float type of X.
@@ -32,6 +36,9 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         when they lie far apart.
     reference : hashable, optional
         A label whose rows `align` leaves where they are.
+    use_y : bool
+        Whether a positional `y` stands for the prior when `prior` is not given. Set it to False in a
+        `Pipeline`, where `y` is the target.
     perplexity : float or list of float
         The effective number of neighbours. Time and memory grow in proportion.
     metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
@@ -89,7 +96,7 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     Examples
     --------
     >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
-    >>> Y = ct.ConditionalLargeVis(random_state=0).fit_transform(X, batch)
+    >>> Y = ct.ConditionalLargeVis(random_state=0).fit_transform(X, prior=batch)
     >>> ct.metrics.label_mixing(Y, batch) > 0.7 and ct.metrics.label_purity(Y, hidden) > 0.9
     True
 
@@ -101,6 +108,8 @@ class ConditionalLargeVis(ContrastiveEmbedding):
     Tang, Liu, Zhang and Mei (2016). Visualizing large-scale and high-dimensional data. WWW.
     """
 
+    optimizer = "adam"
+
     def __init__(
         self,
         n_components: int = 2,
@@ -108,6 +117,7 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         beta: float | str = "auto",
         align: bool | Aligner = False,
         reference: Hashable = None,
+        use_y: bool = True,
         perplexity: float | Sequence[float] = 30.0,
         metric: str = "euclidean",
         gamma: float = 7.0,
@@ -128,6 +138,7 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         self.beta = beta
         self.align = align
         self.reference = reference
+        self.use_y = use_y
         self.perplexity = perplexity
         self.metric = metric
         self.gamma = gamma
@@ -144,8 +155,18 @@ class ConditionalLargeVis(ContrastiveEmbedding):
         self.random_state = random_state
         self.verbose = verbose
 
+    def _check(self, like: Tensor) -> None:
+        require_number("gamma", self.gamma)
+        require_negatives(self.n_negatives)
+
     def _affinities(self, X: Matrix, prior: Prior | None) -> Affinities:
         return perplexity_affinities(X, self.perplexity, metric=self.metric, dtype=torch.float32)
 
     def _loss(self, P: Affinities, prior: Prior | None) -> LargeVisLoss:
         return LargeVisLoss(P, prior, gamma=self.gamma, n_negatives=self.n_negatives)
+
+    def _may_thin(self, n_rows: int) -> bool:
+        return has_levels(self, LargeVisLoss, n_rows)
+
+    def _attributes(self, loss: LargeVisLoss, run: Run) -> dict[str, Any]:
+        return {"loss_": run.objective}

@@ -12,7 +12,7 @@ from ..alignment.additive import explained, fit_effects
 from ..alignment.conditioning import Conditioning
 from ..alignment.geometry import centre_and_unit, squared_distances, standardise
 from ..neighbours import as_measured
-from ..priors.base import Prior
+from ..priors.base import Prior, known_factors
 from .settings import Settings
 
 _COLUMNS = 64  # wider or sparse rows stand in by so many principal components
@@ -36,7 +36,7 @@ def layout_target(
         rows = _bounded(rows)
         if prior is None:
             return rows
-        designs = [factor.matrix for factor in prior.known_factors]
+        designs = [factor.matrix for factor in known_factors(prior)]
         return rows - explained(designs, fit_effects(rows - rows.mean(axis=0), designs, conditioning.classes))
 
     if not isinstance(settings.init, str):

@@ -1,5 +1,6 @@
 """Opening a saved model of any format version."""
 
+import copy
 import json
 import os
 import zipfile
@@ -8,13 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from ..placement.legacy import LegacyReference
 from ..placement.reference import Reference
 from .archive import FORMAT, VERSION, Arrays, decode_each
+from .base import ConditionalEmbedding, restored
 from .methods import METHODS
 
 _ESTIMATORS = {method.estimator.__name__: method.estimator for method in METHODS.values()}
+_ESTIMATORS["ConditionalEmbedding"] = ConditionalEmbedding
 _OF_LEGACY = {"effects", "explained"}
 DAMAGE = (
     zipfile.BadZipFile,
@@ -28,11 +32,44 @@ DAMAGE = (
 )
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], encoder: nn.Module | None = None) -> Any:
     """Read a model that an estimator's `save` wrote. No code in the file is run.
 
     Tensors come back on the CPU. A truncated, foreign or newer file raises ValueError.
+
+    Parameters
+    ----------
+    path : str or path
+    encoder : torch.nn.Module, optional
+        For a model that was fitted with an encoder, a module that is built in the same way. A copy of it gets
+        the saved weights, and becomes the model's `encoder_`.
     """
+    model = _read(path)
+    weights = getattr(model, "encoder_", None)
+    if weights is None and encoder is not None:
+        raise ValueError(f"{path} holds a model without an encoder. Leave out encoder=.")
+    if weights is not None:
+        model.encoder, model.encoder_ = encoder, _with_weights(encoder, weights, path)
+    return model
+
+
+def _with_weights(encoder: nn.Module | None, weights: dict[str, Any], path: Any) -> nn.Module:
+    if not isinstance(encoder, nn.Module):
+        raise ValueError(
+            f"{path} holds an encoder's weights, but not its code. Build the module in the same way as for the "
+            "fit, and call load(path, encoder=module)."
+        )
+    trained = copy.deepcopy(encoder)
+    try:
+        trained.load_state_dict(weights)
+    except RuntimeError as error:
+        raise ValueError(
+            f"The encoder is not built like the one that {path} was saved from. {error}"
+        ) from error
+    return trained.eval()
+
+
+def _read(path: str | os.PathLike[str]) -> Any:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -68,7 +105,7 @@ def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
     model = _ESTIMATORS[header["estimator"]](**settings)
     fitted = {"verdict_": None} | fitted  # version 1 has none
     if reference["aligned"] is not None and reference.get("aligner") is None:
-        return model.restored(fitted, LegacyReference(**reference))
-    return model.restored(
-        fitted, Reference(**{name: reference[name] for name in reference.keys() - _OF_LEGACY})
+        return restored(model, fitted, LegacyReference(**reference))
+    return restored(
+        model, fitted, Reference(**{name: reference[name] for name in reference.keys() - _OF_LEGACY})
     )

@@ -9,7 +9,7 @@ from .._labels import Labels
 from ..alignment.additive import explained, fit_effects
 from ..optim.schedules import SMALLEST
 from ..priors.base import Prior
-from ..priors.factors import factors_of
+from ..priors.given import factors_of
 from .largevis import ConditionalLargeVis
 from .tsne import ConditionalTSNE
 from .umap import ConditionalUMAP

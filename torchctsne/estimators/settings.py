@@ -1,4 +1,4 @@
-"""The settings that all estimators have, and the checks that come before any long computation."""
+"""The settings that all estimators have, and their checks."""
 
 from collections.abc import Hashable, Sequence
 from numbers import Integral
@@ -6,32 +6,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._inputs import (
-    Matrix,
-    MatrixLike,
-    Seed,
-    as_matrix,
-    device_of,
-    require_choice,
-    require_count,
-    require_number,
-    warn,
-)
+from .._inputs import Matrix, Seed, as_matrix, device_of, require_choice, require_count, require_number
 from .._messages import ALIGN
-from .._ranks import ProcessGroup, Ranks
-from ..affinity.graph import Affinities, as_affinities
+from .._ranks import ProcessGroup
 from ..affinity.initial import METHODS
-from ..alignment.aligner import Aligner, require_room_to_align
-from ..neighbours import UNMOVABLE, check_metric
+from ..alignment.aligner import Aligner
+from ..neighbours import UNMOVABLE
+from ..optim.any_optimizer import MakeOptimizer
+from ..optim.choice import schedule_for
 from ..optim.monitor import Callback, as_callbacks, require_verbose
-from ..optim.pins import Pins
-from ..priors.base import Prior
-from ..priors.factors import warn_if_reordered
-from ..priors.labels import LabelPrior
+
+_SCHEDULE = ("optimizer", "max_iter", "early_iter", "early_exaggeration", "exaggeration", "learning_rate")
 
 
 class Settings:
@@ -42,7 +29,9 @@ class Settings:
     metric: str
     layout: float
     init: Any
-    max_iter: int
+    max_iter: int | str
+    early_exaggeration: float
+    learning_rate: float | str
     n_init: int
     callbacks: Callback | Sequence[Callback] | None
     device: str | torch.device | None
@@ -50,14 +39,30 @@ class Settings:
     random_state: Seed
     verbose: bool | str
     # Only some estimators take these.
+    use_y: bool = True
+    optimizer: str | MakeOptimizer = "auto"
+    early_iter: int | str = "auto"
+    exaggeration: float = 1.0
+    loss_learning_rate: float = 0.0
+    encoder: nn.Module | None = None
+    batch_size: int = 256
     alpha: float | str = "auto"
     same_label_weight: float = 1.0
     process_group: ProcessGroup = None
 
 
+def schedule_of(settings: Settings) -> dict[str, Any]:
+    """The settings that make up the schedule of an optimisation."""
+    return {name: getattr(settings, name) for name in _SCHEDULE}
+
+
 def check_settings(settings: Settings) -> None:
-    for name in ("n_components", "max_iter", "n_init"):
+    for name in ("n_components", "n_init"):
         require_count(name, getattr(settings, name))
+    schedule_for(None, **schedule_of(settings))
+    require_number("loss_learning_rate", settings.loss_learning_rate, closed=True)
+    if settings.encoder is not None:
+        _check_encoder(settings)
     require_number("layout", settings.layout, closed=True)
     as_callbacks(settings.callbacks)
     require_verbose(settings.verbose)
@@ -80,29 +85,13 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def check_data(
-    settings: Settings,
-    given: MatrixLike,
-    X: Matrix,
-    prior: Prior | None,
-    classes: np.ndarray | None,
-    ranks: Ranks,
-) -> None:
-    validate_data(BaseEstimator(), given, skip_check_array=True)  # the column names
-    check_metric(X, settings.metric)
-    given_start(settings, X.shape[0])
-    warn_if_reordered(given, prior)
-    if settings.align and prior is not None:
-        require_room_to_align(X)
-    if settings.same_label_weight != 1 and not isinstance(prior, LabelPrior | None):
-        raise ValueError(
-            "same_label_weight needs labels, and this prior is not one of labels. Leave it at 1."
-        )
-    if classes is not None and prior is None:
-        warn("keep protects classes from a prior, and there is none, so it has no effect. Pass y too.")
-    ranks.require_same(
-        "data. Pass the whole of X and y on every rank", X, prior and prior.membership_entries, classes
-    )
+def _check_encoder(settings: Settings) -> None:
+    encoder = settings.encoder
+    if not isinstance(encoder, nn.Module) or not any(weight.requires_grad for weight in encoder.parameters()):
+        raise TypeError(f"encoder must be a torch module with parameters to train, not {encoder!r}.")
+    require_count("batch_size", settings.batch_size, minimum=2)
+    if settings.optimizer == "gains":
+        raise ValueError("optimizer='gains' moves points, and cannot train an encoder. Use 'auto'.")
 
 
 def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device:
@@ -111,22 +100,6 @@ def resolve_device(device: str | torch.device | None, X: Matrix) -> torch.device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:  # torch raises all of these
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"The device {device!r} is not available ({reason}). Use device='cpu'.") from error
-
-
-def given_graph(affinities: Affinities | MatrixLike | None, n_rows: int) -> Affinities | None:
-    P = None if affinities is None else as_affinities(affinities).detached()
-    if P is not None and P.shape[0] != n_rows:
-        raise ValueError(f"affinities has {P.shape[0]} rows and X has {n_rows}. Build it from the same rows.")
-    return P
-
-
-def given_pins(settings: Settings, pinned: MatrixLike | None, n_rows: int) -> Pins | None:
-    pins = Pins.of(pinned, (n_rows, settings.n_components))
-    if pins is not None and settings.layout and isinstance(settings.init, str):
-        raise ValueError(
-            "The pinned rows set the layout, which the distances in X would fight. Leave layout at 0."
-        )
-    return pins
 
 
 def given_start(settings: Settings, n_points: int) -> Tensor | None:

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import Matrix
+from .._inputs import Matrix, warn
 from .._ranks import Ranks
 from ..affinity.graph import Affinities
 from ..affinity.initial import initial_embedding
+from ..affinity.neighbourhoods import neighbour_means
 from ..neighbours import as_measured
 from ..optim.pins import Pins
 from .settings import Settings, given_start
@@ -15,6 +16,10 @@ from .settings import Settings, given_start
 _PROPAGATION_ROUNDS = 10
 _FAINT = 0.1  # of the evidence that a pinned row has
 _BESIDE = 1.3  # times the radius of the pinned rows
+
+_CHECKED_ROWS = 500  # of the pinned rows, and of the free ones
+_STRANDED = 3  # times the distance to their neighbours that 95% of the free rows stay within
+_MANY_STRANDED = 0.1  # of the pinned rows
 
 
 def first_map(
@@ -46,13 +51,41 @@ def around_pins(start: Tensor, pins: Pins, P: Affinities) -> Tensor:
     given = np.where(is_fixed, np.c_[pins.places.numpy() - centre, np.ones(len(own))], 0)
     spread = given
     for _ in range(_PROPAGATION_ROUNDS):
-        spread = np.where(is_fixed, given, P.neighbour_means(spread))
+        spread = np.where(is_fixed, given, neighbour_means(P, spread))
     is_near = spread[:, -1:] > _FAINT
     radius = np.linalg.norm(fixed - centre, axis=1).max() + 1
     outwards = (spread[:, :-1] + _FAINT * own)[~is_near[:, 0]].sum(axis=0)
     beside = _BESIDE * radius * outwards / (np.linalg.norm(outwards) or 1) + 0.05 * radius * own
     places = np.where(is_near, spread[:, :-1] / np.maximum(spread[:, -1:], _FAINT) + 0.01 * own, beside)
     return torch.from_numpy(centre + places).float()
+
+
+def warn_if_stranded(y: Tensor, pins: Pins, P: Affinities) -> None:
+    """A few pinned rows have too little pull to hold their clusters, which may then settle elsewhere."""
+    points, matrix = y.cpu().numpy(), P.to_scipy(copy=False)
+    is_fixed, has_edges = pins.are_fixed.all(dim=1).numpy(), np.diff(matrix.indptr) > 0
+
+    def gaps(are_chosen: np.ndarray) -> np.ndarray:
+        """For some of these rows, the distance within which a quarter of their affinity lies."""
+        found = []
+        for row in np.random.default_rng(0).permutation(np.flatnonzero(are_chosen & has_edges))[
+            :_CHECKED_ROWS
+        ]:
+            own = slice(*matrix.indptr[row : row + 2])
+            lengths = np.linalg.norm(points[matrix.indices[own]] - points[row], axis=1)
+            order = lengths.argsort()
+            mass = matrix.data[own][order].cumsum()
+            found.append(lengths[order[mass.searchsorted(mass[-1] / 4)]])
+        return np.array(found)
+
+    of_pinned, of_free = gaps(is_fixed), gaps(~is_fixed)
+    if len(of_pinned) == 0 or len(of_free) == 0:
+        return
+    if (share := np.mean(of_pinned > _STRANDED * np.quantile(of_free, 0.95))) > _MANY_STRANDED:
+        warn(
+            f"{share:.0%} of the pinned rows lie far from their neighbours, which have settled elsewhere. Pin more "
+            "rows of each cluster, or pass the earlier map as init, with layout=1."
+        )
 
 
 def _narrowed(start: Tensor) -> Tensor:

@@ -16,12 +16,14 @@ from ..alignment import Aligner
 from ..backends._base import BuiltIn
 from ..backends._choice import BackendLike, as_backend, fastest_backend
 from ..kernels import Kernel, as_kernel
-from ..losses.ctsne import CTSNELoss
+from ..losses.ctsne import CTSNELoss, divergence_from
 from ..optim.monitor import Callback
 from ..optim.schedules import SMALLEST
 from ..priors.base import Prior
 from ..priors.labels import LabelPrior
 from .base import ConditionalEmbedding
+from .parts import has_levels
+from .runs import Run
 
 
 class ConditionalTSNE(ConditionalEmbedding):
@@ -35,7 +37,7 @@ class ConditionalTSNE(ConditionalEmbedding):
     Parameters
     ----------
     n_components : int
-        The map's dimension. Above 3 the time grows as n².
+        The map's dimension. Above 16 the time grows as n².
     beta : float or "auto"
         β′, in (0, 1]: the smaller, the more the labels are discounted. "auto" is 0.01. With `align` it
         is 0.3 to 1, as the evidence has it.
@@ -44,6 +46,9 @@ class ConditionalTSNE(ConditionalEmbedding):
         when they lie far apart.
     reference : hashable, optional
         A label whose rows `align` leaves where they are.
+    use_y : bool
+        Whether a positional `y` stands for the prior when `prior` is not given. Set it to False in a
+        `Pipeline`, where `y` is the target.
     perplexity : float or list of float
         The effective number of neighbours. Time and memory grow in proportion.
     metric : {"euclidean", "cosine", "correlation", "manhattan", "jaccard", "precomputed"}
@@ -111,7 +116,7 @@ class ConditionalTSNE(ConditionalEmbedding):
     Examples
     --------
     >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
-    >>> Y = ct.ConditionalTSNE(random_state=0).fit_transform(X, batch)
+    >>> Y = ct.ConditionalTSNE(random_state=0).fit_transform(X, prior=batch)
     >>> ct.metrics.label_mixing(Y, batch) > 0.7 and ct.metrics.label_purity(Y, hidden) > 0.9
     True
 
@@ -123,6 +128,8 @@ class ConditionalTSNE(ConditionalEmbedding):
     van der Maaten and Hinton (2008). Visualizing data using t-SNE. JMLR 9.
     """
 
+    optimizer = "gains"
+
     def __init__(
         self,
         n_components: int = 2,
@@ -130,6 +137,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         beta: float | str = "auto",
         align: bool | Aligner = False,
         reference: Hashable = None,
+        use_y: bool = True,
         perplexity: float | Sequence[float] = 30.0,
         metric: str = "euclidean",
         same_label_weight: float = 1.0,
@@ -154,6 +162,7 @@ class ConditionalTSNE(ConditionalEmbedding):
         self.beta = beta
         self.align = align
         self.reference = reference
+        self.use_y = use_y
         self.perplexity = perplexity
         self.metric = metric
         self.same_label_weight = same_label_weight
@@ -203,16 +212,13 @@ class ConditionalTSNE(ConditionalEmbedding):
             backend = fastest if (fastest := choose(first_order=True)) != choose() else backend
         return CTSNELoss(P, prior, kernel=self.kernel, backend=backend, process_group=self.process_group)
 
-    def _schedule(self) -> dict[str, Any]:
-        return super()._schedule() | {"early_iter": self.early_iter, "exaggeration": self.exaggeration}
-
     def _may_thin(self, n_rows: int) -> bool:
-        return super()._may_thin(n_rows) and isinstance(as_backend(self.backend), BuiltIn | None)
+        return has_levels(self, CTSNELoss, n_rows) and isinstance(as_backend(self.backend), BuiltIn | None)
 
     def _objective(self, loss: CTSNELoss, P: Affinities, y: Tensor) -> float:
-        return loss.value_on(P.shared_by(loss.ranks), y) if self._may_thin(len(y)) else loss(y).item()
+        return divergence_from(P, loss, y) if self._may_thin(len(y)) else loss(y).item()
 
-    def _attributes(self, loss: CTSNELoss, y: Tensor, objective: float) -> dict[str, Any]:
-        if self.exaggeration > 1 and y.std(dim=0).max() < 10 * SMALLEST:
+    def _attributes(self, loss: CTSNELoss, run: Run) -> dict[str, Any]:
+        if self.exaggeration > 1 and run.embedding.std(dim=0).max() < 10 * SMALLEST:
             warn(f"With exaggeration={self.exaggeration:g} the map has shrunk to a speck. Lower it.")
-        return {"kl_divergence_": objective, "backend_": loss.backend_for(y)}
+        return {"kl_divergence_": run.objective, "backend_": loss.backend_for(run.embedding)}

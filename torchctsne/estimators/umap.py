@@ -10,15 +10,18 @@ from .._inputs import Matrix, Seed, require_count, require_number
 from ..affinity.fuzzy import fuzzy_affinities
 from ..affinity.graph import Affinities
 from ..alignment import Aligner
+from ..losses.pair_loss import require_negatives
 from ..losses.umap import UMAPLoss, fit_kernel
 from ..optim.monitor import Callback
 from ..priors.base import Prior
-from .contrastive import ContrastiveEmbedding
+from .base import ConditionalEmbedding
+from .parts import has_levels
+from .runs import Run
 
 _EPS = 1e-3  # in squared spreads
 
 
-class ConditionalUMAP(ContrastiveEmbedding):
+class ConditionalUMAP(ConditionalEmbedding):
     """A UMAP map that discounts known labels. It minimises `UMAPLoss`, in time linear in n.
 
     The descent runs in float32, and the map comes back in the float type of X.
@@ -38,6 +41,9 @@ class ConditionalUMAP(ContrastiveEmbedding):
         when they lie far apart.
     reference : hashable, optional
         A label whose rows `align` leaves where they are.
+    use_y : bool
+        Whether a positional `y` stands for the prior when `prior` is not given. Set it to False in a
+        `Pipeline`, where `y` is the target.
     n_neighbors : int
         The size of a neighbourhood, the row itself included. Time and memory grow in proportion.
     min_dist, spread : float
@@ -98,7 +104,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
     Examples
     --------
     >>> X, batch, hidden = ct.datasets.make_synthetic(500, random_state=0)
-    >>> Y = ct.ConditionalUMAP(random_state=0).fit_transform(X, batch)
+    >>> Y = ct.ConditionalUMAP(random_state=0).fit_transform(X, prior=batch)
     >>> ct.metrics.label_mixing(Y, batch) > 0.7 and ct.metrics.label_purity(Y, hidden) > 0.9
     True
 
@@ -110,6 +116,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
     McInnes and Healy (2018). UMAP: uniform manifold approximation and projection. arXiv:1802.03426.
     """
 
+    optimizer = "adam"
+
     def __init__(
         self,
         n_components: int = 2,
@@ -118,6 +126,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
         beta: float | str = "auto",
         align: bool | Aligner = False,
         reference: Hashable = None,
+        use_y: bool = True,
         n_neighbors: int = 15,
         min_dist: float = 0.1,
         spread: float = 1.0,
@@ -141,6 +150,7 @@ class ConditionalUMAP(ContrastiveEmbedding):
         self.beta = beta
         self.align = align
         self.reference = reference
+        self.use_y = use_y
         self.n_neighbors = n_neighbors
         self.min_dist = min_dist
         self.spread = spread
@@ -160,7 +170,8 @@ class ConditionalUMAP(ContrastiveEmbedding):
         self.verbose = verbose
 
     def _check(self, like: Tensor) -> None:
-        super()._check(like)
+        require_number("gamma", self.gamma)
+        require_negatives(self.n_negatives)
         if self.alpha != "auto":
             require_number("alpha, if not 'auto',", self.alpha, low=1, closed=True)
         require_count("n_neighbors", self.n_neighbors, minimum=2)
@@ -179,3 +190,9 @@ class ConditionalUMAP(ContrastiveEmbedding):
             n_negatives=self.n_negatives,
             eps=_EPS * self.spread**2,
         )
+
+    def _may_thin(self, n_rows: int) -> bool:
+        return has_levels(self, UMAPLoss, n_rows)
+
+    def _attributes(self, loss: UMAPLoss, run: Run) -> dict[str, Any]:
+        return {"loss_": run.objective}

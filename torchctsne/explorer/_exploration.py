@@ -44,7 +44,7 @@ class Exploration:
     """
 
     def __init__(self, session: Session) -> None:
-        self.session = session
+        self._session = session
         self._widget: Any = None
 
     @classmethod
@@ -56,12 +56,12 @@ class Exploration:
 
     @property
     def _reading(self) -> Reading:
-        return Reading(self.session, self.session.round())
+        return Reading(self._session, self._session.round())
 
     @property
     def map(self) -> np.ndarray:
         """The current map, with two columns and a row for each that is `shown`."""
-        return self.session.round().map.copy()
+        return self._session.round().map.copy()
 
     @property
     def shown(self) -> np.ndarray:
@@ -76,7 +76,7 @@ class Exploration:
     @property
     def notes(self) -> list[str]:
         """What is doubtful about the data, such as its gaps and its units."""
-        return [*self.session.data.notes, *map(str, self.session.round().notes)]
+        return [*self._session.data.notes, *map(str, self._session.round().notes)]
 
     def ranking(self) -> pd.DataFrame:
         """Rank the table's columns, and then its features, by how strongly they shape the map.
@@ -110,18 +110,18 @@ class Exploration:
     @property
     def verdict(self) -> pd.DataFrame | None:
         """The mixing of each discounted column before and after, as an estimator's `verdict_`."""
-        verdict = self.session.round().verdict
+        verdict = self._session.round().verdict
         return None if verdict is None else verdict.copy()
 
     @property
     def history(self) -> pd.DataFrame:
         """One row for each round: its settings, the `parent` that it started from, and if it is `current`."""
-        current = self.session.round()
+        current = self._session.round()
         rows = [
             dict.fromkeys(_FIRST_IN_HISTORY)
             | asdict(round.recipe)
             | {"parent": round.parent, "current": round is current}
-            for round in self.session.history.rounds
+            for round in self._session.history.rounds
         ]
         return pd.DataFrame(rows).astype({"parent": "Int64"}).rename_axis("round")
 
@@ -133,21 +133,21 @@ class Exploration:
         Text and a few whole numbers count as labels, and other numbers as a covariate. The selection becomes
         a column of labels, and turns `align` on, since nothing else joins a cluster to the rest.
         """
-        self.session.discount(*columns, wait=wait, **settings)
+        self._session.discount(*columns, wait=wait, **settings)
         return self
 
     def keep(self, *columns: str, wait: bool = True, **settings: Any) -> Self:
         """Add columns to those that must survive whatever is discounted. Other arguments go to `refit`."""
-        return self.refit(keep=[*self.session.history.recipe.keep, *columns], wait=wait, **settings)
+        return self.refit(keep=[*self._session.history.recipe.keep, *columns], wait=wait, **settings)
 
     def isolate(self, *, wait: bool = True, **settings: Any) -> Self:
         """Map only the selection, with the same prior. ``refit(only=None)`` brings all rows back."""
-        self.session.narrow(hides=False, wait=wait, **settings)
+        self._session.narrow(hides=False, wait=wait, **settings)
         return self
 
     def hide(self, *, wait: bool = True, **settings: Any) -> Self:
         """Map the shown rows without the selection, with the same prior."""
-        self.session.narrow(hides=True, wait=wait, **settings)
+        self._session.narrow(hides=True, wait=wait, **settings)
         return self
 
     def refit(self, *, wait: bool = True, **changes: Any) -> Self:
@@ -165,45 +165,45 @@ class Exploration:
             `standardize`, as in `explore`. `exclude` names features to leave out, and `only` is the rows to
             map: a mask, positions, or a name from `history`.
         """
-        self.session.refit(wait=wait, **changes)
+        self._session.refit(wait=wait, **changes)
         return self
 
     def add_column(self, name: str, values: Any) -> Self:
         """Add a column with one value for each row, to colour by or to discount."""
-        self.session.add_column(name, values)
+        self._session.add_column(name, values)
         return self
 
     # Going back
 
     def undo(self) -> Self:
         """Go back to the round that the current one started from, or stop the fit that is running."""
-        self.session.history.go_to(self.session.history.previous)
+        self._session.history.go_to(self._session.history.previous)
         return self
 
     def redo(self) -> Self:
         """Go on to the newest round that started from the current one."""
-        self.session.history.go_to(self.session.history.next)
+        self._session.history.go_to(self._session.history.next)
         return self
 
     def go_to(self, round: int) -> Self:
         """Make a round of `history` the current one."""
-        self.session.go_to(round)
+        self._session.go_to(round)
         return self
 
     def close(self) -> None:
         """Stop any fit. The finished rounds stay."""
-        self.session.history.close()
+        self._session.history.close()
 
     # The selection
 
     @property
     def selection(self) -> np.ndarray:
         """Which rows are selected, as a Boolean mask. Set it to a mask, or to positions."""
-        return self.session.selected.copy()
+        return self._session.selected.copy()
 
     @selection.setter
     def selection(self, rows: Any) -> None:
-        self.session.select(rows)
+        self._session.select(rows)
 
     def explain(self, *, within_prior: bool = False, against: Any = None) -> Explanation:
         """Say what sets the selection apart, in two tables.
@@ -219,16 +219,16 @@ class Exploration:
         against : str, mask or positions, optional
             Compare with this group or these rows, rather than with all others.
         """
-        groups = self.session.groups
+        groups = self._session.groups
         if isinstance(against, str):
             against = groups.codes == groups.code_of(against)
-        others = None if against is None else as_mask(against, self.session.data.n_rows)
-        comparison = self._reading.compare(self.session.selected, others, within_prior)
+        others = None if against is None else as_mask(against, self._session.data.n_rows)
+        comparison = self._reading.compare(self._session.selected, others, within_prior)
         return Explanation(comparison.features().set_index("feature"), comparison.labels())
 
     def rows(self) -> pd.DataFrame:
         """Return the selected rows of the map by position: their columns and features, with gaps as NaN."""
-        data, rows = self.session.data, np.flatnonzero(self.session.selected & self.shown)
+        data, rows = self._session.data, np.flatnonzero(self._session.selected & self.shown)
         values = data.measured.values[rows]
         features = pd.DataFrame(
             values.toarray() if sparse.issparse(values) else values, rows, data.measured.names
@@ -247,23 +247,23 @@ class Exploration:
     @property
     def groups(self) -> pd.Series:
         """The name of each row's group, or "rest"."""
-        return self.session.groups.column().rename("group")
+        return self._session.groups.column().rename("group")
 
     def add_group(self, name: str) -> Self:
         """Put the selected rows in a group, new or old. They leave any other."""
-        if not self.session.selected.any():
+        if not self._session.selected.any():
             raise ValueError("No row is selected. Set `selection` first.")
-        self.session.set_groups(self.session.groups.with_rows(name, self.session.selected))
+        self._session.set_groups(self._session.groups.with_rows(name, self._session.selected))
         return self
 
     def remove_group(self, name: str) -> Self:
         """Forget a group."""
-        self.session.set_groups(self.session.groups.without(name))
+        self._session.set_groups(self._session.groups.without(name))
         return self
 
     def discount_groups(self, *, wait: bool = True, **settings: Any) -> Self:
         """Discount the groups as they are now, as `discount` does a selection."""
-        self.session.discount_groups(self.session.groups, name="groups", wait=wait, **settings)
+        self._session.discount_groups(self._session.groups, name="groups", wait=wait, **settings)
         return self
 
     # Taking it away
@@ -284,7 +284,7 @@ class Exploration:
         reading = self._reading
         if path.suffix.lower() == EXPLORATION:
             with replacing(path) as scratch, scratch.open("wb") as file:
-                write_exploration(self.session, file)
+                write_exploration(self._session, file)
         elif path.suffix.lower() in SEPARATORS:
             write_map(path, _exports.table(reading, as_written=True), reading.round.map)
         elif is_page(path):
@@ -298,13 +298,18 @@ class Exploration:
 
     def selections(self) -> pd.DataFrame:
         """Return the table that `code` reads. Write it with ``to_csv("selections.csv", index=False)``."""
-        return selections(self.session.data)
+        return selections(self._session.data)
 
     def __repr__(self) -> str:
-        return f"<Exploration of {self.session.data.n_rows:,} rows: {self.session.history.recipe.title}>"
+        return f"<Exploration of {self._session.data.n_rows:,} rows: {self._session.history.recipe.title}>"
 
     def _repr_mimebundle_(self, **options: Any) -> Any:
         from torchctsne.explorer._widget import widget_for
 
-        self._widget = self._widget or widget_for(self)
+        self._widget = self._widget or widget_for(self._session)
         return self._widget._repr_mimebundle_(**options)
+
+
+def session_of(exploration: Exploration) -> Session:
+    """The state behind an exploration, for the server and the widget."""
+    return exploration._session

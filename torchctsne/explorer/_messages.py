@@ -9,7 +9,7 @@ import base64
 import io
 import json
 from dataclasses import asdict
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,6 @@ _LISTED = 8  # lines in each ranking
 _MOST_CELLS = 100_000  # in one answer
 
 
-class Explored(Protocol):
-    session: Session
-
-
 def live_script() -> str:
     return _page.script("setup factors rounds live")
 
@@ -45,8 +41,7 @@ def live_script() -> str:
 class Messages:
     """Each `on_` method answers the request of its name."""
 
-    def __init__(self, exploration: Explored) -> None:
-        session = exploration.session
+    def __init__(self, session: Session) -> None:
         self.session, self.data, self.history = session, session.data, session.history
         self.longest = 2**20 + 3 * self.data.n_rows  # bytes of a request
         self._n_given = len(self.data.columns) - len(self.data.added)

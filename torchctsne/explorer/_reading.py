@@ -15,7 +15,7 @@ from torchctsne.explorer._session import Session
 from torchctsne.explorer._survey import Survey
 from torchctsne.metrics._columns import fallen
 from torchctsne.neighbours import nearest_neighbours
-from torchctsne.priors.base import Prior
+from torchctsne.priors.base import Prior, known_factors
 
 _SURVEYS: WeakKeyDictionary[Round, tuple[int, Survey]] = WeakKeyDictionary()  # with the number of columns
 
@@ -71,7 +71,7 @@ class Reading:
         selected = selected & self.shown
         others = (self.shown if against is None else against & self.shown) & ~selected
         prior = self.prior() if within_prior else None
-        factors = [] if prior is None else [factor.codes for factor in prior.known_factors]
+        factors = [] if prior is None else [factor.codes for factor in known_factors(prior)]
         # A selection that is discounted has no other rows of its label, but may have by the other factors.
         inside, outside = selected[self.rows], others[self.rows]
         usable = [codes for codes in factors if np.isin(codes[inside], codes[outside]).any()] or factors

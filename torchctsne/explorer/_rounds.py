@@ -19,12 +19,12 @@ from torchctsne.explorer._recipe import Recipe
 from torchctsne.metrics import rank_columns
 from torchctsne.neighbours import metric_to_align_by
 from torchctsne.optim.monitor import Callback
-from torchctsne.priors.base import Prior
+from torchctsne.priors.base import Prior, is_informative
 from torchctsne.priors.compose import compose
 from torchctsne.priors.labels import LabelPrior
 
 _GRAPHS_KEPT = 2  # enough to go back and forth between aligned rows and plain ones
-_OWN_SETTINGS = ("n_components", "callbacks", "verbose", "process_group", "reference")
+_OWN_SETTINGS = ("n_components", "callbacks", "verbose", "process_group", "reference", "use_y")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class Fitter:
 
     def _graph(self, model: Any, recipe: Recipe, prior: Prior | None) -> Graph:
         """β′ and the loss leave the graph as it is, but for UMAP's, and so do labels that move no rows."""
-        is_known = prior is not None and prior.is_informative
+        is_known = is_informative(prior)
         aligns = is_known and recipe.align
         of_prior = (recipe.prior, recipe.covariate, recipe.separately, aligns)
         is_shaped = aligns or (is_known and model.same_label_weight != 1)

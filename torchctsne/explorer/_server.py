@@ -10,8 +10,9 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, PlainTextResponse, Response
 
-from torchctsne.explorer._messages import Explored, Messages, live_script
+from torchctsne.explorer._messages import Messages, live_script
 from torchctsne.explorer._page import page
+from torchctsne.explorer._session import Session
 
 _ADDRESS = "127.0.0.1"
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")  # a forwarded port may have any number
@@ -37,8 +38,8 @@ def listen(port: int) -> socket.socket:
 class Server:
     """Any program or web page on the machine can reach the port, so each request must show the token."""
 
-    def __init__(self, exploration: Explored, listener: socket.socket) -> None:
-        self._listener, self._messages = listener, Messages(exploration)
+    def __init__(self, session: Session, listener: socket.socket) -> None:
+        self._listener, self._messages = listener, Messages(session)
         self._token, port = secrets.token_urlsafe(32), listener.getsockname()[1]
         self.link = f"http://{_ADDRESS}:{port}/?token={self._token}"
         # With no proxy and no log, no header is trusted and the token is written nowhere.

@@ -1,4 +1,4 @@
-"""What every loss asks of its prior and its map."""
+"""What every loss shares: its own copy of the prior, its graphs, coarse levels and checks on its input."""
 
 import copy
 import math
@@ -6,100 +6,50 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._checkpoints import State, as_entries, saved_size
 from .._holder import Holder
-from .._inputs import require_finite
+from .._inputs import MatrixLike, require_finite
 from .._operators import a_scalar, checked, operator
-from ..affinity.graph import Affinities, EdgeList
-from ..priors.base import Prior
+from .._ranks import ALONE, Ranks
+from ..affinity.graph import Affinities, EdgeList, as_affinities, has_gradient, shared_by, values_at
+from ..priors.base import Prior, weights_of
+from ..priors.weights import Beta, Weights
+from .edges import Edges, checked_edges
 
 
 class ConditionedLoss(Holder):
     """A loss with its own copy of the prior, so that moving or loading it touches no other loss."""
 
     prior: Prior | None
-    _learned_ends: Tensor
-    P: Affinities | None = None  # for `descend` to coarsen; None once a loaded state has replaced it
+    P: Affinities | None  # for `descend` to coarsen; None once a loaded state has replaced it
+    _edges: dict[str, Edges]  # P, whole or in parts, scaled to sum to 1
+    _learned_edges: EdgeList
+    _ranks: Ranks = ALONE
 
-    def __init__(self, P: Affinities, prior: Prior | None) -> None:
+    def __init__(self, P: Affinities | MatrixLike, prior: Prior | None) -> None:
         super().__init__()
         require_prior(prior)
-        if prior is not None and prior.n_rows != P.shape[0]:
-            raise ValueError(
-                f"The prior has {prior.n_rows} labels, but P has {P.shape[0]} rows. Give one per row."
-            )
-        self.prior = None if prior is None else copy.deepcopy(prior).to(P.device)
-        self.P = P
-        self._learned_p = P if P.is_learned else None
-        if P.is_learned:
-            i, j, _ = P.edges()
-            self.hold(_learned_ends=torch.stack([i, j]))
-        self._laid_out_for = None if prior is None else prior.beta
-        self.register_load_state_dict_post_hook(_note_loaded_beta)
-
-    def _edges_with_gradient(self, y: Tensor) -> EdgeList | None:
-        """The entries of a P that is being learned, as they are now and scaled to sum to 1."""
-        if self._learned_p is None:
-            return None
-        i, j = self._learned_ends
-        p = checked(_require_positive, self._learned_p.values_at(i, j).to(y.dtype).to(y.device))
-        return EdgeList(i, j, p / p.sum())
-
-    def _follow_prior(self) -> None:
-        """Work out again what depends on the prior's β′, if that has been set since."""
-        if self.prior is not None and self.prior.beta != self._laid_out_for:
-            with torch.no_grad():
-                self._weigh_edges(self.prior)
-            self._laid_out_for = self.prior.beta
-
-    def _weigh_edges(self, prior: Prior) -> None:
-        """Store what the subclass needs of the prior's weights on the edges."""
-
-    def _save_to_state_dict(self, *arguments: Any) -> None:  # type: ignore[override]
-        self._follow_prior()
-        super()._save_to_state_dict(*arguments)
+        self._set_up(as_affinities(P), copy.deepcopy(prior))
 
     def coarsened(self, P: Affinities, rows: np.ndarray) -> Self:
-        """Return this loss for another graph, whose points stand for these rows. `optim.descend` calls it."""
-        return type(self)(P, self.prior and self.prior.subset(rows), **self._settings())
+        """Return this loss for another graph, whose points stand for these rows. `optim.descend` calls it.
 
-    def _settings(self) -> dict[str, Any]:
-        """The arguments that build a loss like this one."""
-        return {}
+        The result shares this loss's settings, parameters and submodules.
+        """
+        twin = copy.copy(self)
+        nn.Module.__init__(twin)  # This gives it registries of its own, and drops the hooks.
+        twin._share_parts_of(self)
+        twin._set_up(as_affinities(P), None if self.prior is None else self.prior.subset(rows))
+        return twin
 
-    def __init_subclass__(cls) -> None:
-        """A user's subclass may take other arguments or hold more for each row, so it must coarsen itself."""
-        is_ours = cls.__module__.startswith("torchctsne.")
-        if not is_ours and cls.coarsened is ConditionedLoss.coarsened:
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A user's own `forward` may use data for each row, so such a subclass must coarsen itself."""
+        super().__init_subclass__(**options)
+        has_own_forward = not cls.forward.__module__.startswith("torchctsne.")
+        if has_own_forward and cls.coarsened is ConditionedLoss.coarsened:
             cls.coarsened = None  # type: ignore[assignment]
-
-    def _load_from_state_dict(  # type: ignore[override]
-        self,
-        state: dict[str, Any],
-        prefix: str,
-        metadata: Any,
-        strict: bool,
-        missing: list[str],
-        unexpected: list[str],
-        *rest: Any,
-    ) -> None:
-        """A state of another number of rows counts as unexpected keys, so `strict=False` skips it."""
-        own = {
-            key: value
-            for key, value in self.state_dict(prefix=prefix).items()
-            if not key.startswith(prefix + "kernel.")
-        }
-        order = next(key for key in own if key.endswith(".order"))
-        if order in state and len(state[order]) != len(own[order]):
-            unexpected.append(
-                f"{order} (a size mismatch: the state's P has {len(state[order])} rows, and this loss's "
-                f"{len(own[order])}. Pass strict=False to keep this one)"
-            )
-            state.update(own)
-        elif order in state:
-            self.P = self._learned_p = None
-        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "prior" and hasattr(self, "prior"):
@@ -108,14 +58,95 @@ class ConditionedLoss(Holder):
             )
         super().__setattr__(name, value)
 
-    @property
-    def _active_prior(self) -> Prior | None:
-        """The prior, unless it weighs all pairs alike."""
-        return None if self.prior is None or self.prior.is_flat else self.prior
+    def _share_parts_of(self, other: "ConditionedLoss") -> None:
+        vars(self).pop("prior", None)
+        self._parameters.update(other._parameters)
+        self._buffers.update(other._buffers)
+        self._modules.update({name: part for name, part in other._modules.items() if name != "prior"})
+        self._non_persistent_buffers_set.update(other._non_persistent_buffers_set)
+        self.training = other.training
+
+    def _set_up(self, P: Affinities, prior: Prior | None) -> None:
+        P = shared_by(P, self._ranks)
+        if prior is not None and prior.n_rows != P.shape[0]:
+            raise ValueError(
+                f"The prior has {prior.n_rows} labels, but P has {P.shape[0]} rows. Give one per row."
+            )
+        self.prior = None if prior is None else prior.to(P.device)
+        self.P, self._n_points = P, P.shape[0]
+        self._learned_p = P if has_gradient(P) else None
+        if has_gradient(P):
+            i, j, p = P.edges()
+            self._hold(_learned_edges=EdgeList(i, j, p.detach()))
+        self.register_load_state_dict_post_hook(_call_after_loading)
+        self._lay_out(P)
+
+    def _lay_out(self, P: Affinities) -> None:
+        """Set `_edges`, and all else that depends on P or on the prior's samples."""
+        raise NotImplementedError
+
+    def _checked(self, y: Tensor, exaggeration: float, n_points: int | None = None) -> Tensor:
+        """Return the embedding of all points, or of the `n_points` of a batch, if it suits this loss."""
+        device = next(iter(self._edges.values())).weights.device
+        if n_points is None:
+            return checked_map(y, self._n_points, device, exaggeration)
+        return checked_map(y, n_points, device, exaggeration, of="the batch")
+
+    def _weights(self, beta: Beta, y: Tensor) -> Weights | None:
+        """The prior's weights for one call."""
+        if self.prior is None and beta is not None:
+            raise ValueError("beta weighs the pairs of a prior, and this loss has none. Build it with one.")
+        return None if self.prior is None else weights_of(self.prior, beta, y)
+
+    def _edges_with_gradient(self, y: Tensor) -> EdgeList | None:
+        """The entries of a P that is being learned, as they are now and scaled to sum to 1."""
+        if self._learned_p is None:
+            return None
+        i, j, _ = self._learned_edges
+        p = checked(_require_positive, values_at(self._learned_p, i, j).to(y.dtype).to(y.device))
+        return EdgeList(i, j, p / p.sum())
+
+    def _state(self) -> State:
+        return dict(self._edges)
+
+    def _restore(self, state: State) -> None:
+        self._hold(_edges={name: checked_edges(state[name], self._n_points) for name in self._edges})
+
+    def _after_loading(self) -> None:
+        """Work out again what depends on both the loaded graph and the loaded prior."""
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self,
+        entries: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        *rest: Any,
+    ) -> None:
+        """A state of another number of rows counts as unexpected keys, so `strict=False` skips it."""
+        match saved_size(entries, prefix):
+            case key, n_points if n_points != self._n_points:
+                unexpected.append(
+                    f"{key} (a size mismatch: the state's P has {n_points} rows, and this loss's "
+                    f"{self._n_points}. Pass strict=False to keep this one)"
+                )
+                entries.update(as_entries(self._state(), prefix))
+                if self.prior is not None:
+                    entries.update(self.prior.state_dict(prefix=prefix + "prior."))
+            case _, _:
+                self.P = self._learned_p = None
+        super()._load_from_state_dict(entries, prefix, metadata, strict, missing, unexpected, *rest)
 
 
-def _note_loaded_beta(loss: ConditionedLoss, _: Any) -> None:
-    loss._laid_out_for = None if loss.prior is None else loss.prior.beta
+def _call_after_loading(loss: ConditionedLoss, _: Any) -> None:
+    loss._after_loading()
+
+
+def ranks_sharing(loss: Any) -> Ranks:
+    """The processes among which a loss, of any kind, divides its work."""
+    return loss._ranks if isinstance(loss, ConditionedLoss) else ALONE
 
 
 @operator(a_scalar)
@@ -125,11 +156,11 @@ def _require_positive(p: Tensor) -> Tensor:
     return p.new_zeros(())
 
 
-def refuse_learned(prior: Prior | None, P: Affinities | None, what: str, remedy: str) -> None:
-    if P is not None or (prior is not None and prior.is_learned):
-        name = "P requires" if P is not None else "The memberships require"
+def refuse_learned_memberships(weights: Weights | None, what: str, remedy: str) -> None:
+    if weights is not None and weights.members.dense is not None:
         raise ValueError(
-            f"{name} a gradient, which {what} cannot give. {remedy}, or detach the tensor first."
+            f"The memberships require a gradient, which {what} cannot give. {remedy}, or detach the tensor "
+            "first."
         )
 
 

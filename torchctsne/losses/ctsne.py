@@ -1,31 +1,29 @@
 """The objective of conditional t-SNE."""
 
 import math
-import zlib
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._inputs import MatrixLike
+from .._checkpoints import State
+from .._inputs import MatrixLike, Seed
 from .._operators import a_scalar, checked, operator
 from .._ranks import ProcessGroup, Ranks, SharedMap
-from ..affinity.graph import Affinities, EdgeList, as_affinities
+from ..affinity.graph import Affinities, EdgeList, shared_by, symmetrised
 from ..backends import Backend
 from ..backends._base import BuiltIn
 from ..backends._choice import BackendLike, as_backend, fastest_backend
-from ..kernels import Kernel, as_kernel, log_kernel
-from ..priors.base import Prior
-from ..priors.labels import LabelPrior
-from ..priors.weights import Beta, weights_for
-from .base import checked_map
-from .batches import Batch, BatchedLoss, BatchSource
-from .edges import Edges, squares_of
+from ..kernels import Kernel, as_kernel, log_kernel, student_tail
+from ..priors.base import Prior, is_learned, weights_of
+from ..priors.weights import Beta, Weights
+from .batched import edge_ends
+from .batches import Batch
+from .costs import UNUSED, WEIGHTED, Form, LogCost, has_form
+from .edges import edges_of
+from .pair_loss import PairLoss
 from .pairs import weighted_sums
-from .summary import attraction_of, log_weight_sum, mean_log_weight, summarise
-
-_MAPS_PER_BATCH = 64  # that have a running mean each
-_MEMORY = 20  # batches, over which the running mean reaches
+from .summary import Summary, attraction_of, log_weight_sum
 
 
 class Terms(NamedTuple):
@@ -36,10 +34,17 @@ class Terms(NamedTuple):
     constant: Tensor
 
 
-class CTSNELoss(BatchedLoss):
+def _log_cost_of(kernel: Kernel) -> LogCost | None:
+    """For Student's t, −log k is tail · log(1 + d²/tail)."""
+    tail = student_tail(kernel)
+    return None if tail is None else LogCost(a=1 / tail, b=1.0, eps=0.0, factor=tail)
+
+
+class CTSNELoss(PairLoss):
     """KL(p‖r), where r is the map's similarity q conditioned on the labels: r_ij ∝ w_ij q_ij.
 
-    By Eq. 5 this is KL(p‖q) + log O − Σ p_ij log w_ij, where O is the mean of w under q.
+    By Eq. 5 this is KL(p‖q) + log O − Σ p_ij log w_ij, where O is the mean of w under q. As a `PairLoss`
+    it is A + log R, plus a constant.
 
     Parameters
     ----------
@@ -48,7 +53,7 @@ class CTSNELoss(BatchedLoss):
     prior : Prior, optional
         What to discount. None is plain t-SNE. The loss keeps a copy, as `prior`.
     kernel : callable, optional
-        `StudentT()` by default. `Gaussian()` and your own functions need an exact back end.
+        `StudentT()` by default. With any other, "auto" takes an exact back end, and the trees must be named.
     backend : str, Backend or callable
         "auto", "dense", "keops", "barnes_hut", "fft", or an instance. `backend_for` shows what "auto" takes.
     process_group : torch.distributed.ProcessGroup, optional
@@ -72,8 +77,7 @@ class CTSNELoss(BatchedLoss):
     van der Maaten and Hinton (2008). Visualizing data using t-SNE. JMLR 9.
     """
 
-    _running: Tensor
-    _running_of_others: Tensor
+    default_optimizer = "gains"
 
     def __init__(
         self,
@@ -84,32 +88,29 @@ class CTSNELoss(BatchedLoss):
         backend: BackendLike = "auto",
         process_group: ProcessGroup = None,
     ) -> None:
-        ranks = Ranks.of(process_group)
-        P = as_affinities(P).shared_by(ranks)
-        super().__init__(P, prior)
+        self._ranks = Ranks.of(process_group)
+        super().__init__(P, prior, n_negatives="all", backend=backend)
         self.kernel = as_kernel(kernel)
-        self._backend, self.ranks = as_backend(backend), ranks
-        if ranks.count > 1 and isinstance(kernel, nn.Module) and list(kernel.parameters()):
+        if self._ranks.count > 1 and isinstance(kernel, nn.Module) and list(kernel.parameters()):
             raise ValueError(
                 "Each rank would find only part of the kernel's own gradient. Use a fixed kernel."
             )
 
-        ranks.require_same(
-            "priors", None if prior is None else [*prior.membership_entries, prior.beta, prior.overlap_gain]
-        )
-        total, self._entropy, self.share_within, self._of_prior = summarise(P, prior)
-        self._edges = Edges(P.symmetrised(), P.device, 1 / total)
-        if not isinstance(
-            self._backend, BuiltIn | None
-        ):  # a user's back end may count on getting every point
-            self.P = None
-        self._shared = SharedMap(ranks)
-        self._count_with(
-            _running=torch.zeros(2, dtype=torch.float64, device="cpu"),
-            _running_of_others=torch.zeros(_MAPS_PER_BATCH, 2, dtype=torch.float64, device="cpu"),
-        )
+    @has_form(lambda loss: Form(UNUSED, _log_cost_of(loss.kernel)))
+    def attraction(self, d2: Tensor, w: Tensor) -> Tensor:
+        """−log k."""
+        return -log_kernel(self.kernel, d2)
 
-    def forward(
+    @has_form(lambda loss: Form(WEIGHTED, kernel=loss.kernel))
+    def repulsion(self, d2: Tensor, w: Tensor) -> Tensor:
+        """w k."""
+        return w * self.kernel(d2)
+
+    def combine(self, attraction: Tensor, repulsion: Tensor) -> Tensor:
+        """A + log R."""
+        return attraction + checked(_require_mass, repulsion).log()
+
+    def forward(  # type: ignore[override]
         self, y: Tensor, exaggeration: float = 1.0, *, batch: Batch | None = None, beta: Beta = None
     ) -> Tensor:
         """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`.
@@ -117,144 +118,98 @@ class CTSNELoss(BatchedLoss):
         With one of `batches`, `y` holds only `batch.rows`, and the result is an estimate. `beta` is β′ for
         this call: a number, or a tensor that gets a gradient.
         """
-        if batch is not None:
-            attraction, repulsion, constant = self._estimates(y, batch, exaggeration, beta)
-        else:
-            attraction, _, weighted, constant = self._sums(y, exaggeration, beta)
-            repulsion = weighted.log()
-        attraction = attraction if exaggeration == 1 else exaggeration * attraction  # one node fewer
-        return attraction + repulsion + (constant - self._entropy)
+        beta = self._ranks.replicated(beta) if isinstance(beta, Tensor) else beta
+        value = super().forward(y, exaggeration, batch=batch, beta=beta)
+        constant = math.log(self._n_pairs) - self._entropy(value) - self._mean_log_weight(value, beta, batch)
+        return value + constant
 
     def terms(self, y: Tensor) -> Terms:
         """Return the three summands of Eq. 5: `kl`, `log_o` and `constant`."""
-        attraction, all_pairs, weighted, constant = self._sums(y)
-        kl = attraction + all_pairs.log() - self._entropy
-        if (learned := self._edges_with_gradient(y)) is not None:
-            gained = self._entropy_lost(learned)
-            kl, constant = kl + gained, constant - gained
-        return Terms(kl, (weighted / all_pairs).log(), kl.new_zeros(()) + constant)
+        y = self._checked(y, 1.0)
+        weights = self._weights(None, y)
+        sums = weighted_sums(self.backend_for(y), y, weights, self.kernel, self._ranks)
+        attraction, all_pairs, weighted = self._ranks.sum_each(self._attraction(y, weights, 1.0), *sums)
+        kl = attraction + all_pairs.log() - self._entropy(y)
+        log_o = (checked(_require_mass, weighted) / all_pairs).log()
+        return Terms(kl, log_o, kl.new_zeros(()) - self._mean_log_weight(y, None, None))
 
     def backend_for(self, y: Tensor) -> Backend:
         """Return the back end that serves a map like `y`."""
         return fastest_backend(y, self.kernel, self.prior) if self._backend is None else self._backend
 
-    def value_on(self, P: Affinities, y: Tensor) -> float:
-        """The loss of the map if it had other affinities."""
-        total, entropy, _, of_prior = summarise(P, self.prior)
-        attraction, repulsion = attraction_of(P, y, self.kernel) / total, self._sums(y)[2].log().item()
-        return attraction + repulsion - mean_log_weight(self.prior, of_prior) - entropy
+    # The terms that do not depend on the embedding.
 
-    def _sums(
-        self, y: Tensor, exaggeration: float = 1.0, beta: Beta = None
-    ) -> tuple[Tensor, Tensor, Tensor, Any]:
-        """The attraction, Z = Σ k_ij, Σ w_ij k_ij, which is Z · O, and what does not depend on the map."""
-        y = self._shared(checked_map(y, self._edges.n_points, self._edges.weights.device, exaggeration))
-        if self.ranks.count > 1:
-            self._require_shareable(y)
-            beta = self.ranks.replicated(beta) if isinstance(beta, Tensor) else beta
-        backend, weights, learned = (
-            self.backend_for(y),
-            weights_for(self.prior, beta, y),
-            self._edges_with_gradient(y),
-        )
-        sums = weighted_sums(backend, y, weights or self._active_prior, self.kernel, self.ranks)
-        if learned is None:
-            attraction = self._edges.attraction(y, self.kernel, first_order=not backend.twice_differentiable)
+    def _entropy(self, like: Tensor) -> Any:
+        learned = self._edges_with_gradient(like)
+        return self._summary.entropy if learned is None else -(learned.p * learned.p.log()).sum()
+
+    def _mean_log_weight(self, like: Tensor, beta: Beta, batch: Batch | None) -> Any:
+        """Σ p_ij log w_ij."""
+        if self._learned_p is None and beta is None and not is_learned(self.prior):
+            return self._summary.mean_log_weight(self.prior, self._edges["edges"])
+        if batch is None:
+            edges = self._edges_with_gradient(like) or self._edges["edges"].as_list(like.dtype)
         else:
-            attraction = -(learned.p * log_kernel(self.kernel, squares_of(learned, y))).sum()
-        attraction, all_pairs, weighted = self.ranks.sum_each(attraction, *sums)
+            edges = EdgeList(*edge_ends(batch, like), like.new_full((), 1 / batch.n_edges))
+        return self._ranks.sum(log_weight_sum(edges, self._weights(beta, like)))
 
-        constant: Any
-        if learned is not None:
-            constant = self._entropy_lost(learned) - log_weight_sum(learned, weights or self.prior, y.dtype)
-        elif weights is not None:
-            constant = -self.ranks.sum(log_weight_sum(self._edges.as_list(y.dtype), weights, y.dtype))
-        else:
-            constant = self._constant()
-        return attraction, all_pairs, checked(_require_mass, weighted), constant
+    # What differs from other losses: any back end may serve it, and several processes may share it.
 
-    def _entropy_lost(self, learned: EdgeList) -> Tensor:
-        """By a P that is being learned, since the loss was built."""
-        return self._entropy + (learned.p * learned.p.log()).sum()
+    def _accepted(self, backend: BackendLike) -> Backend | None:
+        return as_backend(backend)
 
-    def _require_shareable(self, y: Tensor) -> None:
-        is_learned = self.prior is not None and self.prior.is_learned
-        if is_learned or self.kernel(torch.ones(1, dtype=y.dtype, device=y.device)).requires_grad:
+    def _backend_for(self, y: Tensor) -> Backend | None:
+        return self.backend_for(y)
+
+    def _lay_out(self, P: Affinities) -> None:
+        """The attraction does not depend on w, so the edges stay in one part, which is quicker to sum."""
+        weights = None if self.prior is None else weights_of(self.prior)
+        self._ranks.require_same("priors", weights and [*weights.members, weights.beta, weights.gain])
+        self._summary, self._shared = Summary(P, self.prior), SharedMap(self._ranks)
+        self.share_within = self._summary.share_within
+        self._hold(_edges={"edges": edges_of(symmetrised(P), P.device, 1 / self._summary.total)})
+        if not isinstance(self._backend, BuiltIn | None):
+            self.P = None  # This rules out coarse levels, as a user's back end may count on every point.
+
+    def _checked(self, y: Tensor, exaggeration: float, n_points: int | None = None) -> Tensor:
+        y = super()._checked(y, exaggeration, n_points)
+        if self._ranks.count > 1 and (is_learned(self.prior) or self.kernel(y.new_ones(1)).requires_grad):
             raise ValueError(
                 "Each rank would find only part of the gradient of the kernel or the memberships. Use a "
                 "fixed kernel, and detach the memberships."
             )
+        return self._shared(y)
 
-    def _estimates(
-        self, y: Tensor, batch: Batch, exaggeration: float, beta: Beta
-    ) -> tuple[Tensor, Tensor, Any]:
-        """The attraction, log Z + log O, which is log Σ w_ij k_ij, and the constant.
+    def _sums(
+        self, y: Tensor, weights: Weights | None, across_labels: float, seed: Seed
+    ) -> tuple[Tensor, ...]:
+        return self._ranks.sum_each(*super()._sums(y, weights, across_labels, seed))
 
-        The logarithm's slope is taken at a running mean of that sum. At the batch's own, it would be biased.
-        """
-        edges, pairs, prior = self._pairs_of(y, batch, exaggeration, beta)
-        attraction = -(edges.factor * log_kernel(self.kernel, edges.squared_distance)).sum()
-        weighed = [
-            (factor if prior is None else factor * prior.mean_weight(s), d2) for d2, s, factor in pairs
-        ]
-        total = checked(_require_mass, torch.stack([(w * self.kernel(d2)).sum() for w, d2 in weighed]).sum())
-        mean = total.detach()
-        if self.training and torch.is_grad_enabled():
-            mean = _running_mean(mean, batch.rows, self._running, self._running_of_others)
-        repulsion = mean.log() + (total - total.detach()) / mean
-        if prior is None or beta is None:
-            return attraction, repulsion, self._constant()
-        return attraction, repulsion, -(edges.factor * prior.mean_weight(edges.overlap).log()).sum()
+    def _state(self) -> State:
+        numbers = self._summary.state(self.prior, self._edges["edges"])
+        return super()._state() | numbers | {"rank": self._ranks.rank, "n_ranks": self._ranks.count}
 
-    def _weigh_edges(self, prior: Prior) -> None:
-        if not isinstance(prior, LabelPrior):
-            edges = self._edges.as_list(self._edges.weights.dtype)
-            self._of_prior = self.ranks.sum(log_weight_sum(edges, prior, edges.p.dtype)).item()
-
-    def _batch_source(self) -> BatchSource:
-        if self.ranks.count > 1:
-            raise ValueError(
-                "Batches need the whole of P. Leave process_group out, and give each rank the same loss."
-            )
-        return super()._batch_source()
-
-    def _settings(self) -> dict[str, Any]:
-        return {"kernel": self.kernel, "backend": self._backend or "auto", "process_group": self.ranks.group}
-
-    def _constant(self) -> float:
-        """−Σ p_ij log w_ij."""
-        self._follow_prior()
-        return -mean_log_weight(self.prior, self._of_prior)
-
-    def get_extra_state(self) -> Tensor:
-        numbers = [self._entropy, self._of_prior, self.ranks.rank, self.ranks.count]
-        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        if state[2:].tolist() != [self.ranks.rank, self.ranks.count]:
+    def _restore(self, state: State) -> None:
+        if (state["rank"], state["n_ranks"]) != (self._ranks.rank, self._ranks.count):
             raise ValueError("This state holds another rank's rows of P. Save and load one state per rank.")
-        self._entropy, self._of_prior = state[:2].tolist()
+        super()._restore(state)
+        self._summary.restore(state)
+
+    def _after_loading(self) -> None:
+        self._summary.note_weights(self.prior)
 
     def extra_repr(self) -> str:
         return f"kernel={self.kernel!r}, backend={self._backend or 'auto'!r}"
 
 
-@operator(a_scalar, stateful=True)
-def _running_mean(value: Tensor, rows: Tensor, first: Tensor, others: Tensor) -> Tensor:
-    """Take the value into a running mean, which is held with the number of its values so far.
-
-    Each further call with the same batch is of another map, and has a mean of its own among the `others`.
-    Their first row holds the last batch's checksum and the number of such calls.
-    """
-    states = others.numpy()  # torch's transforms refuse a write that they can see
-    checksum = zlib.crc32(rows.cpu().contiguous().numpy().data)
-    states[0] = checksum, states[0, 1] + 1 if checksum == states[0, 0] else 0
-    if (turn := int(states[0, 1])) >= len(states):
-        return value.clone()
-    running = states[turn] if turn else first.numpy()
-    running[1] += 1
-    running[0] += (value.item() - running[0]) / min(running[1], _MEMORY)
-    return value.new_full((), running[0])
+@torch.no_grad()
+def divergence_from(P: Affinities, loss: CTSNELoss, y: Tensor) -> float:
+    """The loss of the embedding if it had these affinities, without the memory that laying them out takes."""
+    P, weights = shared_by(P, loss._ranks), loss._weights(None, y)
+    summary = Summary(P, loss.prior)
+    repulsion = loss._ranks.sum(weighted_sums(loss.backend_for(y), y, weights, loss.kernel, loss._ranks)[1])
+    attraction = attraction_of(P, y, loss.kernel) / summary.total
+    return attraction + repulsion.log().item() - summary.mean_log_weight(loss.prior) - summary.entropy
 
 
 @operator(a_scalar)

@@ -1,20 +1,27 @@
-"""The sum of log(1 + a (d² + eps)^b) over a graph and its gradient, in one compiled loop.
+"""The compiled loops that sum a cost over the edges of a graph, together with its gradient.
 
-The attraction of t-SNE has this form, and so has every term of LargeVis and UMAP.
+One loop computes log(1 + a ((d² + eps) / scale)^b), which is the form of every built-in cost. The other reads
+any cost from a table. An edge's arithmetic is one long chain, so both work in short passes over a run of
+rows, in which the processor handles many edges at once.
 """
 
+import math
+from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._compiled import compiled, for_ranges, inlined, taken
+from .._compiled import compiled, for_blocks, for_ranges, inlined, taken
 from .._compiled.elementary import exp, log, log1p_and_inverse
 from .._compiled.lanes import (
     WIDTH,
     Value,
+    absolute,
     as_records,
+    at_most,
     dot,
     fetch,
     gather,
@@ -22,26 +29,26 @@ from .._compiled.lanes import (
     repeat,
     store,
     sum_lanes,
+    without_nan,
     zeros_like,
 )
+from .._compiled.pieces import add_lanes_to_histogram, derivatives_at
 from .._operators import operator
+from .._tables import Table
+from .edges import Edges
 
-COMPILED_UP_TO = 16  # dimensions; the loop is unrolled over them
+COMPILED_UP_TO = 16  # dimensions; the loops are unrolled over them
 
 _RUN = 32  # rows that go through the loop's passes together
 _RUNS_PER_TASK = 32
+_MOST_HISTOGRAMS = 16  # Their number is fixed, so that the rounding of their sum does not follow the threads.
 _BYTES_AHEAD = 2048
-
-
-@cache
-def _packet_type(dtype: np.dtype, n_axes: int) -> np.dtype:
-    numbers = [(name, dtype, (WIDTH,)) for name in ("squared", "power", "slope")]
-    return np.dtype([("offset", dtype, (n_axes, WIDTH)), *numbers], align=True)
+_BOTH_ENDS = 4.0  # The derivative of d² brings one factor of 2, and each edge is stored in both directions.
 
 
 @operator(lambda y, *_: (y.new_empty(()), y.new_empty(y.shape)))
 def sum_log_cost(
-    positions: Tensor,
+    y: Tensor,
     order: Tensor,
     starts: Tensor,
     columns: Tensor,
@@ -52,84 +59,181 @@ def sum_log_cost(
     eps: float,
     factor: float,
 ) -> tuple[Tensor, Tensor]:
-    """Sum over a symmetric matrix between the points `positions[order]`, in whole packets of edges.
-
-    Each edge's `a` is multiplied by its entry of `scales`, if there are any.
-    """
-    if len(positions) != len(order):  # as after a state that was only half loaded
-        raise ValueError(f"The graph has {len(order)} points, not {len(positions)}. Build the loss again.")
-    y, row_starts = positions.numpy(), starts.numpy()
-    points = taken(as_records(y), order.numpy())
-    packets = (
-        None if edges is None else as_records(edges.numpy().reshape(-1, WIDTH))
-        for edges in (columns, weights, scales)
-    )
-    graph = (row_starts, *packets)
-    # Of the gradient's two 2s, one is from the square and one because edges are stored both ways.
-    settings = (float(a), None if b == 1 else float(b), float(eps), 2.0 * 2 * a * b * factor)
-    n_rows = int(row_starts.searchsorted(row_starts[-1]))  # the others are empty
-    runs = np.append(np.arange(0, n_rows, _RUN), n_rows)
-    longest = np.diff(row_starts[runs]).max(initial=0) // WIDTH
-    costs, gradient = np.empty(len(runs) - 1), np.zeros(y.shape, y.dtype)
+    """Return `factor` times the weighted sum over the edges, and its gradient. `scales` is 1 if it is None."""
+    work = _Work(y, Edges(order, starts, columns, weights))
+    settings = (_in_packets(scales), float(a), None if b == 1 else float(b), float(eps))
+    gradient_factor = _BOTH_ENDS * a * b * factor
 
     def sum_runs(start: int, stop: int) -> None:
-        scratch = np.empty(longest, _packet_type(y.dtype, y.shape[1]))
-        results = costs[start:stop], order.numpy(), as_records(gradient)
-        _sum_runs(points, *graph, *settings, runs[start : stop + 1], scratch, *results)
+        work.run(_sum_log_cost, slice(start, stop), *settings, gradient_factor)
 
-    for_ranges(sum_runs, len(costs), at_least=_RUNS_PER_TASK)
-    return positions.new_full((), factor * costs.sum()), torch.from_numpy(gradient)
+    for_ranges(sum_runs, len(work.costs), at_least=_RUNS_PER_TASK)
+    return y.new_full((), factor * work.costs.sum()), torch.from_numpy(work.gradient)
+
+
+class TabulatedSum(NamedTuple):
+    value: float
+    gradient: np.ndarray
+    histogram: np.ndarray | None  # of the edges' squared distances, if the cost has parameters
+    left_out: np.ndarray  # the edges whose pieces of the table are inaccurate
+
+
+def sum_table(y: Tensor, edges: Edges, table: Table) -> TabulatedSum:
+    """Sum a tabulated cost over all the edges for which the table is accurate."""
+    work = _Work(y.detach(), edges)
+    flags = np.zeros(len(edges.columns) // WIDTH, np.uint8)  # One bit for each edge.
+
+    def sum_runs(runs: slice) -> np.ndarray | None:
+        histogram = table.new_histogram() if table.has_parameters else None
+        work.run(_sum_table, runs, table.pieces, flags, histogram)
+        return histogram
+
+    n_runs = len(work.costs)
+    histograms = for_blocks(sum_runs, n_runs, max(_RUNS_PER_TASK, math.ceil(n_runs / _MOST_HISTOGRAMS)))
+    packets = np.flatnonzero(flags)
+    found, lanes = np.nonzero(np.unpackbits(flags[packets, None], axis=1, bitorder="little"))
+    histogram = np.sum(np.array(histograms), axis=0) if table.has_parameters else None
+    return TabulatedSum(float(work.costs.sum()), work.gradient, histogram, packets[found] * WIDTH + lanes)
+
+
+class _Work:
+    """The arrays that a loop reads and writes, for one embedding and one graph."""
+
+    def __init__(self, y: Tensor, edges: Edges) -> None:
+        if len(y) != edges.n_points:  # as after a state that was only half loaded
+            raise ValueError(f"The graph has {edges.n_points} points, not {len(y)}. Build the loss again.")
+        positions, order, row_starts = y.numpy(), edges.order.numpy(), edges.row_starts.numpy()
+        n_rows = int(row_starts.searchsorted(row_starts[-1]))  # The remaining rows are empty.
+        self.runs = np.append(np.arange(0, n_rows, _RUN), n_rows)
+        self.longest = np.diff(row_starts[self.runs]).max(initial=0) // WIDTH
+        self.costs, self.gradient = np.empty(len(self.runs) - 1), np.zeros(positions.shape, positions.dtype)
+        points = taken(as_records(positions), order)
+        packets = _in_packets(edges.columns), _in_packets(edges.weights)
+        self.graph = (points, order, row_starts, *packets, as_records(self.gradient))
+
+    def run(self, loop: Callable[..., None], runs: slice, *settings: object) -> None:
+        scratch = np.empty(self.longest, _packet_type(self.gradient.dtype, self.gradient.shape[1]))
+        loop(*self.graph, self.runs[runs.start : runs.stop + 1], self.costs[runs], scratch, *settings)
+
+
+def _in_packets(values: Tensor | None) -> np.ndarray | None:
+    return None if values is None else as_records(values.numpy().reshape(-1, WIDTH))
+
+
+@cache
+def _packet_type(dtype: np.dtype, n_axes: int) -> np.dtype:
+    numbers = [(name, dtype, (WIDTH,)) for name in ("squared", "power", "slope")]
+    return np.dtype([("offset", dtype, (n_axes, WIDTH)), *numbers], align=True)
 
 
 @compiled
-def _sum_runs(
+def _sum_log_cost(
     points: Value,
+    order: Value,
     row_starts: Value,
     columns: Value,
     weights: Value,
+    gradient: Value,
+    runs: Value,
+    costs: Value,
+    scratch: Value,
     scales: Value,
     a: float,
     b: Value,
     eps: float,
     gradient_factor: float,
-    runs: Value,
-    scratch: Value,
-    costs: Value,
-    order: Value,
-    gradient: Value,
 ) -> None:
-    """An edge's arithmetic is one long chain. In short passes, the processor works on many edges at once."""
     for run in range(len(costs)):
-        first, stop = _packet_of(row_starts, runs[run]), _packet_of(row_starts, runs[run + 1])
-        for row in range(runs[run], runs[run + 1]):
-            position = repeat(points[row].position)
-            for at in range(_packet_of(row_starts, row), _packet_of(row_starts, row + 1)):
-                fetch(columns[at].position, _BYTES_AHEAD)
-                fetch(weights[at].position, _BYTES_AHEAD)
-                offset = position - gather(points, columns[at].position)
-                store(scratch[at - first].offset, offset)
-                store(scratch[at - first].squared, dot(offset, offset) + eps)
-            fetch(gradient[order[row]].position, 0)
-
-        packets = scratch[: stop - first]
-        _raise_to(b, packets)
+        rows = runs[run], runs[run + 1]
+        first, stop = _measure(points, order, row_starts, columns, weights, gradient, rows, eps, scratch)
+        if scales is not None:
+            for at in range(first, stop):
+                packet = scratch[at - first]
+                store(packet.squared, load(packet.squared) / load(scales[at].position))
+        _raise_to(b, scratch[: stop - first])
         cost = zeros_like(load(scratch[0].squared))
         for at in range(first, stop):
             packet, weight = scratch[at - first], load(weights[at].position)
             power, slope = _power_and_slope(packet, b)
             if scales is not None:
-                power, slope = power * load(scales[at].position), slope * load(scales[at].position)
+                slope = slope / load(scales[at].position)
             log_term, inverse = log1p_and_inverse(power * a)
             cost += log_term * weight
             store(packet.slope, inverse * slope * weight)
         costs[run] = sum_lanes(cost)[0]
+        _add_up_forces(order, row_starts, rows, scratch, gradient_factor, gradient)
 
-        for row in range(runs[run], runs[run + 1]):
-            pull = zeros_like(load(scratch[0].offset))
-            for at in range(_packet_of(row_starts, row) - first, _packet_of(row_starts, row + 1) - first):
-                pull += load(scratch[at].slope) * load(scratch[at].offset)
-            for axis, total in enumerate(sum_lanes(pull)):
-                gradient[order[row]].position[axis] = gradient_factor * total
+
+@compiled
+def _sum_table(
+    points: Value,
+    order: Value,
+    row_starts: Value,
+    columns: Value,
+    weights: Value,
+    gradient: Value,
+    runs: Value,
+    costs: Value,
+    scratch: Value,
+    pieces: Value,
+    flags: Value,
+    histogram: Value,
+) -> None:
+    for run in range(len(costs)):
+        rows = runs[run], runs[run + 1]
+        first, stop = _measure(points, order, row_starts, columns, weights, gradient, rows, 0.0, scratch)
+        cost = zeros_like(load(scratch[0].squared))
+        for at in range(first, stop):
+            packet, weight = scratch[at - first], load(weights[at].position)
+            value, slope, _, _ = derivatives_at(pieces, load(packet.squared))
+            is_served, is_padding = at_most(value, np.inf), at_most(absolute(weight), 0)
+            flags[at] = ~(is_served | is_padding)
+            cost += without_nan(value) * weight
+            store(packet.slope, without_nan(slope) * weight)
+            if histogram is not None:
+                add_lanes_to_histogram(histogram, load(packet.squared), weight)
+        costs[run] = sum_lanes(cost)[0]
+        _add_up_forces(order, row_starts, rows, scratch, _BOTH_ENDS, gradient)
+
+
+@inlined
+def _measure(
+    points: Value,
+    order: Value,
+    row_starts: Value,
+    columns: Value,
+    weights: Value,
+    gradient: Value,
+    rows: Value,
+    eps: float,
+    scratch: Value,
+) -> tuple[Value, Value]:
+    """The first pass, which stores y_i − y_j and d² + eps. It returns the range of these rows' packets."""
+    first = _packet_of(row_starts, rows[0])
+    for row in range(rows[0], rows[1]):
+        position = repeat(points[row].position)
+        for at in range(_packet_of(row_starts, row), _packet_of(row_starts, row + 1)):
+            fetch(columns[at].position, _BYTES_AHEAD)
+            fetch(weights[at].position, _BYTES_AHEAD)
+            offset = position - gather(points, columns[at].position)
+            store(scratch[at - first].offset, offset)
+            store(scratch[at - first].squared, dot(offset, offset) + eps)
+        fetch(gradient[order[row]].position, 0)
+    return first, _packet_of(row_starts, rows[1])
+
+
+@inlined
+def _add_up_forces(
+    order: Value, row_starts: Value, rows: Value, scratch: Value, factor: float, gradient: Value
+) -> None:
+    """The last pass, which sums slope · (y_i − y_j) over the edges of each row."""
+    first = _packet_of(row_starts, rows[0])
+    for row in range(rows[0], rows[1]):
+        pull = zeros_like(load(scratch[0].offset))
+        for at in range(_packet_of(row_starts, row) - first, _packet_of(row_starts, row + 1) - first):
+            pull += load(scratch[at].slope) * load(scratch[at].offset)
+        for axis, total in enumerate(sum_lanes(pull)):
+            gradient[order[row]].position[axis] = factor * total
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""P inside a loss: its edges as tensors, and sums over them."""
+"""A graph inside a loss, laid out for the compiled loops."""
 
 from typing import NamedTuple
 
@@ -8,27 +8,29 @@ import torch
 from torch import Tensor
 
 from .._arrays import ranges
-from .._autograd import with_gradient
 from .._compiled import compiled, for_blocks
 from .._compiled.lanes import WIDTH, Value
-from .._holder import Holder
 from ..affinity.graph import EdgeList
 from ..affinity.sparse import ROWS_PER_TASK
-from ..kernels import Kernel, log_kernel, student_tail
-from .edge_loop import COMPILED_UP_TO, sum_log_cost
 
 _FITS_CACHE = 10_000  # points
 
 
-class Graph(NamedTuple):
-    """Points are renumbered so that neighbours lie close in memory: row r is the point `order[r]`.
+class Edges(NamedTuple):
+    """A symmetric sparse matrix, in compressed rows.
 
-    Each row is padded to a whole number of SIMD packets, with edges of weight 0 from the point to itself.
+    Points are renumbered so that neighbours lie close in memory: row r is the point `order[r]`. Each row is
+    padded to a whole number of SIMD packets, with edges of weight 0 from the point to itself.
     """
 
     order: Tensor
     row_starts: Tensor
     columns: Tensor
+    weights: Tensor
+
+    @property
+    def n_points(self) -> int:
+        return len(self.order)
 
     def rows(self) -> Tensor:
         """The row of each edge. `repeat_interleave` would make a GPU wait for the host."""
@@ -36,72 +38,53 @@ class Graph(NamedTuple):
         ones = self.columns.new_ones(len(self.order))
         return begun.index_add(0, self.row_starts[1:], ones).cumsum(0)[:-1]
 
-
-def squared_lengths(graph: Graph, y: Tensor) -> Tensor:
-    """Return ‖y_i − y_j‖² of every edge. The padding gets 1, since a kernel need not be smooth at 0."""
-    points, i, j = y.index_select(0, graph.order), graph.rows(), graph.columns.long()
-    return (points.index_select(0, i) - points.index_select(0, j)).square().sum(dim=1).masked_fill(i == j, 1)
-
-
-def squares_of(edges: EdgeList, y: Tensor) -> Tensor:
-    """The same for a list of edges."""
-    offsets = y.index_select(0, edges.i) - y.index_select(0, edges.j)
-    return offsets.square().sum(dim=1).masked_fill(edges.i == edges.j, 1)
-
-
-class Edges(Holder):
-    """The edges of a symmetric matrix, times `scale`."""
-
-    order: Tensor
-    row_starts: Tensor
-    columns: Tensor
-    weights: Tensor
-
-    def __init__(self, matrix: sp.csr_array, device: torch.device, scale: float = 1.0) -> None:
-        super().__init__()
-        order = _neighbours_together(matrix)
-        arrays = zip((*Graph._fields, "weights"), (order, *_pad_rows(matrix, order, scale)), strict=True)
-        self.hold(**{name: torch.from_numpy(array).to(device) for name, array in arrays})
-
-    @property
-    def n_points(self) -> int:
-        return len(self.order)
-
-    @property
-    def graph(self) -> Graph:
-        return Graph(self.order, self.row_starts, self.columns)
-
     def ends(self) -> tuple[Tensor, Tensor]:
         """The two points of each edge, the padding included."""
-        return self.order[self.graph.rows()], self.order[self.columns]
+        return self.order[self.rows()], self.order[self.columns]
 
     def as_list(self, dtype: torch.dtype) -> EdgeList:
         return EdgeList(*self.ends(), self.weights.to(dtype))
 
-    def attraction(self, y: Tensor, kernel: Kernel, first_order: bool) -> Tensor:
-        """Return −Σ p_ij log k_ij. If `first_order` derivatives will do, a compiled loop may compute it."""
-        tail = student_tail(kernel)
-        if first_order and tail is not None and y.is_cpu and y.shape[1] <= COMPILED_UP_TO:
-            found = sum_log_cost(y.detach(), *self.graph, self.weights, None, 1 / tail, 1.0, 0.0, tail)
-            return with_gradient(y, *found)
-        return -(self.weights.to(y.dtype) * log_kernel(kernel, squared_lengths(self.graph, y))).sum()
+    def squared_lengths(self, y: Tensor) -> Tensor:
+        """Return ‖y_i − y_j‖² of every edge."""
+        return squared_lengths(y.index_select(0, self.order), self.rows(), self.columns.long())
 
-    def check_loaded(self, loaded: dict[str, Tensor]) -> None:
-        """The compiled loop trusts these indices."""
-        order, row_starts, columns, *per_edge = (tensor.cpu() for tensor in loaded.values())
-        if not (
-            len(row_starts) == len(self.row_starts)
-            and torch.equal(order.sort().values, torch.arange(self.n_points, device="cpu"))
-            and row_starts[0] == 0
-            and all(values.shape == (row_starts[-1],) for values in (columns, *per_edge))
-            and (row_starts.diff() >= 0).all()
-            and (row_starts % WIDTH == 0).all()
-            and ((columns >= 0) & (columns < self.n_points)).all()
-        ):
-            raise ValueError(f"The state does not hold a graph over this loss's {self.n_points} points.")
+    # These do not use `_replace`, which torch 2.6 cannot trace.
 
-    def extra_repr(self) -> str:
-        return f"n_points={self.n_points}"
+    def times(self, factors: Tensor) -> "Edges":
+        """The same edges, with each weight multiplied by its factor. The result must stay symmetric."""
+        return Edges(self.order, self.row_starts, self.columns, self.weights * factors)
+
+    def between(self, points: Tensor) -> "Edges":
+        """The same edges with point k replaced by `points[k]`, which must be a permutation."""
+        return Edges(points.index_select(0, self.order), self.row_starts, self.columns, self.weights)
+
+
+def squared_lengths(y: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    """Return ‖y_i − y_j‖². The padding gets 1, because a cost need not be smooth at 0."""
+    return (y.index_select(0, i) - y.index_select(0, j)).square().sum(dim=1).masked_fill(i == j, 1)
+
+
+def edges_of(matrix: sp.csr_array, device: torch.device, scale: float = 1.0) -> Edges:
+    """Lay out a symmetric matrix, times `scale`."""
+    order = _neighbours_together(matrix)
+    return Edges(*(torch.from_numpy(array).to(device) for array in (order, *_pad_rows(matrix, order, scale))))
+
+
+def checked_edges(loaded: Edges, n_points: int) -> Edges:
+    """Return edges that came from a checkpoint. They are checked first, because the loops trust them."""
+    order, row_starts, columns, weights = (tensor.cpu() for tensor in loaded)
+    if not (
+        len(row_starts) == n_points + 1
+        and torch.equal(order.sort().values, torch.arange(n_points, device="cpu"))
+        and row_starts[0] == 0
+        and columns.shape == weights.shape == (row_starts[-1],)
+        and (row_starts.diff() >= 0).all()
+        and (row_starts % WIDTH == 0).all()
+        and ((columns >= 0) & (columns < n_points)).all()
+    ):
+        raise ValueError(f"The state does not hold a graph over this loss's {n_points} points.")
+    return loaded
 
 
 def _neighbours_together(matrix: sp.csr_array) -> np.ndarray:

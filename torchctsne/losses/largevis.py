@@ -1,14 +1,17 @@
 """The objective of LargeVis, conditioned by Bayes' rule."""
 
-from .._inputs import MatrixLike, Seed
+import torch
+from torch import Tensor
+
+from .._inputs import MatrixLike, Seed, require_number
 from ..affinity.graph import Affinities
 from ..backends import Backend
 from ..priors.base import Prior
-from .contrastive import ContrastiveLoss
-from .log_cost import LogCost, Weight
+from .costs import SCALE, Form, LogCost, has_form
+from .pair_loss import PairLoss
 
 
-class LargeVisLoss(ContrastiveLoss):
+class LargeVisLoss(PairLoss):
     """Σ p_ij log(1 + d²/w_ij) + γ · mean_{i≠j} log(1 + w_ij/d²).
 
     LargeVis models each pair as a coin that shows an edge with odds 1/d². Bayes' rule multiplies the odds by
@@ -24,12 +27,12 @@ class LargeVisLoss(ContrastiveLoss):
         γ, the weight of all the repulsion against all the edges. Lower values make clusters tighter.
     n_negatives : int or "all"
         How many partners each point draws per call from all points, and again from its own label. Value and
-        gradient are unbiased for any number; more cost time in proportion, and lower the noise. "all" is
-        exact, and takes time n².
+        gradient are unbiased for any number; more cost time in proportion, and lower the noise. "all" sums
+        over every pair.
     eps : float
         Added to every d², which keeps the loss and its gradient finite where points coincide.
-    backend : {"auto", "dense", "keops"}
-        What sums the pairs if `n_negatives` is "all". "auto" takes KeOps for large maps.
+    backend : {"auto", "dense", "keops", "barnes_hut"}
+        What sums the pairs if `n_negatives` is "all". "auto" is exact, and takes time n².
     random_state : int, generator or None
         Seeds the negatives and the batches, in a sequence that the `state_dict` resumes. By default they
         follow `torch.manual_seed`.
@@ -62,12 +65,18 @@ class LargeVisLoss(ContrastiveLoss):
         backend: str | Backend = "auto",
         random_state: Seed = None,
     ) -> None:
-        super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
+        require_number("eps", eps, low=1e-12, closed=True)
+        self.eps = float(eps)
+        super().__init__(
+            P, prior, gamma=gamma, n_negatives=n_negatives, backend=backend, random_state=random_state
+        )
 
-    def _edge_cost(self, w: Weight) -> LogCost:
+    @has_form(lambda loss: Form(SCALE, LogCost(a=1.0, b=1.0, eps=loss.eps)))
+    def attraction(self, d2: Tensor, w: Tensor) -> Tensor:
         """log(1 + d²/w)."""
-        return LogCost(a=1 / w, b=1.0, eps=self.eps)
+        return torch.log1p((d2 + self.eps) / w)
 
-    def _non_edge_cost(self, w: Weight) -> LogCost:
+    @has_form(lambda loss: Form(SCALE, LogCost(a=1.0, b=-1.0, eps=loss.eps)))
+    def repulsion(self, d2: Tensor, w: Tensor) -> Tensor:
         """log(1 + w/d²)."""
-        return LogCost(a=w, b=-1.0, eps=self.eps)
+        return torch.log1p(w / (d2 + self.eps))

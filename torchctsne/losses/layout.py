@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._autograd import with_gradient
+from .._checkpoints import State
 from .._compiled import compiled
 from .._compiled.lanes import Value
 from .._holder import Holder
@@ -52,7 +53,7 @@ class LayoutLoss(Holder):
             raise ValueError("The target has all its points in one place, so it has no layout.")
         centred /= centred.abs().max()
         self.weight = float(weight)
-        self.hold(_target=(centred / centred.norm()).to(given.dtype).to(given.device))
+        self._hold(_target=(centred / centred.norm()).to(given.dtype).to(given.device))
 
     def forward(self, y: Tensor, exaggeration: float = 1.0) -> Tensor:
         """Return the term for the map `y`. It has no attraction, so `exaggeration` changes nothing."""
@@ -60,15 +61,8 @@ class LayoutLoss(Holder):
         self._require_shape_of(y)
         if not y.is_cpu or is_transformed():
             return self._formula(y)
-        value, gradient = self.value_and_gradient(y)
+        value, gradient = value_and_gradient(self, y)
         return with_gradient(y, y.new_full((), value), gradient, self._formula)
-
-    def value_and_gradient(self, y: Tensor) -> tuple[float, Tensor]:
-        # For a map on the CPU. `descend` calls it, as autograd's own time would tell on small maps.
-        self._require_shape_of(y)
-        points = y.detach().contiguous().numpy()
-        gradient, target = np.empty_like(points), self._target.to(y.dtype).contiguous().numpy()
-        return _value_and_gradient(points, target, self.weight, gradient), torch.from_numpy(gradient)
 
     def _require_shape_of(self, y: Tensor) -> None:
         if y.shape != self._target.shape:
@@ -86,8 +80,24 @@ class LayoutLoss(Holder):
         """Return this term for some of the rows. `optim.descend` calls it."""
         return type(self)(self._target[torch.from_numpy(rows).to(self._target.device)], self.weight)
 
+    def _state(self) -> State:
+        return {"target": self._target}
+
+    def _restore(self, state: State) -> None:
+        if state["target"].shape != self._target.shape:
+            raise RuntimeError("The state has a size mismatch for _target: it was saved for other rows.")
+        self._hold(_target=state["target"])
+
     def extra_repr(self) -> str:
         return f"n_points={len(self._target)}, weight={self.weight:g}"
+
+
+def value_and_gradient(term: LayoutLoss, y: Tensor) -> tuple[float, Tensor]:
+    """For an embedding on the CPU. `descend` calls this, because autograd's overhead slows small fits."""
+    term._require_shape_of(y)
+    points = y.detach().contiguous().numpy()
+    gradient, target = np.empty_like(points), term._target.to(y.dtype).contiguous().numpy()
+    return _value_and_gradient(points, target, term.weight, gradient), torch.from_numpy(gradient)
 
 
 @compiled

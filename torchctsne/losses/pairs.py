@@ -1,14 +1,24 @@
-"""The one sum over pairs that conditioning needs."""
+"""Sums over all pairs of points, on any back end."""
 
+from functools import partial
+
+import torch
 from torch import Tensor
 
+from .._operators import is_watched
 from .._ranks import ALONE, Ranks
-from ..backends import Backend
-from ..backends._choice import BackendLike, as_backend, class_sums, fastest_backend, pair_sums
+from .._tables import OfDistance
+from ..backends import Backend, BarnesHut, Dense, KeOps
+from ..backends._barnes_hut.tabulated import sum_by_trees, warn_of_exact_sum
+from ..backends._choice import BackendLike, as_backend, exact_backend, fastest_backend, kernel_sums
+from ..backends._dense import sum_in_blocks, sum_whole_matrix
+from ..backends._keops import LazyPairs
 from ..kernels import Kernel, as_kernel
-from ..priors.base import Prior
-from ..priors.weights import PriorLike, weights_for
-from .base import checked_map, require_prior
+from ..priors.base import Prior, weights_of
+from ..priors.memberships import Memberships
+from ..priors.weights import Weights
+from .base import checked_map, refuse_learned_memberships, require_prior
+from .costs import Cost
 
 
 def pair_sum(
@@ -38,23 +48,90 @@ def pair_sum(
         raise TypeError("The map must be a float tensor of shape (n, dimensions). See initial_embedding(X).")
     if prior is not None and prior.n_rows != len(y):
         raise ValueError(f"The prior has {prior.n_rows} rows and the map has {len(y)}. See Prior.subset.")
-    if prior is not None and (device := prior.membership_entries.groups.device) != y.device:
+    if prior is not None and (device := weights_of(prior).members.groups.device) != y.device:
         raise ValueError(f"The map is on {y.device} and the prior on {device}. Use prior.to(y.device).")
     y, kernel = checked_map(y, len(y), y.device, 1.0), as_kernel(kernel)
     chosen = as_backend(backend) or fastest_backend(y, kernel, prior)
-    return weighted_sums(chosen, y, weights_for(prior, None, y) or prior, kernel, ALONE)[1]
+    return weighted_sums(chosen, y, None if prior is None else weights_of(prior, like=y), kernel, ALONE)[1]
 
 
 def weighted_sums(
-    backend: Backend, y: Tensor, prior: PriorLike | None, kernel: Kernel, ranks: Ranks
+    backend: Backend, y: Tensor, weights: Weights | None, kernel: Kernel, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
-    """This rank's part of Σ k_ij and of Σ w_ij k_ij."""
-    if prior is None or prior.is_flat:
-        all_pairs = pair_sums(backend, y, None, kernel, ranks)[0]
-        return all_pairs, all_pairs if prior is None else prior.beta * all_pairs
-    all_pairs, same_group = pair_sums(backend, y, prior, kernel, ranks)
-    weighted = prior.beta * all_pairs + prior.overlap_gain * same_group
-    if prior.kept_classes is None:
+    """Return this rank's part of Σ k_ij and of Σ w_ij k_ij, which every back end can provide."""
+    if weights is None or weights.is_flat:
+        all_pairs = kernel_sums(backend, y, None, True, kernel, ranks)[0]
+        return all_pairs, all_pairs if weights is None else weights.beta * all_pairs
+    all_pairs, same_group = kernel_sums(backend, y, weights.members, weights.is_of_labels, kernel, ranks)
+    weighted = weights.beta * all_pairs + weights.gain * same_group
+    if weights.classes is None:
         return all_pairs, weighted
-    any_class, same_class = class_sums(backend, y, prior.kept_classes, kernel, ranks)
-    return all_pairs, weighted + (1 - prior.beta) * (any_class - same_class)
+    any_class, same_class = kernel_sums(backend, y, weights.classes, True, kernel, ranks)
+    return all_pairs, weighted + (1 - weights.beta) * (any_class - same_class)
+
+
+def sum_over_pairs(backend: Backend | None, y: Tensor, cost: Cost, weights: Weights | None) -> Tensor:
+    """Return the sum of any cost over all pairs i ≠ j. Without a `backend`, an exact one is chosen."""
+
+    def term(squared_distance: Tensor, i: Tensor, j: Tensor) -> Tensor:
+        return cost.checked(squared_distance, 1.0 if weights is None else weights.of_pairs(i, j, y.dtype))
+
+    if isinstance(backend, Dense):
+        return sum_whole_matrix(y, term)
+    if isinstance(backend, BarnesHut):
+        if (total := _sum_by_trees(backend, y, cost, weights)) is not None:
+            return total
+        warn_of_exact_sum(y, cost.name)
+    elif isinstance(backend or exact_backend(y), KeOps):
+        pairs = LazyPairs(y)
+        w = 1.0 if weights is None else weights.beta if weights.is_flat else weights.of(pairs.overlap)
+        try:
+            values = pairs.through(cost.function, w)
+        except Exception as error:  # What KeOps lacks shows as many kinds of error.
+            if backend is not None:
+                raise ValueError(
+                    f"KeOps cannot express {cost.name} ({type(error).__name__}: {error}). Write it with "
+                    "arithmetic, exp, log and sqrt, or choose another back end."
+                ) from error
+        else:
+            return cost.finite(pairs.sum_rows(values).sum())
+    return sum_in_blocks(y, term)
+
+
+def _sum_by_trees(trees: BarnesHut, y: Tensor, cost: Cost, weights: Weights | None) -> Tensor | None:
+    trees.check(y, cost.at(1.0))
+    refuse_learned_memberships(weights, "the Barnes-Hut trees", "Use backend='dense' or 'keops'")
+    if is_watched() or (terms := _as_functions_of_distance(y, cost, weights)) is None:
+        return None
+    sums = [sum_by_trees(y, members, function, trees.theta) for members, function in terms]
+    return None if any(part is None for part in sums) else torch.stack(sums).sum()  # type: ignore[arg-type]
+
+
+def _as_functions_of_distance(
+    y: Tensor, cost: Cost, weights: Weights | None
+) -> list[tuple[Memberships | None, OfDistance]] | None:
+    """Write the cost as a sum of terms s_ij f(d²), where s is 1 or the overlap of some memberships.
+
+    With labels, w takes only two values, so this is possible for any cost. With other memberships it needs
+    a cost that is linear in w.
+    """
+    if weights is None:
+        return [(None, cost.at(1.0))]
+    terms: list[tuple[Memberships | None, OfDistance]] = [(None, cost.at(weights.beta))]
+    if weights.classes is not None:
+        terms = [(None, cost.at(1.0)), (weights.classes, cost.at(weights.beta, less=1.0))]
+    members = weights.members
+    if weights.is_flat:
+        return terms
+    if members.weights is None:
+        return [*terms, (members, cost.at(weights.at(1.0), less=weights.beta))]
+
+    most_overlap = members.width * members.weights.max().item() ** 2
+    if cost.degree_in_weight(weights.beta, weights.at(most_overlap), y) is None:
+        return None
+    surcharge = cost.at(weights.at(most_overlap), less=weights.beta)
+    return [*terms, (members, partial(_divided, surcharge, most_overlap))]
+
+
+def _divided(function: OfDistance, divisor: float, squared_distance: Tensor) -> Tensor:
+    return function(squared_distance) / divisor

@@ -1,94 +1,86 @@
-"""Negative sampling: a few pairs per point that stand for all pairs, without bias."""
+"""Negative sampling: a few pairs per point that stand for all pairs, without bias.
+
+The method is cyclic pairing. The points are put in a random cycle, and each is paired with the next few. For
+pairs within groups, every group has a cycle of its own. The pairs of positions are thus a fixed graph, a new
+sample costs one shuffle, and every point is in equally many pairs, however rare its label.
+"""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..affinity.graph import Affinities
-from ..priors.base import Prior
-from ..priors.weights import PriorLike
-from .edges import Edges
-from .log_cost import LogCost, Weight
+from ..priors.weights import Weights
+from .costs import Cost
+from .edge_sums import sum_over_edges
+from .edges import Edges, edges_of
 from .seeds import shuffled
 
 
-class PairSampler(nn.Module):
-    """Estimates sums over all pairs, and over those that share a group, from a separate sample of each.
+def cycles_for(P: Affinities, weights: Weights | None, per_point: int) -> dict[str, Edges]:
+    """Return the cycle through all points and, with a prior, the cycles through each of its groups."""
+    cycles = {"all_pairs": _cyclic_pairs(np.array(P.shape[:1]), per_point, P)}
+    if weights is not None:
+        groups = weights.members.groups.cpu().numpy()
+        per_member = min(per_point, math.ceil(per_point * P.shape[0] / max(1, len(groups))))
+        cycles["same_group"] = _cyclic_pairs(np.bincount(groups), per_member, P)
+    return cycles
 
-    This is cyclic pairing: the points are put in a random cycle, and each is paired with the next few. For
-    pairs within groups, every group has a cycle of its own. So the pairs of positions are a fixed graph, a
-    new sample costs one shuffle, and every point is in equally many pairs, however rare its label.
 
-    The graphs' names, `one_table` and `label_tables`, are keys of saved states.
+def sum_over_sample(
+    cycles: dict[str, Edges], y: Tensor, cost: Cost, weights: Weights | None, draws: Tensor, seed: int | None
+) -> Tensor:
+    """Estimate the sum of the cost over all pairs i ≠ j.
+
+    Every pair is first charged as if it shared no group. Those that do share one then pay the difference.
     """
-
-    def __init__(self, P: Affinities, prior: Prior | None, per_point: int) -> None:
-        super().__init__()
-        self.one_table = _cyclic_pairs(np.array(P.shape[:1]), per_point, P)
-        if prior is not None:
-            groups = prior.membership_entries.groups.cpu().numpy()
-            per_member = min(per_point, math.ceil(per_point * P.shape[0] / len(groups)))
-            self.label_tables = _cyclic_pairs(np.bincount(groups), per_member, P)
-
-    def total(
-        self,
-        y: Tensor,
-        cost: Callable[[Weight], LogCost],
-        prior: PriorLike | None,
-        draws: Tensor,
-        seed: int | None,
-    ) -> Tensor:
-        """Estimate the sum of cost(w_ij) over all pairs i ≠ j.
-
-        Every pair is charged as if it shared no group. Those that do share one then pay the difference.
-        """
-        order = shuffled(self.one_table.order, draws, seed, 0)
-        apart = cost(1.0 if prior is None else prior.beta)
-        if prior is None or (classes := prior.kept_classes) is None:
-            total = apart.over(self.one_table, y, None, order)
-        else:
-            i, j = self.one_table.ends()
-            alike = classes.overlap(order[i], order[j], y.dtype)
-            total = apart.over(self.one_table, y, alike, order)
-            total = total + cost(1.0).over(self.one_table, y, 1 - alike, order)
-        if prior is None or prior.is_flat:
-            return total
-        members, cycles = prior.membership_entries, self.label_tables
-        if members.rows is not None:
-            order = shuffled(members.groups, draws, seed, 1)
-        by_group = order.index_select(0, members.groups.index_select(0, order).argsort(stable=True))
-        if members.rows is None or members.weights is None:
-            for term in cost(prior.beta + prior.overlap_gain).beyond(apart):
-                total = total + term.over(cycles, y, None, by_group)
-            return total
-        # Two rows can meet in the cycle of each group that they share, and count there by its part of s_ij.
-        rows, masses = (
-            entries.index_select(0, by_group) for entries in (members.rows, members.weights.to(y.dtype))
-        )
-        ends = cycles.graph.rows(), cycles.columns
-        i, j = (rows[cycles.order].index_select(0, end) for end in ends)
-        m_i, m_j = (masses[cycles.order].index_select(0, end) for end in ends)
-        s = members.overlap(i, j, y.dtype)
-        points, part = y.index_select(0, rows), m_i * m_j / s.clamp(min=torch.finfo(s.dtype).tiny)
-        for term in cost(prior.mean_weight(s)).beyond(apart):
-            total = total + term.over(cycles, points, part)
+    order = shuffled(cycles["all_pairs"].order, draws, seed, 0)
+    pairs = cycles["all_pairs"].between(order)
+    if weights is None:
+        return sum_over_edges(pairs, y, cost, 1.0)
+    if weights.classes is None:
+        total = sum_over_edges(pairs, y, cost, weights.beta)
+    else:
+        same_class = weights.classes.overlap(*pairs.ends(), y.dtype)
+        total = sum_over_edges(pairs.times(same_class), y, cost, weights.beta)
+        total = total + sum_over_edges(pairs.times(1 - same_class), y, cost, 1.0)
+    if weights.is_flat:
         return total
+    if weights.members.rows is not None:  # There is not just one membership for each point.
+        order = shuffled(weights.members.groups, draws, seed, 1)
+    return total + _surcharge(cycles["same_group"], order, y, cost, weights)
+
+
+def _surcharge(cycles: Edges, order: Tensor, y: Tensor, cost: Cost, weights: Weights) -> Tensor:
+    """Estimate what the pairs that share a group cost beyond β′, given the memberships in a random order."""
+    members = weights.members
+    by_group = order.index_select(0, members.groups.index_select(0, order).argsort(stable=True))
+    pairs = cycles.between(by_group)
+    if members.rows is None or members.weights is None:
+        return sum_over_edges(pairs, y, cost, weights.at(1.0), less=weights.beta)
+
+    # Two points can meet in the cycle of each group that they share, and count there by its part of s_ij.
+    rows, masses = (entries.index_select(0, pairs.order) for entries in (members.rows, members.weights))
+    ends = pairs.rows(), pairs.columns
+    i, j = (rows.index_select(0, end) for end in ends)
+    m_i, m_j = (masses.to(y.dtype).index_select(0, end) for end in ends)
+    overlap = members.overlap(i, j, y.dtype)
+    part = m_i * m_j / overlap.clamp(min=torch.finfo(y.dtype).tiny)
+    points = y.index_select(0, members.rows)
+    return sum_over_edges(pairs.times(part), points, cost, weights.at(overlap), less=weights.beta)
 
 
 def _cyclic_pairs(sizes: np.ndarray, per_point: int, like: Affinities) -> Edges:
     """Link each position to the next few of its cycle, weighted so that they count for all the others."""
-    first, size = (
-        np.repeat(sizes.cumsum() - sizes, sizes),
-        np.repeat(sizes, sizes),
-    )  # of each position's cycle
+    first = np.repeat(sizes.cumsum() - sizes, sizes)  # The first position of each position's cycle.
+    size = np.repeat(sizes, sizes)
     n_links = np.minimum(per_point, size - 1)
     row_starts = np.concatenate([[0], n_links.cumsum()])
     position = np.repeat(np.arange(len(size)), n_links)
     ahead = 1 + np.arange(len(position)) - row_starts[position]
     partner = first[position] + (position - first[position] + ahead) % size[position]
     links = sp.csr_array(((size - 1)[position] / n_links[position], partner, row_starts), (len(size),) * 2)
-    return Edges(((links + links.T) / 2).astype(like.to_scipy(copy=False).dtype), like.device)
+    return edges_of(((links + links.T) / 2).astype(like.to_scipy(copy=False).dtype), like.device)

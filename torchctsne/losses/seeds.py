@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Seed, as_generator
-from .._operators import operator
+from .._operators import a_scalar, operator
 
 IN_GRAPH = -1  # for a seed: a compiled graph is to draw it, so that a checkpoint in there can replay it
 
@@ -33,7 +33,7 @@ def next_seed(draws: Tensor) -> int:
     """Step the sequence. Without a seed of its own it steps torch's global generator."""
     if not is_seeded(draws):
         return int(torch.randint(2**63 - 1, (), device="cpu"))
-    state = draws.numpy()  # torch's transforms refuse a write that they can see
+    state = draws.numpy()
     state[1] += 1
     return int(np.random.default_rng(state.tolist()).integers(2**63))
 
@@ -42,18 +42,21 @@ def shuffled(like: Tensor, draws: Tensor, seed: int | None, stream: int) -> Tens
     """The positions of `like` in a random order. Each `stream` of one seed gives another."""
     if seed == IN_GRAPH:
         return _shuffled_by(like, torch.randint(2**63 - 1, (), device="cpu"))
-    return _shuffled(like, draws, seed, stream)
+    return _shuffled_by(like, _next_seed(draws)) if seed is None else _shuffled(like, seed, stream)
 
 
 def _positions_like(like: Tensor, *_: object) -> Tensor:
     return like.new_empty(len(like), dtype=torch.int64)
 
 
-@operator(_positions_like, stateful=True)
-def _shuffled(like: Tensor, draws: Tensor, seed: int | None, stream: int) -> Tensor:
-    return _permutation(
-        like, next_seed(draws) if seed is None else (seed * _ODD + stream * _ODD**2 >> 64) % 2**63
-    )
+@operator(a_scalar, writes=("draws",))
+def _next_seed(draws: Tensor) -> Tensor:
+    return draws.new_full((), next_seed(draws))
+
+
+@operator(_positions_like)
+def _shuffled(like: Tensor, seed: int, stream: int) -> Tensor:
+    return _permutation(like, (seed * _ODD + stream * _ODD**2 >> 64) % 2**63)
 
 
 @operator(_positions_like)

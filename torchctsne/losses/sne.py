@@ -2,26 +2,24 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import entr
 from torch import Tensor
 
+from .._checkpoints import State
 from .._inputs import MatrixLike
-from .._ranks import ALONE
-from ..affinity.graph import Affinities, as_affinities
+from ..affinity.graph import Affinities, symmetrised
 from ..backends import Backend, Dense
 from ..backends._choice import as_exact_backend, exact_backend
 from ..backends._keops import LazyPairs
 from ..kernels import Gaussian, Kernel, as_kernel, log_kernel
 from ..priors.base import Prior
-from ..priors.labels import LabelPrior
-from ..priors.weights import Beta, PriorLike, weights_for
-from .base import ConditionedLoss, checked_map
-from .edges import Edges, squares_of
-from .summary import log_weight_sum, mean_log_weight, summarise
+from ..priors.weights import Beta, Weights
+from .base import ConditionedLoss
+from .edges import edges_of, squared_lengths
+from .summary import Summary, log_weight_sum
 
 
 class SNELoss(ConditionedLoss):
@@ -68,75 +66,71 @@ class SNELoss(ConditionedLoss):
         kernel: Kernel | None = None,
         backend: str | Backend = "auto",
     ) -> None:
-        P = as_affinities(P).shared_by(ALONE)
+        self._backend = as_exact_backend(backend)
         super().__init__(P, prior)
         self.kernel = Gaussian() if kernel is None else as_kernel(kernel)
-        self._backend = as_exact_backend(backend)
-
-        total, entropy, _, self._of_prior = summarise(P, prior)
-        row_shares = P.to_scipy(copy=False).astype(np.float64).sum(axis=1) / total
-        self._entropy = entropy - float(entr(row_shares).sum())  # of j given i
-        self._edges = Edges(P.symmetrised(), P.device, 1 / total)
-        self.hold(_row_shares=torch.from_numpy(row_shares).to(P.dtype).to(P.device))
 
     def forward(self, y: Tensor, exaggeration: float = 1.0, *, beta: Beta = None) -> Tensor:
         """Return the loss of the map `y`, with its attraction −Σ p_ij log k_ij times `exaggeration`.
 
         `beta` is β′ for this call: a number, or a tensor that gets a gradient.
         """
-        y = checked_map(y, self._edges.n_points, self._edges.weights.device, exaggeration)
-        self._follow_prior()
-        weights, learned = weights_for(self.prior, beta, y), self._edges_with_gradient(y)
-        prior = weights or self.prior
-        if learned is None:
-            attraction = self._edges.attraction(y, self.kernel, first_order=False)
-            shares, entropy = self._row_shares.to(y.dtype), self._entropy
-        else:
-            attraction = -(learned.p * log_kernel(self.kernel, squares_of(learned, y))).sum()
-            shares = y.new_zeros(len(y)).index_add(0, learned.i, learned.p)
-            entropy = -(learned.p * (learned.p / shares[learned.i]).log()).sum()  # type: ignore[assignment]
+        y = self._checked(y, exaggeration)
+        weights, learned = self._weights(beta, y), self._edges_with_gradient(y)
+        i, j, p = edges = learned or self._edges["edges"].as_list(y.dtype)
+        attraction = -(p * log_kernel(self.kernel, squared_lengths(y, i, j))).sum()
 
-        of_prior: Any = mean_log_weight(self.prior, self._of_prior)
-        if learned or weights:
-            of_prior = log_weight_sum(learned or self._edges.as_list(y.dtype), prior, y.dtype)
+        entropy: float | Tensor = self._summary.entropy
+        shares = self._row_shares.to(y.dtype)
+        if learned is not None:
+            shares = y.new_zeros(len(y)).index_add(0, i, p)
+            entropy = -(p * (p / shares[i]).log()).sum()
+        of_prior: float | Tensor = self._summary.mean_log_weight(self.prior, self._edges["edges"])
+        if learned is not None or beta is not None or (weights is not None and not weights.is_constant):
+            of_prior = log_weight_sum(edges, weights)
+
         is_dense = isinstance(self._backend or exact_backend(y), Dense)
-        log_z = self._dense_log_z(y, prior) if is_dense else self._lazy_log_z(y, prior)
+        log_z = self._dense_log_z(y, weights) if is_dense else self._lazy_log_z(y, weights)
         return exaggeration * attraction + (shares * log_z).sum() - (of_prior + entropy)
 
-    def _weigh_edges(self, prior: Prior) -> None:
-        if not isinstance(prior, LabelPrior):
-            edges = self._edges.as_list(self._edges.weights.dtype)
-            self._of_prior = log_weight_sum(edges, prior, edges.p.dtype).item()
+    def _lay_out(self, P: Affinities) -> None:
+        self._summary = Summary(P, self.prior)
+        row_shares = P.to_scipy(copy=False).astype(np.float64).sum(axis=1) / self._summary.total
+        self._summary.entropy -= float(entr(row_shares).sum())  # It becomes the entropy of j given i.
+        self._hold(
+            _edges={"edges": edges_of(symmetrised(P), P.device, 1 / self._summary.total)},
+            _row_shares=torch.from_numpy(row_shares).to(P.dtype).to(P.device),
+        )
 
     # Each row's log Σ_j w_ij k_ij is summed in logarithms: an outlier's Gaussians all underflow.
 
-    def _dense_log_z(self, y: Tensor, prior: PriorLike | None) -> Tensor:
+    def _dense_log_z(self, y: Tensor, weights: Weights | None) -> Tensor:
         Dense().check(y, self.kernel)
         is_self = torch.eye(len(y), dtype=torch.bool, device=y.device)
         log_k = log_kernel(self.kernel, (y[:, None] - y).square().sum(dim=-1).masked_fill(is_self, 1))
-        if prior is not None:
+        if weights is not None:
             index = torch.arange(len(y), device=y.device)
-            log_k = (
-                log_k
-                + prior.mean_weight(prior.membership_entries.overlap(index[:, None], index, y.dtype)).log()
-            )
+            log_k = log_k + weights.of_pairs(index[:, None], index, y.dtype).log()
         return log_k.masked_fill(is_self, -math.inf).logsumexp(dim=1)
 
-    def _lazy_log_z(self, y: Tensor, prior: PriorLike | None) -> Tensor:
+    def _lazy_log_z(self, y: Tensor, weights: Weights | None) -> Tensor:
         pairs = LazyPairs(y)
         log_k = pairs.through(partial(log_kernel, self.kernel))
-        if prior is not None:
-            log_k = log_k + prior.mean_weight(pairs.overlap(prior.membership_entries)).log()
+        if weights is not None:
+            log_k = log_k + weights.of(pairs.overlap).log()
         return pairs.logsumexp_rows(log_k)[:, 0]
 
-    def _settings(self) -> dict[str, Any]:
-        return {"kernel": self.kernel, "backend": self._backend or "auto"}
+    def _state(self) -> State:
+        numbers = self._summary.state(self.prior, self._edges["edges"])
+        return super()._state() | {"row_shares": self._row_shares} | numbers
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self._entropy, self._of_prior], dtype=torch.float64, device="cpu")
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self._hold(_row_shares=state["row_shares"].reshape(self._n_points))
+        self._summary.restore(state)
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self._entropy, self._of_prior = state.tolist()
+    def _after_loading(self) -> None:
+        self._summary.note_weights(self.prior)
 
     def extra_repr(self) -> str:
         return f"kernel={self.kernel!r}, backend={self._backend or 'auto'!r}"

@@ -1,58 +1,95 @@
-"""The sums over P that a fit needs only once."""
+"""The parts of a KL divergence that do not depend on the embedding, and other sums over P as it is stored."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._checkpoints import State
 from .._compiled import compiled
 from .._compiled.lanes import Value, as_records
-from ..affinity.graph import Affinities, EdgeList
+from ..affinity.graph import Affinities, EdgeList, ranks_of, stored
 from ..affinity.sparse import for_row_blocks
 from ..kernels import Kernel, log_kernel
-from ..priors.base import Prior, pair_weights
-from ..priors.labels import LabelPrior
-from ..priors.weights import PriorLike
+from ..priors.base import Prior, weights_of
+from ..priors.weights import Weights
+from .edges import Edges
 
 
-class Summary(NamedTuple):
-    total: float
-    entropy: float  # of P / total
-    share_within: float  # of P, on pairs that share a group
-    of_prior: float  # what `mean_log_weight` needs
+class Summary:
+    """P's total and entropy, its share on pairs that share a group, and Σ p_ij log w_ij.
+
+    The last is worked out again whenever the prior's weights have changed.
+    """
+
+    def __init__(self, P: Affinities, prior: Prior | None) -> None:
+        weights = None if prior is None else weights_of(prior)
+        total, p_log_p, within, p_log_w = _sum_entries(P, weights)
+        self.total, self.share_within = total, within / total
+        self.entropy = math.log(total) - p_log_p / total
+        # With labels, Σ p log w follows from the share within them at any β′, so that share is kept instead.
+        self._of_prior = self.share_within if _are_labels(weights) else p_log_w / total
+        self._ranks = ranks_of(P)
+        self.note_weights(prior)
+
+    def note_weights(self, prior: Prior | None) -> None:
+        """Record that the sums are those of this prior as it is now."""
+        self._beta = None if prior is None else prior.beta
+
+    def mean_log_weight(self, prior: Prior | None, edges: Edges | None = None) -> float:
+        """Return Σ p_ij log w_ij. The `edges` of P are needed if the prior's β′ may have been set."""
+        if prior is None:
+            return 0.0
+        weights = weights_of(prior)
+        if _are_labels(weights):
+            return self._of_prior * math.log(weights.at(1)) + (1 - self._of_prior) * math.log(weights.beta)
+        if edges is not None and prior.beta != self._beta:
+            own = log_weight_sum(edges.as_list(edges.weights.dtype), weights)
+            self._of_prior = self._ranks.sum(own).item()
+            self.note_weights(prior)
+        return self._of_prior
+
+    def state(self, prior: Prior | None, edges: Edges) -> State:
+        self.mean_log_weight(prior, edges)
+        return {"entropy": self.entropy, "of_prior": self._of_prior}
+
+    def restore(self, state: State) -> None:
+        self.entropy, self._of_prior = state["entropy"], state["of_prior"]
 
 
-def summarise(P: Affinities, prior: Prior | None) -> Summary:
-    """Sum over the entries of all ranks, a block of rows at a time."""
-    members = None if prior is None else prior.membership_entries.to("cpu")
-    kept = None if prior is None else prior.kept_classes
-    classes = None if kept is None else kept.groups.cpu().numpy()
+def _are_labels(weights: Weights | None) -> bool:
+    return weights is not None and weights.members.rows is None
+
+
+def _sum_entries(P: Affinities, weights: Weights | None) -> list[float]:
+    """Σ p, Σ p log p, Σ p over pairs that share a group, and Σ p log w, a block of rows at a time."""
+    if weights is not None:
+        classes = None if weights.classes is None else weights.classes.to("cpu")
+        weights = weights._replace(members=weights.members.to("cpu"), classes=classes)
 
     def sum_rows(block: sp.csr_array, rows: slice) -> list[float]:
         p, j, lengths, within, p_log_w = block.data, block.indices, np.diff(block.indptr), 0.0, 0.0
-        if prior is not None and members is not None:
-            if members.rows is None:
-                s = members.groups.numpy()[rows].repeat(lengths) == members.groups.numpy().take(j)
+        if weights is not None:
+            overlap: Any
+            if _are_labels(weights):
+                codes = weights.members.groups.numpy()
+                overlap = codes[rows].repeat(lengths) == codes.take(j)
             else:
-                i = np.arange(rows.start, rows.stop).repeat(lengths)
-                s = members.overlap(torch.from_numpy(i), torch.from_numpy(j), torch.float64).numpy()
-                w = prior.mean_weight(s)  # type: ignore[arg-type]
-                if classes is not None:
-                    w[classes[i] != classes[j]] = 1
+                ends = torch.from_numpy(np.arange(rows.start, rows.stop).repeat(lengths)), torch.from_numpy(j)
+                overlap = weights.members.overlap(*ends, torch.float64).numpy()
+                w = weights.at(overlap)
+                if weights.classes is not None:
+                    w[weights.classes.overlap(*ends, torch.float32).numpy() == 0] = 1
                 p_log_w = (p * np.log(w)).sum()
-            within = (p * (s > 0)).sum(dtype=float)
+            within = (p * (overlap > 0)).sum(dtype=float)
         p_log_p = (p * np.log(p.clip(np.finfo(p.dtype).tiny))).sum(dtype=float)
         return [p.sum(dtype=float), p_log_p, within, p_log_w]
 
-    sums = np.sum(
-        [times * np.sum(for_row_blocks(sum_rows, part), axis=0) for part, times in P.stored()], axis=0
-    )
-    total, p_log_p, within, p_log_w = P.ranks.sum_numbers(*sums)
-    of_prior = within if isinstance(prior, LabelPrior) else p_log_w
-    return Summary(total, math.log(total) - p_log_p / total, within / total, of_prior / total)
+    parts = [times * np.sum(for_row_blocks(sum_rows, part), axis=0) for part, times in stored(P)]
+    return ranks_of(P).sum_numbers(*np.sum(parts, axis=0))
 
 
 def attraction_of(P: Affinities, y: Tensor, kernel: Kernel) -> float:
@@ -66,8 +103,8 @@ def attraction_of(P: Affinities, y: Tensor, kernel: Kernel) -> float:
             log_k = log_kernel(kernel, torch.from_numpy(squares).to(y.device)).cpu().numpy()
         return -(block.data * log_k).sum(dtype=float)
 
-    own = sum(times * sum(for_row_blocks(sum_rows, part)) for part, times in P.stored())
-    return P.ranks.sum_numbers(own)[0]
+    own = sum(times * sum(for_row_blocks(sum_rows, part)) for part, times in stored(P))
+    return ranks_of(P).sum_numbers(own)[0]
 
 
 @compiled
@@ -80,16 +117,8 @@ def _fill_squares(ours: Value, points: Value, starts: Value, columns: Value, squ
             squares[edge] = total
 
 
-def log_weight_sum(edges: EdgeList, prior: PriorLike | None, dtype: torch.dtype) -> Tensor:
+def log_weight_sum(edges: EdgeList, weights: Weights | None) -> Tensor:
     """Σ p_ij log w_ij over these edges, differentiable in both."""
-    if prior is None:
+    if weights is None:
         return edges.p.new_zeros(())
-    w = pair_weights(prior, lambda members: members.overlap(edges.i, edges.j, dtype))
-    return (edges.p * w.log()).sum()
-
-
-def mean_log_weight(prior: Prior | None, of_prior: float) -> float:
-    """Σ p_ij log w_ij. That of labels follows from the share of P within them."""
-    if isinstance(prior, LabelPrior):
-        return of_prior * math.log(prior.alpha) + (1 - of_prior) * math.log(prior.beta)
-    return of_prior
+    return (edges.p * weights.of_pairs(edges.i, edges.j, edges.p.dtype).log()).sum()

@@ -1,19 +1,19 @@
 """The objective of UMAP, with its repulsion reweighted by the labels."""
 
-from typing import Any
-
 import numpy as np
+import torch
 from scipy.optimize import curve_fit
+from torch import Tensor
 
 from .._inputs import MatrixLike, Seed, require_number
 from ..affinity.graph import Affinities
 from ..backends import Backend
 from ..priors.base import Prior
-from .contrastive import ContrastiveLoss
-from .log_cost import LogCost, Weight
+from .costs import UNUSED, WEIGHTED, Form, LogCost, has_form
+from .pair_loss import PairLoss
 
 
-class UMAPLoss(ContrastiveLoss):
+class UMAPLoss(PairLoss):
     """−Σ p_ij log k_ij − γ · mean_{i≠j} w_ij log(1 − k_ij), with the kernel k = 1 / (1 + a d^2b).
 
     This is UMAP's cross-entropy of fuzzy sets, with the repulsion scaled down to the strength that negative
@@ -34,12 +34,12 @@ class UMAPLoss(ContrastiveLoss):
         only one of their two points.
     n_negatives : int or "all"
         How many partners each point draws per call from all points, and again from its own label. Value and
-        gradient are unbiased for any number; more cost time in proportion, and lower the noise. "all" is
-        exact, and takes time n².
+        gradient are unbiased for any number; more cost time in proportion, and lower the noise. "all" sums
+        over every pair.
     eps : float
         Added to every d², which keeps the loss and its gradient finite where points coincide.
-    backend : {"auto", "dense", "keops"}
-        What sums the pairs if `n_negatives` is "all". "auto" takes KeOps for large maps.
+    backend : {"auto", "dense", "keops", "barnes_hut"}
+        What sums the pairs if `n_negatives` is "all". "auto" is exact, and takes time n².
     random_state : int, generator or None
         Seeds the negatives and the batches, in a sequence that the `state_dict` resumes. By default they
         follow `torch.manual_seed`.
@@ -80,28 +80,21 @@ class UMAPLoss(ContrastiveLoss):
         random_state: Seed = None,
     ) -> None:
         self.a, self.b = fit_kernel(min_dist, spread)
-        super().__init__(P, prior, gamma, n_negatives, eps, backend, random_state)
-        self.length_scale = float(spread)
-        self._min_dist = float(min_dist)
+        require_number("eps", eps, low=1e-12, closed=True)
+        self.eps, self.length_scale = float(eps), float(spread)
+        super().__init__(
+            P, prior, gamma=gamma, n_negatives=n_negatives, backend=backend, random_state=random_state
+        )
 
-    @property
-    def most_across_labels(self) -> float:
-        # Edges across labels are few, and nothing else pairs up the labels' clusters before the layout sets.
-        # LargeVis needs no such help, as its prior strengthens these edges.
-        if self.prior is None:
-            return 1.0
-        return 1 + max(self.prior.overlap_gain, 1 - self.prior.beta) / self.prior.beta
+    @has_form(lambda loss: Form(UNUSED, LogCost(a=loss.a, b=loss.b, eps=loss.eps)))
+    def attraction(self, d2: Tensor, w: Tensor) -> Tensor:
+        """−log k."""
+        return torch.log1p(self.a * (d2 + self.eps) ** self.b)
 
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"min_dist": self._min_dist, "spread": self.length_scale}
-
-    def _edge_cost(self, w: Weight) -> LogCost:
-        """−log k = log(1 + a d^2b)."""
-        return LogCost(a=self.a, b=self.b, eps=self.eps)
-
-    def _non_edge_cost(self, w: Weight) -> LogCost:
-        """−w log(1 − k) = w log(1 + 1 / (a d^2b))."""
-        return LogCost(a=1 / self.a, b=-self.b, eps=self.eps, weight=w)
+    @has_form(lambda loss: Form(WEIGHTED, LogCost(a=1 / loss.a, b=-loss.b, eps=loss.eps)))
+    def repulsion(self, d2: Tensor, w: Tensor) -> Tensor:
+        """−w log(1 − k)."""
+        return w * torch.log1p((d2 + self.eps) ** -self.b / self.a)
 
 
 def fit_kernel(min_dist: float, spread: float) -> tuple[float, float]:

@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 
 from ..affinity.coarse import Grouping
-from ..affinity.graph import Affinities
+from ..affinity.graph import Affinities, has_gradient, is_thinned
+from ..affinity.neighbourhoods import coarser, effective_neighbours, neighbour_means, neighbour_modes
+from ..priors.base import is_learned
+from .objective import Objective
+from .schedules import prior_of
 
 LARGE = 20_000  # points; a smaller map takes a second or two anyway
 
@@ -24,7 +28,7 @@ class Levels:
     """
 
     def __init__(self, loss: Any, penalty: Any, y: Tensor, is_wanted: bool) -> None:
-        self.losses, self.penalties = [loss], [penalty]
+        self.objectives = [Objective(loss, penalty)]
         self.coarse_neighbours = math.inf  # the effective number that a point of the coarsest level has
         self._finer: list[tuple[Grouping, Affinities]] = []  # the groups and graph of all but the coarsest
         P = getattr(loss, "P", None) if callable(getattr(loss, "coarsened", None)) else None
@@ -34,18 +38,19 @@ class Levels:
             raise TypeError(f"To be coarsened, a loss needs Affinities as its P, not a {type(P).__name__}.")
         if P.shape[0] != len(y):
             raise ValueError(f"The first map has {len(y)} rows and P has {P.shape[0]}. Give one for each.")
-        if P.is_learned or getattr(getattr(loss, "prior", None), "is_learned", False):
+        if has_gradient(P) or is_learned(prior_of(loss)):
             return
-        if not P.is_thinned:
+        if not is_thinned(P):
             P = P.to(y.device).thinned()
-            self.losses = [loss.coarsened(P, np.arange(len(y)))]
-        while P.shape[0] >= LARGE and (coarser := P.coarser(_GROUP_SIZE)):
-            between, grouping = coarser
+            loss = loss.coarsened(P, np.arange(len(y)))
+            self.objectives = [Objective(loss, penalty)]
+        while P.shape[0] >= LARGE and (found := coarser(P, _GROUP_SIZE)):
+            between, grouping = found
             self._finer.insert(0, (grouping, P))
             P = between.to(y.device).thinned()
-            self.losses.insert(0, self.losses[0].coarsened(P, grouping.representatives))
-            self.penalties.insert(0, _coarsened(self.penalties[0], P, grouping))
-            self.coarse_neighbours = P.effective_neighbours()
+            loss, penalty = loss.coarsened(P, grouping.representatives), _coarsened(penalty, P, grouping)
+            self.objectives.insert(0, Objective(loss, penalty))
+            self.coarse_neighbours = effective_neighbours(P)
 
     def coarsest(self, y: Tensor) -> Tensor:
         for grouping, _ in reversed(self._finer):
@@ -65,11 +70,11 @@ class Levels:
         """
         grouping, P = self._finer[level - 1]
         stacked = y.detach().cpu().numpy()[grouping.groups]
-        places = P.neighbour_means(stacked)
+        places = neighbour_means(P, stacked)
         # Across a tear in the map the mean lies far from all neighbours, and a point would be stranded there.
         gaps = np.square(places - stacked).sum(axis=1)
         torn = np.flatnonzero(gaps > np.quantile(gaps, 1 - _TORN))
-        places[torn] = P.neighbour_modes(stacked, torn, places[torn])
+        places[torn] = neighbour_modes(P, stacked, torn, places[torn])
 
         places *= (len(places) / len(y)) ** (expansion / y.shape[1])
         places += _JITTER * min(1.0, places.std()) * rng.standard_normal(places.shape, np.float32)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._ranks import Ranks
-from ..losses.contrastive import ContrastiveLoss
 from .levels import Levels
 from .schedules import Step
 
@@ -46,7 +45,7 @@ class WholeLoss:
         self.level, self.age, self.offset = -1, 0, 0.0
 
     def __call__(self, step: Step) -> float:
-        shown, finest = step.nominal, len(self.levels.losses) - 1
+        shown, finest = step.nominal, len(self.levels.objectives) - 1
         own = step.loss.item() if step.exaggeration == shown else self._value(step.level, step.points, shown)
         if step.level == finest:
             return own
@@ -57,13 +56,8 @@ class WholeLoss:
         self.age += 1
         return own + self.offset
 
-    @torch.no_grad()
     def _value(self, level: int, y: Tensor, exaggeration: float) -> float:
-        loss, penalty = self.levels.losses[level], self.levels.penalties[level]
-        seed = (
-            {"random_state": 0} if isinstance(loss, ContrastiveLoss) else {}
-        )  # so that watching changes nothing
-        return float(loss(y.detach(), exaggeration, **seed) + (0 if penalty is None else penalty(y.detach())))
+        return self.levels.objectives[level].value(y, exaggeration)
 
 
 def ignoring_the_loss(callback: C) -> C:
@@ -87,15 +81,20 @@ class Monitor:
         # One rank's callback stops them all, and all take part in working out the loss.
         self.may_stop, self.needs_loss = map(bool, ranks.sum_numbers(len(self.callbacks), n_readers))
 
-    def follow(self, steps: Iterator[Step], levels: Levels, n_steps: int) -> Step:
-        """Take the steps, and return the last that was taken."""
-        whole_loss = WholeLoss(levels)
+    def follow(
+        self,
+        steps: Iterator[Step],
+        n_steps: int,
+        embedding_at: Callable[[Step], Tensor],
+        loss_at: Callable[[Step], float],
+    ) -> Step:
+        """Take the steps, and return the last that was taken. The two functions serve the callbacks."""
         for number, step in enumerate(self._with_bar(steps, n_steps), start=1):
             if self.interrupts:  # Ctrl-C, which something on the way has dropped
                 raise self.interrupts[0]
             if self.may_stop:
-                loss = whole_loss(step) if self.needs_loss else math.nan
-                y = levels.spread(step.points, step.level)
+                loss = loss_at(step) if self.needs_loss else math.nan
+                y = embedding_at(step)
                 answers = [callback(number, loss, y.clone()) for callback in self.callbacks]
                 if self.ranks.sum_numbers(any(map(_is_true, answers)))[0] > 0:
                     break

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._inputs import require_choice, require_count, require_number
 from ..kernels import as_kernel, student_tail
-from ..losses.contrastive import ContrastiveLoss
-from ..losses.layout import LayoutLoss
+from ..priors.base import Prior, is_active
 from .gains import GainsSGD
+from .objective import Objective, ParameterTraining, length_scale_of
 from .pins import Pins
 
 SMALLEST = 1e-4  # the spread of t-SNE's first map
@@ -24,13 +23,32 @@ _FEWEST_LATE = 120  # steps, without which the points of a finer level have no t
 class Stage(NamedTuple):
     """The part of a descent that runs on one level."""
 
-    loss: Any
-    penalty: Any
+    objective: Objective
+    training: ParameterTraining
     pins: Pins | None
     level: int  # 0 is the coarsest
     steps: range
     n_rows: int  # of the whole map
     cohesion: float  # the least exaggeration, over the final one
+
+    def take_step(
+        self, optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor, number: int
+    ) -> Tensor:
+        """Move `y` downhill, and return the value that it had before."""
+        value = self.objective.backward(y, loss, self.training.parameters)
+        optimizer.step()
+        self.finish_step(y, number)
+        return value
+
+    def finish_step(self, y: nn.Parameter, number: int) -> None:
+        self.training.step(number)
+        if self.pins is not None:
+            with torch.no_grad():
+                y.copy_(self.pins.applied_to(y))
+
+    def free_part(self, gradient: Tensor) -> Tensor:
+        """The gradient with zeros for the pinned coordinates."""
+        return gradient if self.pins is None else gradient.masked_fill(self.pins.are_fixed, 0)
 
 
 class Step(NamedTuple):
@@ -121,7 +139,7 @@ class GainsSchedule(Schedule):
         return self._LEAST_EXPANSION + (1 - self._LEAST_EXPANSION) * self._weakness
 
     def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
-        loss, _, pins, level, steps, n_rows, cohesion = stage
+        objective, _, pins, level, steps, n_rows, cohesion = stage
         optimizer = GainsSGD([y], lr=1.0, momentum=self._FINER_MOMENTUM if level else self._MOMENTUM)
         is_boosted = level > 0 and self.learning_rate is None
         boost = max(1, self._FINER_BOOST / max(1, self.exaggeration)) if is_boosted else 1
@@ -136,9 +154,8 @@ class GainsSchedule(Schedule):
             optimizer.param_groups[0].update(
                 lr=boost * rate * len(y), zoom=2 * rate * (is_late and pins is None)
             )
-            yield Step(
-                y, level, _take_step(stage, optimizer, y, loss(y, exaggeration)), exaggeration, nominal
-            )
+            loss = objective.loss_of(y, exaggeration, objective.draw_seed(rng))
+            yield Step(y, level, stage.take_step(optimizer, y, loss, step), exaggeration, nominal)
 
     def cohesion(self, n_neighbours: float) -> float:
         """In data of few dimensions, groups have few neighbours. Their map would tear, and strand points."""
@@ -186,7 +203,7 @@ class AdamSchedule(Schedule):
 
     @property
     def scale(self) -> float:
-        return self.loss.length_scale if isinstance(self.loss, ContrastiveLoss) else 1.0
+        return length_scale_of(self.loss)
 
     @property
     def expansion(self) -> float:
@@ -199,78 +216,45 @@ class AdamSchedule(Schedule):
         return _ranges(first + (self.n_steps - first) * shares // shares[-1])
 
     def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
-        loss, level, steps = stage.loss, stage.level, stage.steps
-        n_early = 0 if level else self.n_early
-        if len(steps) < self.n_steps:
-            n_early = min(n_early, int(self._MOST_EARLY * len(steps)))
-        rate, cooling = self._rate_and_cooling(len(y), level)
-        optimizer = torch.optim.Adam([y], rate, self._DECAYS, eps=1e-6 / len(y))  # gradients shrink as 1/n
+        objective, steps, most_boost = stage.objective, stage.steps, stage.objective.most_boost(y)
+        length, cooling = self._rate_and_cooling(len(y), stage.level)
+        optimizer = self._optimizer(stage, y, length)
+        first_rates = [group["lr"] for group in optimizer.param_groups]
         for step in steps:
-            optimizer.param_groups[0]["lr"] = rate * (1 - (step - steps.start) / len(steps)) ** cooling
-            exaggeration = self.eased(step / n_early) if step < n_early else self.exaggeration
-            if isinstance(loss, ContrastiveLoss):
-                boost = min(max(exaggeration / self.exaggeration, 1), loss.most_across_labels)
-                value = loss(y, exaggeration, across_labels=boost, random_state=rng)
-            else:
-                value = loss(y, exaggeration)
-            yield Step(y, level, _take_step(stage, optimizer, y, value), exaggeration, exaggeration)
+            for group, rate in zip(optimizer.param_groups, first_rates, strict=True):
+                group["lr"] = rate * (1 - (step - steps.start) / len(steps)) ** cooling
+            exaggeration, boost = self._exaggeration_and_boost(stage, step, most_boost)
+            loss = objective.loss_of(y, exaggeration, objective.draw_seed(rng), boost)
+            yield Step(y, stage.level, stage.take_step(optimizer, y, loss, step), exaggeration, exaggeration)
+
+    def _optimizer(self, stage: Stage, y: nn.Parameter, length: float) -> torch.optim.Optimizer:
+        """An optimiser whose first steps have about this length."""
+        return torch.optim.Adam([y], length, self._DECAYS, eps=1e-6 / len(y))  # Gradients shrink as 1/n.
+
+    def _exaggeration_and_boost(self, stage: Stage, step: int, most_boost: float) -> tuple[float, float]:
+        """The edges across labels get the early exaggeration a second time, up to `most_boost`."""
+        n_early = 0 if stage.level else self.n_early
+        if len(stage.steps) < self.n_steps:
+            n_early = min(n_early, int(self._MOST_EARLY * len(stage.steps)))
+        exaggeration = self.eased(step / n_early) if step < n_early else self.exaggeration
+        return exaggeration, min(max(exaggeration / self.exaggeration, 1), most_boost)
 
     def _rate_and_cooling(self, n_points: int, level: int) -> tuple[float, int]:
         """Long steps throw points out of a small map's clusters, but in a large map they have far to go."""
         rate, cooling = 0.3 * max(1, n_points / 1000) ** (1 / 3), 1
         if level:
-            is_plain = getattr(getattr(self.loss, "prior", None), "is_flat", True)
-            rate, cooling = self._FINER if is_plain else self._FINER_UNDER_A_PRIOR
+            has_prior = is_active(prior_of(self.loss))
+            rate, cooling = self._FINER_UNDER_A_PRIOR if has_prior else self._FINER
         return self.learning_rate or self.scale * rate, cooling
 
 
-def schedule_for(
-    loss: Any,
-    optimizer: str,
-    max_iter: int | str = "auto",
-    early_iter: int | str = "auto",
-    early_exaggeration: float = 12.0,
-    exaggeration: float = 1.0,
-    learning_rate: float | str = "auto",
-) -> Schedule:
-    """The schedule that the settings of `descend` stand for. Bad ones are refused."""
-    require_choice("optimizer", optimizer, ("auto", "gains", "adam"))
-    is_adam = optimizer == "adam" or (optimizer == "auto" and isinstance(loss, ContrastiveLoss))
-    kind = AdamSchedule if is_adam else GainsSchedule
-    require_number("early_exaggeration", early_exaggeration)
-    require_number("exaggeration", exaggeration)
-    if learning_rate != "auto":
-        require_number("learning_rate, if not 'auto',", learning_rate)
-    if max_iter != "auto":
-        require_count("max_iter", max_iter)
-    n_steps = kind.STEPS if max_iter == "auto" else int(max_iter)
-    if early_iter != "auto":
-        require_count("early_iter, if not 'auto',", early_iter, minimum=0)
-        require_count("max_iter, which includes early_iter,", n_steps, minimum=int(early_iter))
-    n_early = int(kind.EARLY_SHARE * n_steps if early_iter == "auto" else early_iter)
-    rate = None if learning_rate == "auto" else float(learning_rate)
-    return kind(loss, n_steps, n_early, early_exaggeration, exaggeration, rate)
+def prior_of(loss: Any) -> Prior | None:
+    prior = getattr(loss, "prior", None)
+    return prior if isinstance(prior, Prior) else None
 
 
 def _ranges(ends: np.ndarray) -> list[range]:
     return [range(*bounds) for bounds in pairwise([0, *ends.tolist()])]
-
-
-def _take_step(stage: Stage, optimizer: torch.optim.Optimizer, y: nn.Parameter, loss: Tensor) -> Tensor:
-    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
-        raise TypeError("The loss must return one number, as a tensor that is differentiable in the map.")
-    is_direct = type(stage.penalty) is LayoutLoss and y.is_cpu
-    loss = loss if stage.penalty is None or is_direct else loss + stage.penalty(y)
-    y.grad = None  # as `zero_grad` does, without its overhead, which tells on small maps
-    loss.backward(inputs=[y])
-    if is_direct:
-        value, gradient = stage.penalty.value_and_gradient(y)
-        loss, y.grad = loss.detach() + value, gradient.add_(y.grad)
-    optimizer.step()
-    if stage.pins is not None:
-        with torch.no_grad():
-            y.copy_(stage.pins.applied_to(y))
-    return loss.detach()
 
 
 @torch.no_grad()

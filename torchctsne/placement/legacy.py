@@ -11,7 +11,7 @@ from torch import Tensor
 from .._inputs import Matrix, as_matrix, densified, on_host
 from .._labels import as_covariates, codes_among, one_hot
 from ..neighbours import Neighbours, unit_rows
-from ..priors.base import Prior
+from ..priors.base import Prior, known_factors
 from ..priors.continuous import hat_memberships
 from ..priors.factors import LABELS, MEMBERSHIPS, NUMBERS, Factor
 from .reference import Reference, as_rows, neighbour_weights
@@ -56,7 +56,7 @@ def _moves_for(effects: list[Effect], y: Any, n_rows: int) -> np.ndarray:
     """The move of each row of a prior with the same parts, or of the values of its only part."""
     kinds = [kind for kind, *_ in effects]
     if isinstance(y, Prior):
-        factors = y.known_factors
+        factors = known_factors(y)
     elif kinds == [NUMBERS]:
         columns = as_covariates(y)
         factors = [Factor.of_numbers(y, columns, sp.csr_array((len(next(iter(columns.values()))), 0)), [])]

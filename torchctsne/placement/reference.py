@@ -14,9 +14,9 @@ from .._inputs import Matrix, Rows, on_host
 from .._labels import UNKNOWN, Labels, codes_among, encode_labels, in_columns, label_name, members_of
 from .._mapped import Seal, array_behind, as_tensor, is_mapped
 from ..affinity.bandwidth import conditional_probabilities
-from ..alignment import Aligner
+from ..alignment.aligner import Aligner, fit_points, move_points
 from ..neighbours import UNMOVABLE, Neighbours, Search, metric_to_align_by
-from ..priors.base import Prior
+from ..priors.base import Prior, known_factors
 from ..priors.labels import LabelPrior
 
 _NEIGHBOURS = 30
@@ -34,7 +34,7 @@ class Reference:
 
     metric: str
     embedding: np.ndarray
-    rows: Rows  # without columns, if the metric is "precomputed"
+    rows: Rows  # without columns, if the metric is "precomputed" or an encoder places new rows
     aligned: np.ndarray | None  # the rows after alignment
     codes: np.ndarray | None
     label_names: list[str]
@@ -45,19 +45,19 @@ class Reference:
     @classmethod
     def of(
         cls,
-        X: Matrix,
+        X: Matrix | None,
         metric: str,
         y: Tensor,
         prior: Prior | None,
         aligner: Aligner | None,
         aligned: Tensor | None,
     ) -> "Reference":
-        rows = np.empty((len(y), 0)) if metric == "precomputed" else host_copy(X)
+        rows = np.empty((len(y), 0)) if X is None or metric == "precomputed" else host_copy(X)
         arrays = (metric, host_copy(y), rows, None if aligned is None else aligned.cpu().numpy())
         seal = Seal.of(rows) if is_mapped(rows) else None
         if not isinstance(prior, LabelPrior):
             return cls(*arrays, None, [], [], aligner, seal)
-        (labels,) = prior.known_factors
+        (labels,) = known_factors(prior)
         names = list(map(label_name, labels.key))
         return cls(*arrays, labels.codes, names, labels.column_names, aligner, seal)
 
@@ -91,7 +91,7 @@ class Reference:
     def _onto_mapped_rows(self) -> Aligner:
         """For a fit without an aligner of its own: one that only moves new batches."""
         aligner = Aligner(metric=metric_to_align_by(self.metric))
-        aligner.fit_points(as_rows(self.rows if self.aligned is None else self.aligned), [], None)
+        fit_points(aligner, as_rows(self.rows if self.aligned is None else self.aligned), [], None)
         return aligner
 
     def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
@@ -110,7 +110,7 @@ class Reference:
             X = self._moved(X, y, align, codes, neighbours)
             neighbours = self._nearest(in_mapped_rows, X)
         for batch in self._new_batches(labels, codes) if align and self.aligner is None else ():
-            moved = self._onto_mapped_rows.move_points(X[batch], None, align=True)
+            moved = move_points(self._onto_mapped_rows, X[batch], None, align=True)
             neighbours.indices[batch], neighbours.distances[batch] = self._nearest(in_mapped_rows, moved)
         weights = neighbour_weights(neighbours)
         if not weights.any(axis=1).all():
@@ -125,7 +125,7 @@ class Reference:
     def _moved(self, X: Matrix, y: Any, align: bool, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
         """The rows as alignment would have moved them."""
         assert self.aligner is not None
-        return self.aligner.move_points(X, y, align)
+        return move_points(self.aligner, X, y, align)
 
     def _labels_in(self, y: Labels | Prior) -> Labels:
         """y as plain labels, or None if it stands for anything else."""
@@ -137,7 +137,7 @@ class Reference:
                     "The fit's prior was of labels, and y is not. Pass the new rows' labels, or None."
                 )
             return None
-        return y.known_factors[0].labels() if isinstance(y, LabelPrior) else y
+        return known_factors(y)[0].labels() if isinstance(y, LabelPrior) else y
 
     def _codes_of(self, labels: Labels, n_rows: int) -> np.ndarray:
         if labels is None or self.codes is None:

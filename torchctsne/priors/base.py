@@ -1,24 +1,25 @@
-"""The one form that every prior takes, and sums of priors: each needs the other, so they share a module."""
+"""The one form that every prior takes, and the functions through which the rest of the package reads it."""
 
 import copy
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._checkpoints import State
 from .._holder import Holder, Learned
-from .._inputs import MatrixLike, as_matrix, on_host, require_number, warn
-from .._labels import index_of
-from .._operators import a_scalar, checked, operator
+from .._inputs import MatrixLike, require_number, warn
 from .factors import MEMBERSHIPS, Factor
-from .memberships import Memberships, total_overlap
+from .memberships import Memberships, are_of_labels, checked_entries
+from .terms import Strength, Term, learned_memberships, side_by_side, with_common_beta
+from .weights import Beta, Weights, checked_beta
 
-DEFAULT_BETA = 0.01
+P = TypeVar("P", bound="Prior")
 
 
 class Prior(Holder):
@@ -62,194 +63,149 @@ class Prior(Holder):
     embeddings through factoring out prior information. arXiv:1905.10086.
     """
 
-    _groups: Tensor
-    _rows: Tensor
-    _weights: Tensor
-    _starts: Tensor
-    _width: int
-    _beta: float
-    _learned: Learned | None = None
+    _terms: tuple[Term, ...]
+    # The rest is derived from the terms.
+    _members: Memberships
+    _classes: Memberships | None = None
+    _strength: Strength
+    _is_of_labels: bool
+    _is_learned: bool
 
     def __init__(
         self, memberships: MatrixLike, beta: float | None = None, *, name: str = MEMBERSHIPS
     ) -> None:
-        super().__init__()
-        matrix = _checked_memberships(memberships)
-        groups = list(getattr(memberships, "columns", range(matrix.shape[1])))
-        self.known_factors = [Factor(MEMBERSHIPS, name, matrix, {}, groups, index_of(memberships))]
-        matrix = matrix / matrix.data.max()  # w does not depend on the scale, but the range of floats does
-        self._adopt(matrix, memberships.device if isinstance(memberships, Tensor) else "cpu")
-        self._rho, self.lacks_weights = _mean_overlap(matrix), beta is None
-        self._learned = Learned.of(memberships)
-        if beta is not None:
-            require_number("beta", beta, high=1)
-        if self._rho == 0:
-            warn(f"{self._why_it_says_nothing()}, so there is nothing to factor out and it has no effect.")
-        self._set_beta(DEFAULT_BETA if beta is None else float(beta))
+        self._start(Factor.of_memberships(memberships, name), beta, memberships)
 
     def forward(self, i: Tensor, j: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the weights w_ij of the pairs with indices `i` and `j`, which broadcast."""
-        dtype = dtype or torch.get_default_dtype()
-        if self.is_learned:
-            M = self.normalised(self._groups.new_empty(0, dtype=dtype))
-            return self.beta + (1 - self.beta) * self.membership_entries.held_as(M).overlap(i, j, dtype)
-        return pair_weights(self, lambda members: members.overlap(i, j, dtype))
+        like = self._members.groups.new_empty(0, dtype=dtype or torch.get_default_dtype())
+        return weights_of(self, like=like).of_pairs(i, j, like.dtype)
 
     def mean_weight(self, same_label_share: Tensor) -> Tensor:
         """Return the mean of w over pairs whose mean overlap is this: for labels, the share of equal ones."""
-        return self.beta + self.overlap_gain * same_label_share
+        return self.beta + self._strength.gain * same_label_share
+
+    def subset(self, rows: Any) -> Self:
+        """Return this prior for some of the rows. Their pairs keep the weights that they have.
+
+        `prior[rows]` is the same, so scikit-learn's cross-validation can split a prior like an array.
+        """
+        if self._is_learned:
+            raise ValueError("These memberships require a gradient. Build a prior from their rows instead.")
+        rows = np.arange(self.n_rows)[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
+        if rows.ndim != 1 or len(rows) == 0:
+            raise ValueError(
+                "A subset needs a slice, a mask or a list of row numbers, with at least one row."
+            )
+        part = copy.deepcopy(self)
+        part._adopt([term.subset(rows) for term in self._terms], self._device)
+        if self._classes is not None:
+            classes = np.unique(self._classes.groups.cpu().numpy()[rows], return_inverse=True)[1]
+            part._hold(_classes=Memberships(torch.from_numpy(classes).to(self._device)))
+        return part
+
+    def __getitem__(self, rows: Any) -> Self:
+        return self.subset(rows)
+
+    __iter__ = None  # Python would otherwise iterate through `__getitem__`.
 
     def __add__(self, other: "Prior") -> "Prior":
         if not isinstance(other, Prior):
             return self if isinstance(other, int) and other == 0 else NotImplemented  # `sum` starts from 0
-        return PriorSum([*self._terms(), *other._terms()])
+        return PriorSum([*self._terms, *other._terms], self._device)
 
     def __mul__(self, factor: float) -> "Prior":
         if not isinstance(factor, Real):
             return NotImplemented
         require_number("A prior's factor", factor)
-        return PriorSum([(float(factor) * weight, part) for weight, part in self._terms()])
+        return PriorSum(
+            [replace(term, share=float(factor) * term.share) for term in self._terms], self._device
+        )
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Open a pickle, in which β′ may stand under its public name."""
-        super().__setstate__({"_beta" if name == "beta" else name: value for name, value in state.items()})
-
     @property
     def beta(self) -> float:
-        return self._beta
+        return self._strength.beta
 
     @beta.setter
     def beta(self, beta: float) -> None:
         require_number("beta (for a tensor, call loss(y, beta=...))", beta, high=1)
-        self._change_beta(float(beta))
-        self.lacks_weights = False
+        self._set_strength(self._strength.at(float(beta)))
 
     @property
     def n_rows(self) -> int:
-        return len(self._starts) - 1
+        return self._members.n_rows
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The number of rows, as for a column of labels."""
+        return (self.n_rows,)
 
     @property
     def memberships(self) -> sp.csr_array:
         """A copy of m_ig, with a row for each row. Its product with its transpose is the overlap s_ij, and
         `mean_weight` of that is w_ij."""
-        return (
-            vars(self)["memberships"]
-            if "memberships" in vars(self)
-            else self.membership_entries.to_scipy().copy()
-        )
+        return vars(self)["memberships"] if "memberships" in vars(self) else self._members.to_scipy().copy()
 
     @memberships.setter
     def memberships(self, value: Any) -> None:
         vars(self)["memberships"] = value  # a subclass may keep its own; the weights do not follow it
 
     @property
-    def membership_entries(self) -> Memberships:
-        return Memberships(self._groups, self._rows, self._weights, self._starts, self._width)
+    def _device(self) -> torch.device:
+        return self._members.groups.device
 
-    @property
-    def kept_classes(self) -> Memberships | None:
-        """Classes between which a pair weighs 1, if there are any."""
-        return None
-
-    @property
-    def overlap_gain(self) -> float:
-        """What a unit of overlap adds to w."""
-        return self.gain_at(self.beta)
-
-    def gain_at(self, beta: Any) -> Any:
-        """The same under another β′, by Eq. 4."""
-        return (1 - beta) / self._rho if self._rho else 0.0
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether all pairs weigh the same."""
-        return not self.overlap_gain
-
-    @property
-    def is_learned(self) -> bool:
-        return self._learned is not None
-
-    def normalised(self, like: Tensor) -> Tensor:
-        """The memberships as they are now, dense and differentiable, and scaled to a mean overlap of 1."""
-        M = (
-            torch.from_numpy(self.membership_entries.to_scipy().toarray())
-            if self._learned is None
-            else self._learned.tensor
-        )
-        M = checked(_require_memberships, M.to_dense().to(like.dtype).to(like.device))
-        total = M.sum(dim=0).square().sum() - M.square().sum()
-        return M * (len(M) * (len(M) - 1) / total).sqrt()
-
-    def detached(self) -> Self:
-        """This prior with the memberships that it was built from, as constants."""
-        constant = copy.copy(self)
-        constant._learned = None
-        return constant
-
-    def _terms(self) -> list[tuple[float, "Prior"]]:
-        return [(1.0, self)]
-
-    def label_terms(self) -> list[tuple[Any, Tensor]] | None:
-        """The overlap as a weighted sum over columns of codes, if it is one."""
-        return None
-
-    @property
-    def is_informative(self) -> bool:
-        """Whether it tells any rows apart, whatever its β′."""
-        return self._rho > 0
-
-    def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
-        groups, rows, weights, starts, self._width, _ = Memberships.of(matrix).to(device)
-        self.hold(_groups=groups, _rows=rows, _weights=weights, _starts=starts)  # type: ignore[arg-type]
-
-    def _set_beta(self, beta: float) -> None:
-        self._beta = beta if self._rho else 1.0
-
-    def _change_beta(self, beta: float) -> None:
-        self._set_beta(beta)
-
-    def with_default_beta(self, beta_for: Callable[["Prior"], float]) -> Self:
-        """This prior, with `beta_for` each part where no weight was given."""
-        completed = copy.copy(self)
-        if self.lacks_weights:
-            completed._set_beta(beta_for(self))
-        return completed
-
-    def subset(self, rows: Any) -> Self:
-        """Return this prior for some of the rows, for a loss. Their pairs keep the weights that they have."""
-        if self.is_learned:
-            raise ValueError("These memberships require a gradient. Build a prior from their rows instead.")
-        rows = np.arange(self.n_rows)[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
-        part = copy.deepcopy(self)
-        part._adopt(self.membership_entries.to_scipy()[rows], self.membership_entries.groups.device)
-        return part
+    def _start(self, factor: Factor, beta: float | None, source: Any) -> None:
+        """Set up a prior of one factor. `source` is what the user gave, and may be a tensor."""
+        Holder.__init__(self)
+        if beta is not None:
+            require_number("beta", beta, high=1)
+        if not factor.mean_overlap:
+            warn(f"{self._why_it_says_nothing()}, so there is nothing to factor out and it has no effect.")
+        learned = Learned.of(source) if factor.kind == MEMBERSHIPS else None
+        self._adopt([Term.of(factor, beta, learned)], source.device if isinstance(source, Tensor) else "cpu")
 
     def _why_it_says_nothing(self) -> str:
         return "The memberships are the same in all rows, or no two rows share a group"
 
-    def check_loaded(self, loaded: dict[str, Tensor]) -> None:
-        groups, rows, weights, starts = (tensor.cpu().numpy() for tensor in loaded.values())
-        if not (
-            len(starts) == self.n_rows + 1
-            and starts[0] == 0
-            and (np.diff(starts) >= 0).all()
-            and len(groups) == len(weights) == starts[-1]
-            and np.array_equal(rows, np.repeat(np.arange(self.n_rows), np.diff(starts)))
-            and ((groups >= 0) & (groups < len(groups))).all()
-        ):
-            raise ValueError(f"The state does not hold a prior over {self.n_rows} rows.")
-        self._width = int(np.diff(starts).max())
+    def _adopt(self, terms: Sequence[Term], device: torch.device | str, joined: Any = None) -> None:
+        """Take these terms, and derive from them all that the losses read."""
+        members, self._strength = joined or self._joined(terms)
+        self._terms, self._is_of_labels = tuple(terms), are_of_labels(members)
+        self._is_learned = any(term.learned is not None for term in terms)
+        self._hold(_members=members.to(device))
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.beta, self._rho], dtype=torch.float64, device="cpu")
+    def _joined(self, terms: Sequence[Term]) -> tuple[Memberships, Strength]:
+        (term,) = terms
+        return Memberships.of(term.matrix), term.strength
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self._beta, self._rho = state.tolist()
+    def _set_strength(self, strength: Strength) -> None:
+        self._terms = (replace(self._terms[0], strength=strength, has_weights=True),)
+        self._strength = strength
+
+    def _state(self) -> State:
+        groups, rows, weights, starts = self._members[:4]
+        return {"groups": groups, "rows": rows, "weights": weights, "starts": starts} | self._numbers()
+
+    def _numbers(self) -> State:
+        return {"beta": self.beta, "rho": self._strength.rho}
+
+    def _restore(self, state: State) -> None:
+        """A state holds the memberships alone, so they become one factor without the original's names."""
+        matrix = checked_entries(
+            state["groups"], state["rows"], state["weights"], state["starts"], self.n_rows
+        )
+        factor = Factor.of_matrix(matrix)
+        if state.get("gain"):
+            strength = Strength.with_gain(state["beta"], state["gain"])
+        else:
+            rho = state["rho"] if "rho" in state else factor.mean_overlap * factor.largest**2
+            strength = Strength.of(state["beta"], rho)
+        self._adopt([Term(factor, strength)], self._device, joined=(Memberships.of(matrix), strength))
 
     def extra_repr(self) -> str:
-        return f"n_rows={self.n_rows}, n_memberships={len(self._groups)}, beta={self.beta:.4g}"
+        return f"n_rows={self.n_rows}, n_memberships={len(self._members.groups)}, beta={self.beta:.4g}"
 
 
 class MembershipPrior(Prior):
@@ -276,130 +232,87 @@ class MembershipPrior(Prior):
 class PriorSum(Prior):
     """The weighted mean of several priors. Their groups stand side by side, scaled by each one's gain."""
 
-    def __init__(self, terms: list[tuple[float, Prior]]) -> None:
+    def __init__(self, terms: Sequence[Term], device: torch.device) -> None:
         Holder.__init__(self)
-        if len(lengths := {part.n_rows for _, part in terms}) > 1:
+        if len(lengths := {term.factor.n_rows for term in terms}) > 1:
             raise ValueError(
                 f"The parts of this prior have {' and '.join(map(str, sorted(lengths)))} rows. "
                 "Build each from the same rows."
             )
-        self._parts = [(weight, copy.copy(part)) for weight, part in terms]
-        self.known_factors = [factor for _, part in terms for factor in part.known_factors]
-        total = sum(weight for weight, _ in terms)
-        active = [(weight / total, part) for weight, part in terms if part.overlap_gain] or [
-            (0.0, terms[0][1])
-        ]
-        blocks = [
-            math.sqrt(share * part.overlap_gain or 1) * part.membership_entries.to_scipy()
-            for share, part in active
-        ]
-        self._adopt(
-            sp.csr_array(sp.hstack(blocks, format="csr")), terms[0][1].membership_entries.groups.device
-        )
-        self._beta = sum(weight * part.beta for weight, part in terms) / total
-        self._mean_overlap = 1 - self.beta
-        self._rho = float(active[0][0] > 0)  # the gains are in the memberships, so all that is left is 1 or 0
-        self._is_of_labels = all(part.label_terms() for _, part in active)
+        self._adopt(terms, device)
 
-    @property
-    def overlap_gain(self) -> float:
-        return self._rho
+    def _joined(self, terms: Sequence[Term]) -> tuple[Memberships, Strength]:
+        matrix, strength = side_by_side(terms)
+        return Memberships.of(matrix), strength
 
-    def gain_at(self, beta: Any) -> Any:
-        """The parts keep their strengths relative to each other."""
-        if not self._mean_overlap:
-            raise ValueError("Every part of this sum was built with beta=1. Build them with a smaller one.")
-        return (1 - beta) / self._mean_overlap
+    def _set_strength(self, strength: Strength) -> None:
+        self._terms, self._strength = tuple(with_common_beta(self._terms, strength.beta)), strength
 
-    def _change_beta(self, beta: float) -> None:
-        if beta != self.beta and self.is_informative:
-            self._rho, self._beta = self.gain_at(beta), beta
-        self._parts = [(weight, copy.copy(part)) for weight, part in self._parts]
-        for _, part in self._parts:
-            part.beta = beta
-
-    @property
-    def is_learned(self) -> bool:
-        return any(part.is_learned for _, part in self._parts)
-
-    def normalised(self, like: Tensor) -> Tensor:
-        parts = [(weight, part) for weight, part in self._parts if part.is_informative]
-        strengths = [weight * (1 - part.beta) for weight, part in parts]
-        strengths = strengths if any(strengths) else [weight for weight, _ in parts]
-        scales = [math.sqrt(strength / sum(strengths)) for strength in strengths]
-        return torch.cat(
-            [scale * part.normalised(like) for scale, (_, part) in zip(scales, parts, strict=True)], dim=1
-        )
-
-    def detached(self) -> Self:
-        constant = copy.copy(self)
-        constant._parts = [(weight, part.detached()) for weight, part in self._parts]
-        return constant
-
-    @property
-    def is_informative(self) -> bool:
-        return any(part.is_informative for _, part in self._parts)
-
-    def _terms(self) -> list[tuple[float, Prior]]:
-        return self._parts
-
-    def label_terms(self) -> list[tuple[Any, Tensor]] | None:
-        if not self._is_of_labels:
-            return None
-        columns = self._groups.view(self.n_rows, -1).T
-        return [(self._weights[at].square(), codes - codes.min()) for at, codes in enumerate(columns)]
-
-    def with_default_beta(self, beta_for: Callable[["Prior"], float]) -> "PriorSum":
-        return PriorSum([(weight, part.with_default_beta(beta_for)) for weight, part in self._parts])
-
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.beta, self._rho, self._is_of_labels], dtype=torch.float64, device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self._beta, self._rho, self._is_of_labels = state.tolist()
-        self._mean_overlap = _mean_overlap(self.membership_entries.to_scipy()) * (
-            self._rho > 0 or self._mean_overlap > 0
-        )
+    def _numbers(self) -> State:
+        return {"beta": self.beta, "gain": self._strength.gain, "is_of_labels": self._is_of_labels}
 
 
-def pair_weights(prior: Any, overlap_of: Callable[[Memberships], Any]) -> Any:
-    """w_ij under a prior, or under its `Weights`, for the pairs whose overlaps `overlap_of` gives."""
-    weights = prior.mean_weight(overlap_of(prior.membership_entries))
-    if (classes := prior.kept_classes) is None:
-        return weights
-    return weights + (1 - prior.beta) * (1 - overlap_of(classes))
+def membership_prior(factor: Factor) -> MembershipPrior:
+    """Return the prior of a factor that has been built already."""
+    prior = MembershipPrior.__new__(MembershipPrior)
+    prior._start(factor, None, None)
+    return prior
 
 
-def _checked_memberships(memberships: MatrixLike) -> sp.csr_array:
-    matrix = sp.csr_array(on_host(as_matrix(memberships, "The matrix of memberships")), dtype=np.float64)
-    matrix.eliminate_zeros()
-    if matrix.shape[0] < 2:
-        raise ValueError(f"A prior needs at least 2 rows, not {matrix.shape[0]}.")
-    if matrix.nnz == 0:
-        raise ValueError("All memberships are 0, so nothing is known of any row. Pass no prior instead.")
-    if matrix.data.min() < 0:
-        entries = matrix.tocoo()
-        at = (entries.data < 0).argmax()
-        raise ValueError(
-            f"The membership in row {entries.row[at]}, column {entries.col[at]} is negative "
-            f"({entries.data[at]:g}). Memberships must be 0 or more; for any numbers use ContinuousPrior."
-        )
-    return matrix
+def weights_of(prior: Prior, beta: Beta = None, like: Tensor | None = None) -> Weights:
+    """Return the prior's weights, under another β′ if one is given.
+
+    With a tensor `like`, memberships that are being learned are read anew, in its type and on its device.
+    """
+    strength, members, classes = prior._strength, prior._members, prior._classes
+    is_learned = prior._is_learned and like is not None and strength.rho > 0
+    if beta is None and not is_learned:
+        return Weights(strength.beta, strength.gain, members, classes, not strength.gain, prior._is_of_labels)
+    assert like is not None
+    beta = strength.beta if beta is None else checked_beta(beta, like)
+    if is_learned:
+        members = members.held_as(learned_memberships(prior._terms, like))
+        return Weights(beta, 1 - beta, members, classes, False, False)
+    if not (strength.rho or strength.gain):  # The prior says nothing, whatever its β′.
+        return Weights(1 + 0 * beta, 0.0, members, classes, False, prior._is_of_labels)
+    return Weights(beta, strength.alpha_at(beta) - beta, members, classes, False, prior._is_of_labels)
 
 
-@operator(a_scalar)
-def _require_memberships(M: Tensor) -> Tensor:
-    if not (M.isfinite().all() and M.min() >= 0 and (M > 0).sum(dim=0).max() > 1):
-        raise ValueError(
-            "The memberships must be finite, not negative, and shared by some rows. Learn them through a "
-            "softmax, and build the prior and the loss from its result at each step."
-        )
-    return M.new_zeros(())
+def known_factors(prior: Prior) -> list[Factor]:
+    return [term.factor for term in prior._terms]
 
 
-def _mean_overlap(matrix: sp.csr_array) -> float:
-    """ρ, or 0 if all pairs overlap alike."""
-    n_rows = matrix.shape[0]
-    if (matrix.max(axis=0) != matrix.min(axis=0)).nnz == 0 or np.bincount(matrix.indices).max() < 2:
-        return 0.0
-    return max(total_overlap(matrix), 0.0) / (n_rows * (n_rows - 1))
+def is_informative(prior: Prior | None) -> bool:
+    """Whether there is a prior that tells any samples apart, whatever its β′."""
+    return prior is not None and any(factor.mean_overlap for factor in known_factors(prior))
+
+
+def is_active(prior: Prior | None) -> bool:
+    """Whether there is a prior that weighs some pairs differently from others."""
+    return prior is not None and bool(prior._strength.gain)
+
+
+def is_learned(prior: Prior | None) -> bool:
+    return prior is not None and prior._is_learned
+
+
+def lacks_weights(prior: Prior) -> bool:
+    """Whether it was built without β′ and α′, so that an estimator may choose them."""
+    return not any(term.has_weights for term in prior._terms)
+
+
+def as_constant(prior: P) -> P:
+    """Return the prior with the memberships that it was built from, which get no gradient."""
+    return _with_terms(prior, [replace(term, learned=None) for term in prior._terms])
+
+
+def with_default_beta(prior: P, beta_for: Callable[[Factor], float]) -> P:
+    """Return a copy in which each factor that was given no weights has the β′ from `beta_for`."""
+    terms = [term if term.has_weights else term.with_beta(beta_for(term.factor)) for term in prior._terms]
+    return _with_terms(prior, terms)
+
+
+def _with_terms(prior: P, terms: Sequence[Term]) -> P:
+    changed = copy.copy(prior)
+    changed._adopt(terms, prior._device)
+    return changed

@@ -1,6 +1,5 @@
 """A prior from the columns of a table, as the command line, scanpy and the explorer name them."""
 
-from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -8,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._labels import FEW_VALUES, encode_labels, one_hot
-from .base import MembershipPrior, Prior
+from .base import Prior, membership_prior
 from .continuous import ContinuousPrior
+from .factors import MEMBERSHIPS, Factor
 from .labels import LabelPrior
 
 
@@ -36,9 +36,7 @@ def _of_labels(table: pd.DataFrame) -> Prior:
         raise ValueError(f"No row has a label for {name!r}. Leave it out of the prior.")
     codes = np.full(len(table), -1)
     codes[known], levels = encode_labels(table.iloc[known])
-    prior = MembershipPrior(one_hot(codes, len(levels)), name=name)
-    prior.known_factors = [replace(factor, key=levels) for factor in prior.known_factors]
-    return prior
+    return membership_prior(Factor(MEMBERSHIPS, name, one_hot(codes, len(levels)), {}, levels))
 
 
 def _refuse_measurements(labels: pd.DataFrame) -> None:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 from sklearn.metrics import euclidean_distances
 
 from .._inputs import require_count, warn
@@ -62,10 +61,10 @@ class ContinuousPrior(Prior):
                 np.clip((n_rows / _ROWS_PER_GROUP) ** (1 / max(len(varying), 1)), 2, _KNOTS)
             )
             scales = [_scale_of(column, n_knots) for column in columns.values()]
-        super().__init__(matrix := memberships_in(list(columns.values()), scales), beta)
-        self.known_factors = [Factor.of_numbers(values, columns, matrix, scales)]
-        if isinstance(values, torch.Tensor):
-            self.to(values.device)
+        if n_rows < 2:
+            raise ValueError(f"A prior needs at least 2 rows, not {n_rows}.")
+        matrix = memberships_in(list(columns.values()), scales)
+        self._start(Factor.of_numbers(values, columns, matrix, scales), beta, values)
 
     def _why_it_says_nothing(self) -> str:
         return "The covariate is constant"

@@ -1,41 +1,23 @@
 """What a prior was made from, which alignment takes out of the rows and a verdict reports on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._inputs import warn
+from .._inputs import MatrixLike, as_matrix, on_host
 from .._labels import Labels, column_names, encode_columns, encode_labels, index_of, one_hot, units_of
+from .memberships import total_overlap
 
 LABELS, NUMBERS, MEMBERSHIPS = "labels", "numbers", "memberships"
 
 
-def warn_if_reordered(X: Any, y: Any, name: str = "y") -> None:
-    """Rows are paired by position, which the indices of two pandas objects can contradict."""
-    ours = index_of(X)
-    for theirs in (
-        [factor.index for factor in y.known_factors] if hasattr(y, "known_factors") else [index_of(y)]
-    ):
-        if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-            continue
-        if theirs.isin(ours).mean() > 0.5 and not (
-            isinstance(ours, pd.RangeIndex) and isinstance(theirs, pd.RangeIndex)
-        ):
-            row = (ours != theirs).argmax()
-            warn(
-                f"X and {name} have the same index in another order: row {row} is {ours[row]!r} in X and "
-                f"{theirs[row]!r} in {name}. They are paired by position. To pair them by index, pass "
-                f"{name}.loc[X.index]; to silence this, pass {name}.to_numpy()."
-            )
-            return
-
-
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One part of a prior, on the host.
+    """The samples of one part of a prior, on the host. Nothing writes to it.
 
     `columns` holds, by name, the codes of each column of labels, or each column of numbers. `key` says what
     the groups of `matrix` stand for: the labels themselves, each column's knots, or the names of the
@@ -68,6 +50,56 @@ class Factor:
         name = " × ".join(columns) if len(knots) == len(columns) else f"{len(columns)} covariates"
         return cls(NUMBERS, name, matrix, columns, knots, *details)
 
+    @classmethod
+    def of_memberships(cls, memberships: MatrixLike, name: str) -> "Factor":
+        matrix = _checked_memberships(memberships)
+        groups = list(getattr(memberships, "columns", range(matrix.shape[1])))
+        return cls(MEMBERSHIPS, name, matrix, {}, groups, index_of(memberships))
+
+    @classmethod
+    def of_matrix(cls, matrix: sp.csr_array) -> "Factor":
+        """Memberships in groups that have no names."""
+        return cls(MEMBERSHIPS, MEMBERSHIPS, matrix, {}, list(range(matrix.shape[1])))
+
+    @classmethod
+    def of_codes(cls, codes: np.ndarray) -> "Factor":
+        """Labels that have no names but their codes."""
+        n_labels = int(codes.max()) + 1
+        matrix = one_hot(codes, n_labels, np.float32)
+        return cls(LABELS, LABELS, matrix, {LABELS: codes}, list(range(n_labels)), column_names=["0"])
+
+    def subset(self, rows: np.ndarray) -> "Factor":
+        """Return the factor of these samples. Labels that none of them has are dropped."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        index = None if self.index is None else self.index[rows]
+        if self.kind != LABELS:
+            return replace(self, matrix=self.matrix[rows], columns=columns, index=index)
+        codes = self.codes[rows]
+        key = [self.key[code] for code in np.flatnonzero(np.bincount(codes))]
+        columns = {name: _compact(column) for name, column in columns.items()}
+        matrix = one_hot(_compact(codes), len(key), np.float32)
+        return replace(self, matrix=matrix, columns=columns, key=key, index=index)
+
+    @property
+    def n_rows(self) -> int:
+        return self.matrix.shape[0]
+
+    @cached_property
+    def largest(self) -> float:
+        """The largest membership."""
+        return float(self.matrix.data.max(initial=0)) or 1.0
+
+    @cached_property
+    def mean_overlap(self) -> float:
+        """ρ of the memberships divided by the `largest`. It is 0 if all pairs overlap alike."""
+        if np.bincount(self.matrix.indices).max(initial=0) < 2:
+            return 0.0
+        if self.kind == LABELS:
+            return self.same_group_share if self.same_group_share < 1 else 0.0
+        if (self.matrix.max(axis=0) != self.matrix.min(axis=0)).nnz == 0:
+            return 0.0
+        return max(total_overlap(self.matrix / self.largest), 0.0) / (self.n_rows * (self.n_rows - 1))
+
     def labels(self) -> pd.DataFrame:
         """The table of labels that it was made from."""
         levels = self.key if len(self.column_names) > 1 else [[level] for level in self.key]
@@ -79,7 +111,7 @@ class Factor:
         return bool(np.diff(self.matrix.indptr).max() > 1)
 
     def __deepcopy__(self, _: Any) -> "Factor":
-        return self  # nothing writes to it
+        return self
 
     @property
     def same_group_share(self) -> float:
@@ -95,23 +127,23 @@ class Factor:
         return np.where(np.diff(self.matrix.indptr) > 0, np.ravel(self.matrix.argmax(axis=1)), -1)
 
 
-def factors_of(y: Any, n_rows: int) -> list[Factor]:
-    """The parts of a prior, or the one of labels, which must be of so many rows."""
-    if not hasattr(y, "known_factors"):
-        return [Factor.of_labels(y, n_rows)]
-    require_rows(y, n_rows)
-    return y.known_factors
-
-
-def require_rows(prior: Any, n_rows: int) -> None:
-    if prior.n_rows != n_rows:
+def _checked_memberships(memberships: MatrixLike) -> sp.csr_array:
+    matrix = sp.csr_array(on_host(as_matrix(memberships, "The matrix of memberships")), dtype=np.float64)
+    matrix.eliminate_zeros()
+    if matrix.shape[0] < 2:
+        raise ValueError(f"A prior needs at least 2 rows, not {matrix.shape[0]}.")
+    if matrix.nnz == 0:
+        raise ValueError("All memberships are 0, so nothing is known of any row. Pass no prior instead.")
+    if matrix.data.min() < 0:
+        entries = matrix.tocoo()
+        at = (entries.data < 0).argmax()
         raise ValueError(
-            f"The prior has {prior.n_rows} rows and X has {n_rows}. Build it from the same rows."
+            f"The membership in row {entries.row[at]}, column {entries.col[at]} is negative "
+            f"({entries.data[at]:g}). Memberships must be 0 or more; for any numbers use ContinuousPrior."
         )
+    return matrix
 
 
-def label_codes(y: Any, n_rows: int) -> np.ndarray:
-    """A code for each combination of labels and strongest memberships. Numbers play no part."""
-    factors = y if isinstance(y, list) and y and isinstance(y[0], Factor) else factors_of(y, n_rows)
-    columns = [factor.codes for factor in factors if factor.kind != NUMBERS]
-    return encode_labels(np.stack(columns, axis=1))[0] if columns else np.zeros(n_rows, np.int64)
+def _compact(codes: np.ndarray) -> np.ndarray:
+    """Renumber the codes from 0 without gaps, in the same order."""
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]

@@ -1,19 +1,20 @@
 """Labels as a prior: that of Kang et al., and the simplest."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._checkpoints import State
 from .._holder import Holder
 from .._inputs import require_number, warn
 from .._labels import Labels
 from .._messages import AS_NUMBERS, SUM_OF_LABELS
-from .base import DEFAULT_BETA, Prior
+from .base import Prior
 from .factors import Factor
 from .memberships import Memberships
+from .terms import DEFAULT_BETA, Strength, Term
 
 _FEW_ROWS = 2  # in the typical row's label; three times that for combinations, which have a better choice
 
@@ -54,62 +55,44 @@ class LabelPrior(Prior):
     embeddings through factoring out prior information. arXiv:1905.10086.
     """
 
-    codes: Tensor
-
     def __init__(self, labels: Labels, beta: float | None = None, alpha: float | None = None) -> None:
         Holder.__init__(self)
-        self.known_factors = [factor := Factor.of_labels(labels)]
-        codes = factor.codes
-        if len(codes) < 2:
-            raise ValueError(f"A prior needs the labels of at least 2 rows, not {len(codes)}.")
-        self.hold(codes=torch.tensor(codes, device=labels.device if isinstance(labels, Tensor) else None))
-        self._rho, self.lacks_weights = factor.same_group_share, alpha is None and beta is None
-        _warn_if_thin(codes, len(factor.columns))
-        self.alpha, self._beta = _solve_weights(self._rho, alpha, beta)
+        factor = Factor.of_labels(labels)
+        if factor.n_rows < 2:
+            raise ValueError(f"A prior needs the labels of at least 2 rows, not {factor.n_rows}.")
+        _warn_if_thin(factor.codes, len(factor.columns))
+        strength = _solve_weights(factor.mean_overlap, alpha, beta)
+        term = Term(factor, strength, has_weights=alpha is not None or beta is not None)
+        self._adopt([term], labels.device if isinstance(labels, Tensor) else torch.get_default_device())
 
     @property
-    def n_rows(self) -> int:
-        return len(self.codes)
+    def codes(self) -> Tensor:
+        return self._members.groups
 
     @property
-    def membership_entries(self) -> Memberships:
-        return Memberships(self.codes)
+    def alpha(self) -> float:
+        return self._strength.alpha
 
-    @property
-    def overlap_gain(self) -> float:
-        return self.alpha - self.beta
+    @alpha.setter
+    def alpha(self, alpha: float) -> None:
+        require_number("alpha", alpha)
+        self._set_strength(self._strength._replace(alpha=float(alpha)))
 
-    def gain_at(self, beta: Any) -> Any:
-        """α′ follows by Eq. 4, unless it was given beside β′."""
-        is_free = abs(self.alpha * self._rho + self.beta * (1 - self._rho) - 1) > 1e-9
-        return self.alpha - beta if is_free else super().gain_at(beta)
+    def _joined(self, terms: Sequence[Term]) -> tuple[Memberships, Strength]:
+        (term,) = terms
+        return Memberships(torch.from_numpy(term.factor.codes)), term.strength
 
-    def label_terms(self) -> list[tuple[Any, Tensor]]:
-        return [(1.0, self.codes)]
+    def _state(self) -> State:
+        return {"codes": self.codes, "alpha": self.alpha, "beta": self.beta}
 
-    @property
-    def is_informative(self) -> bool:
-        return 0 < self._rho < 1
-
-    def _adopt(self, matrix: sp.csr_array, device: torch.device | str) -> None:
-        self.hold(codes=Memberships.of(matrix).groups.to(device))
-
-    def _set_beta(self, beta: float) -> None:
-        self.alpha, self._beta = _solve_weights(self._rho, None, beta)
-
-    def _change_beta(self, beta: float) -> None:
-        if self.is_informative:
-            self.alpha, self._beta = beta + self.gain_at(beta), beta
-
-    check_loaded = Holder.check_loaded
-
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.alpha, self.beta], dtype=torch.float64, device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self.alpha, self._beta = state.tolist()
-        sizes = np.bincount(self.codes.cpu().numpy())
-        self._rho = int(sizes @ (sizes - 1)) / (self.n_rows * (self.n_rows - 1))
+    def _restore(self, state: State) -> None:
+        codes = state["codes"].cpu().numpy()
+        if codes.shape != self.shape or codes.min() < 0 or codes.max() >= self.n_rows:
+            raise RuntimeError("The state has a size mismatch for codes: it was saved for other rows.")
+        factor = Factor.of_codes(codes)
+        self._adopt(
+            [Term(factor, Strength(state["beta"], state["alpha"], factor.mean_overlap))], self._device
+        )
 
     def extra_repr(self) -> str:
         return f"n_labels={int(self.codes.max()) + 1}, alpha={self.alpha:.4g}, beta={self.beta:.4g}"
@@ -136,20 +119,17 @@ def _warn_if_thin(codes: np.ndarray, n_columns: int) -> None:
         )
 
 
-def _solve_weights(rho: float, alpha: float | None, beta: float | None) -> tuple[float, float]:
+def _solve_weights(rho: float, alpha: float | None, beta: float | None) -> Strength:
     """Fill in the missing weight from Eq. 4: α′ρ + β′(1 − ρ) = 1."""
     if beta is not None:
         require_number("beta", beta, high=1)
     if alpha is not None:
         require_number("alpha", alpha, low=1, closed=True)
-    if rho in (0, 1):
-        return 1.0, 1.0
-    if alpha is None:
-        beta = DEFAULT_BETA if beta is None else float(beta)
-        return beta + (1 - beta) / rho, beta
+    if alpha is None or not rho:
+        return Strength.of(DEFAULT_BETA if beta is None else float(beta), rho)
     if beta is None and alpha * rho >= 1:
         raise ValueError(
             f"With these labels alpha must be below {1 / rho:.6g}, or Eq. 4 leaves no weight for the other "
             "pairs. Lower it, or give beta as well."
         )
-    return float(alpha), (1 - alpha * rho) / (1 - rho) if beta is None else float(beta)
+    return Strength((1 - alpha * rho) / (1 - rho) if beta is None else float(beta), float(alpha), rho)

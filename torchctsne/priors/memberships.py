@@ -1,6 +1,6 @@
 """Rows' memberships m_ig in groups, and the overlap s_ij = Σ_g m_ig m_jg of two rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,12 +38,23 @@ class Memberships(NamedTuple):
             matrix.data.astype(np.float64),
             matrix.indptr.astype(np.int64),
         )
-        return cls(*map(torch.from_numpy, arrays))._replace(width=int(lengths.max()))  # type: ignore[arg-type]
+        return cls(*map(torch.from_numpy, arrays))._replace(width=max(1, int(lengths.max())))  # type: ignore[arg-type]
 
     @staticmethod
     def entries_of(members: "Memberships | None") -> tuple[Tensor | None, Tensor | None, Tensor | None]:
         """The groups, rows and weights, as an operator takes them."""
         return (None, None, None) if members is None else (members.groups, members.rows, members.weights)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.groups) if self.starts is None else len(self.starts) - 1
+
+    def as_labels(self) -> list[tuple[Any, Tensor]]:
+        """The overlap as a weighted sum over columns of label codes. It needs `are_of_labels`."""
+        if self.weights is None:
+            return [(1.0, self.groups)]
+        columns = self.groups.view(self.n_rows, -1).T
+        return [(self.weights[at].square(), codes - codes.min()) for at, codes in enumerate(columns)]
 
     def held_as(self, dense: Tensor) -> "Memberships":
         # Not `_replace`, which torch 2.6 cannot trace.
@@ -91,6 +102,35 @@ class Memberships(NamedTuple):
         entries = self.starts[:-1, None] + torch.arange(self.width, device=self.starts.device)
         is_real, entries = entries < self.starts[1:, None], entries.clamp(max=len(self.groups) - 1)
         return self.groups[entries], self.weights[entries] * is_real
+
+
+def are_of_labels(members: Memberships) -> bool:
+    """Whether the memberships are those of columns of labels, side by side, with one weight for each column."""
+    if members.weights is None:
+        return True
+    if len(members.groups) != members.n_rows * members.width:
+        return False
+    groups, weights = (
+        entries.numpy().reshape(-1, members.width) for entries in (members.groups, members.weights)
+    )
+    return bool((weights == weights[0]).all() and (groups.max(axis=0)[:-1] < groups.min(axis=0)[1:]).all())
+
+
+def checked_entries(
+    groups: Tensor, rows: Tensor, weights: Tensor, starts: Tensor, n_rows: int
+) -> sp.csr_array:
+    """Return loaded memberships as a matrix. They are checked first, because compiled loops trust them."""
+    columns, own, values, firsts = (tensor.cpu().numpy() for tensor in (groups, rows, weights, starts))
+    if not (
+        len(firsts) == n_rows + 1
+        and firsts[0] == 0
+        and (np.diff(firsts) >= 0).all()
+        and len(columns) == len(values) == firsts[-1] > 0
+        and np.array_equal(own, np.repeat(np.arange(n_rows), np.diff(firsts)))
+        and ((columns >= 0) & (columns < len(columns))).all()
+    ):
+        raise ValueError(f"The state does not hold a prior over {n_rows} rows.")
+    return sp.csr_array((values.astype(np.float64), columns, firsts))
 
 
 def total_overlap(matrix: sp.csr_array) -> float:

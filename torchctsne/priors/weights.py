@@ -1,5 +1,6 @@
-"""A prior's weights for one call of a loss: with another β′, or with memberships that are being learned."""
+"""A prior as the losses and back ends see it during one call: numbers and tensors, and nothing else."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -7,55 +8,49 @@ from torch import Tensor
 
 from .._inputs import require_number
 from .._operators import a_scalar, checked, operator
-from .base import Prior
 from .memberships import Memberships
 
 Beta = float | Tensor | None
 
 
 class Weights(NamedTuple):
-    """w_ij = beta + overlap_gain · s_ij. A sum over pairs takes it in the place of a `Prior`."""
+    """w_ij = beta + gain · s_ij, where s_ij is the overlap of two samples' memberships.
 
-    beta: Any
-    overlap_gain: Any
-    membership_entries: Memberships
-    prior: Prior
+    If there are kept `classes`, a pair from two different classes has the weight 1 instead.
+    """
+
+    beta: Any  # a number, or a tensor of one element
+    gain: Any
+    members: Memberships
+    classes: Memberships | None
+    is_flat: bool  # All pairs have the weight `beta`. While compiling, the value of `gain` cannot tell this.
+    is_of_labels: bool  # The memberships are those of one or more columns of labels.
 
     @property
-    def kept_classes(self) -> Memberships | None:
-        return self.prior.kept_classes
+    def is_constant(self) -> bool:
+        """Whether neither β′ nor the memberships can need a gradient."""
+        return not isinstance(self.beta, Tensor) and self.members.dense is None
 
-    @property
-    def is_flat(self) -> bool:
-        return False  # a tensor's value cannot be asked while it is compiled
+    def at(self, overlap: Any) -> Any:
+        """Return the weight of a pair of one class that has this overlap."""
+        return overlap * self.gain + self.beta
 
-    def label_terms(self) -> list[tuple[Any, Tensor]] | None:
-        return None if self.membership_entries.dense is not None else self.prior.label_terms()
+    def of(self, overlap_of: Callable[[Memberships], Any]) -> Any:
+        """Return w_ij for the pairs whose overlaps `overlap_of` computes, as tensors or in KeOps."""
+        weights = self.at(overlap_of(self.members))
+        if self.classes is None:
+            return weights
+        return weights + (1 - overlap_of(self.classes)) * (1 - self.beta)
 
-    def mean_weight(self, overlap: Any) -> Any:
-        return overlap * self.overlap_gain + self.beta
-
-
-PriorLike = Prior | Weights
-
-
-def weights_for(prior: Prior | None, beta: Beta, y: Tensor) -> Weights | None:
-    """The weights of this call, or None if they are the prior's own."""
-    if beta is None and (prior is None or not prior.is_learned):
-        return None
-    if prior is None:
-        raise ValueError("beta weighs the pairs of a prior, and this loss has none. Build it with one.")
-    beta = prior.beta if beta is None else _checked_beta(beta, y)
-    if not prior.is_informative:
-        return Weights(1 + 0 * beta, 0.0, prior.membership_entries, prior)
-    if not prior.is_learned:
-        return Weights(beta, prior.gain_at(beta), prior.membership_entries, prior)
-    return Weights(beta, 1 - beta, prior.membership_entries.held_as(prior.normalised(y)), prior)
+    def of_pairs(self, i: Tensor, j: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return w_ij for indices that broadcast."""
+        return self.of(lambda members: members.overlap(i, j, dtype))
 
 
-def _checked_beta(beta: float | Tensor, y: Tensor) -> float | Tensor:
+def checked_beta(beta: float | Tensor, y: Tensor) -> float | Tensor:
+    """Return the β′ of one call. A tensor gets the type and the device of the embedding."""
     if not isinstance(beta, Tensor):
-        if not (torch.compiler.is_compiling() and 0 < beta <= 1):  # a number that varies is symbolic there
+        if not (torch.compiler.is_compiling() and 0 < beta <= 1):  # A number that varies is symbolic there.
             require_number("beta", beta, high=1)
         return beta
     if beta.numel() != 1:

@@ -1,15 +1,15 @@
 """A prior that holds only within classes, so that it cannot overlay them."""
 
-from typing import Any, Self
-
 import numpy as np
 import scipy.sparse as sp
 import torch
-from torch import Tensor
 
+from .._checkpoints import State
 from .._holder import Holder
-from .base import Prior
+from .base import Prior, weights_of
+from .factors import Factor
 from .memberships import Memberships, total_overlap
+from .terms import Strength, Term
 
 
 class PriorWithin(Prior):
@@ -21,12 +21,13 @@ class PriorWithin(Prior):
         w_ij = β′ + s_ij + (1 − β′)(1 − c_ij).
     """
 
-    classes: Tensor
+    _classes: Memberships
 
     def __init__(self, prior: Prior, classes: np.ndarray) -> None:
         Holder.__init__(self)
         classes = np.unique(classes, return_inverse=True)[1]
-        entries = prior.membership_entries.to_scipy().tocoo()
+        given = weights_of(prior)
+        entries = given.members.to_scipy().tocoo()
         of_entry = classes[entries.row]
         groups = np.unique(of_entry * entries.shape[1] + entries.col, return_inverse=True)[1]
 
@@ -36,23 +37,19 @@ class PriorWithin(Prior):
         overall = total_overlap(sp.csr_array(entries)) / (len(classes) * (len(classes) - 1))
         scales = overall / np.maximum(in_class, overall)
 
-        weights = entries.data * np.sqrt(prior.overlap_gain * scales[of_entry])
-        self._adopt(sp.csr_array((weights, (entries.row, groups)), (len(classes), groups.max() + 1)), "cpu")
-        self.hold(classes=torch.from_numpy(classes))
-        self.known_factors, self._beta, self._rho = prior.known_factors, prior.beta, 1.0
+        weights = entries.data * np.sqrt(given.gain * scales[of_entry])
+        matrix = sp.csr_array((weights, (entries.row, groups)), (len(classes), groups.max() + 1))
+        self._adopt([Term(Factor.of_matrix(matrix), Strength.with_gain(given.beta, 1.0))], "cpu")
+        self._hold(_classes=Memberships(torch.from_numpy(classes)))
 
-    @property
-    def kept_classes(self) -> Memberships:
-        return Memberships(self.classes)
+    def _state(self) -> State:
+        return super()._state() | {"classes": self._classes.groups}
 
-    @property
-    def overlap_gain(self) -> float:
-        return 1.0  # it is in the memberships
+    def _numbers(self) -> State:
+        return {"beta": self.beta, "gain": self._strength.gain}
 
-    def gain_at(self, beta: Any) -> Any:
-        return (1 - beta) / (1 - self.beta)
-
-    def subset(self, rows: np.ndarray) -> Self:
-        part = super().subset(rows)
-        part.hold(classes=self.classes[torch.from_numpy(rows).to(self.classes.device)])
-        return part
+    def _restore(self, state: State) -> None:
+        if state["classes"].shape != self.shape:
+            raise RuntimeError("The state has a size mismatch for classes: it was saved for other rows.")
+        super()._restore(state)
+        self._hold(_classes=Memberships(state["classes"]))

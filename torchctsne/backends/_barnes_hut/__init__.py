@@ -14,10 +14,13 @@ from ..._operators import operator
 from ..._ranks import Ranks
 from ...kernels import Kernel, student_tail
 from ...priors.memberships import Memberships
-from .._base import BuiltIn, at_least_single, require_groups, sums_and_gradients
-from .forest import LEAF_SIZE, build_forest
+from .._base import BuiltIn, at_least_single, sums_and_gradients
+from .._dense import sum_in_blocks
+from .forest import build_forest
 from .histogram import HISTOGRAM_LEAF_SIZE, sum_histogram_tree
-from .walk import sum_forest
+from .points import by_point, checked_codes, forest_of, host_points
+from .tabulated import sum_by_trees, warn_of_exact_sum
+from .walk import student_kernel, sum_forest
 
 MAX_DIMENSIONS = 16  # the loops are unrolled over them
 
@@ -28,8 +31,9 @@ _SERIAL_UP_TO = 2000  # points; waking a second thread would cost more than it s
 class BarnesHut(BuiltIn):
     """Sums from trees over the map, in compiled and threaded loops on the CPU.
 
-    It serves `StudentT` kernels in 1 to 16 dimensions, and first derivatives. A map on another device is
-    copied to the CPU at each call.
+    It serves 1 to 16 dimensions, and first derivatives. `StudentT` is the fastest kernel. Any other smooth
+    kernel or cost is read from a table, and one with a kink or a jump is summed exactly, in time n². A map on
+    another device is copied to the CPU at each call.
 
     Parameters
     ----------
@@ -40,7 +44,7 @@ class BarnesHut(BuiltIn):
     summary : {"per_label", "histogram"}
         "per_label" builds one more tree for each label, at a cost that does not grow with their number.
         "histogram" is Kang et al.'s scheme: one tree, with each cell's labels all at its centre of mass. It
-        is slower, and its error is large enough to change the map. It serves labels only.
+        is slower, and its error is large enough to change the map. It serves labels and `StudentT` only.
 
     Examples
     --------
@@ -68,24 +72,40 @@ class BarnesHut(BuiltIn):
                 f"Barnes-Hut serves maps of 1 to {MAX_DIMENSIONS} dimensions, not {y.shape[1]}. "
                 "Use backend='keops' or 'dense'."
             )
-        if student_tail(kernel) is None:
+        if self.summary == "histogram" and student_tail(kernel) is None:
             raise ValueError(
-                f"Barnes-Hut serves StudentT kernels with a number for a tail, not {kernel!r}. "
-                "Use backend='keops' or 'dense'."
+                "summary='histogram' serves StudentT kernels with a number for a tail, and no other kernel "
+                "or cost. Use the default summary."
             )
 
-    def rank_sums(
+    def _rank_sums(
         self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks
     ) -> tuple[Tensor, Tensor]:
         self.check(y, kernel)
+        y, tail = at_least_single(y), student_tail(kernel)
+        if tail is None:
+            all_pairs = self._sum_any_kernel(y, None, kernel, ranks)
+            return all_pairs, all_pairs if members is None else self._sum_any_kernel(
+                y, members, kernel, ranks
+            )
         groups, rows, weights = Memberships.entries_of(members)
         if rows is not None and self.summary == "histogram":
             raise ValueError("summary='histogram' counts labels, and serves no other prior. Use the default.")
-        y = at_least_single(y)
-        settings = (float(self.theta), student_tail(kernel) or 1.0, self.summary == "histogram")
+        settings = (float(self.theta), tail, self.summary == "histogram")
         values, gradients = _barnes_hut(y.detach(), groups, rows, weights, *settings, ranks.rank, ranks.count)
         all_pairs = with_gradient(y, values[0], gradients[0])
         return all_pairs, all_pairs if members is None else with_gradient(y, values[1], gradients[1])
+
+    def _sum_any_kernel(self, y: Tensor, members: Memberships | None, kernel: Kernel, ranks: Ranks) -> Tensor:
+        def term(squared_distance: Tensor, i: Tensor, j: Tensor) -> Tensor:
+            k = kernel(squared_distance)
+            return k if members is None else k * members.overlap(i, j, y.dtype)
+
+        total = sum_by_trees(y, members, kernel, self.theta, ranks)
+        if total is None:
+            warn_of_exact_sum(y, f"The kernel {kernel!r}")
+            total = sum_in_blocks(y, term, ranks.share(len(y)))
+        return total
 
 
 @operator(sums_and_gradients)
@@ -101,39 +121,16 @@ def _barnes_hut(
     n_ranks: int,
 ) -> tuple[Tensor, Tensor]:
     """S_all from one tree. S_same from one for each group, in which a member weighs its membership."""
-    points = _near_origin(y.cpu().contiguous().numpy())
-    settings = (theta, tail, Ranks(None, rank, n_ranks).share)
-    histogram = histogram and groups is not None
-    builds = [partial(build_forest, points, leaf_size=HISTOGRAM_LEAF_SIZE if histogram else LEAF_SIZE)]
-    if groups is not None:
-        codes = groups.cpu().long().contiguous().numpy()
-        require_groups(codes.min(), codes.max(), len(codes))
-        if rows is not None and weights is not None:
-            members, masses = rows.cpu().numpy(), weights.cpu().numpy().astype(points.dtype)
-            builds.append(lambda: build_forest(points.take(members, axis=0), codes, masses))  # type: ignore[arg-type]
-        elif not histogram:
-            builds.append(partial(build_forest, points, codes))
-    forests = in_parallel(builds) if len(points) > _SERIAL_UP_TO else [build() for build in builds]
-    if histogram:
-        sums = sum_histogram_tree(forests[0], codes, *settings)
+    points, share = host_points(y), Ranks(None, rank, n_ranks).share
+    if histogram and groups is not None:
+        tree = build_forest(points, leaf_size=HISTOGRAM_LEAF_SIZE)
+        sums = sum_histogram_tree(tree, checked_codes(groups), theta, tail, share)
     else:
-        sums = [sum_forest(forest, *settings) for forest in forests]
-    values, gradients = map(list, zip(*sums, strict=True))
-    if rows is not None:
-        gradients[1] = np.stack([np.bincount(members, axis, len(points)) for axis in gradients[1].T], axis=1)
-    found, slopes = (
-        torch.from_numpy(np.array(part, points.dtype)).to(y.device) for part in (values, gradients)
-    )
-    return found, slopes
-
-
-def _near_origin(points: np.ndarray) -> np.ndarray:
-    """A cell's centre is rounded like the points, too coarsely for a narrow map far from the origin."""
-    sample = np.sort(points[:: len(points) // 32 + 1], axis=0)
-    low, middle, high = sample[len(sample) // 4], sample[len(sample) // 2], sample[-1 - len(sample) // 4]
-    # In Python's floats, which are quicker for so few, and quiet about a map that is not finite.
-    shift = [
-        m if abs(m) > 64 * (b - a) else 0
-        for a, m, b in zip(low.tolist(), middle.tolist(), high.tolist(), strict=True)
-    ]
-    return points - np.array(shift, points.dtype) if any(shift) else points
+        kinds = [None] if groups is None else [None, Memberships(groups, rows, weights)]
+        builds = [partial(forest_of, points, members) for members in kinds]
+        forests = in_parallel(builds) if len(points) > _SERIAL_UP_TO else [build() for build in builds]
+        kernel = student_kernel(tail, theta, points.shape[1])
+        sums = [sum_forest(forest, kernel, share) for forest in forests]
+        sums[-1] = sums[-1][0], by_point(sums[-1][1], rows, len(points))
+    values, gradients = (np.array(part, points.dtype) for part in zip(*sums, strict=True))
+    return torch.from_numpy(values).to(y.device), torch.from_numpy(gradients).to(y.device)

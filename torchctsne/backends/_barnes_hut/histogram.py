@@ -42,7 +42,7 @@ def sum_histogram_tree(
 
 
 @inlined
-def _squared_distance(a: Value, b: Value) -> float:
+def squared_distance(a: Value, b: Value) -> float:
     total = 0.0
     for axis in range(len(a)):
         total += (a[axis] - b[axis]) * (a[axis] - b[axis])
@@ -52,7 +52,7 @@ def _squared_distance(a: Value, b: Value) -> float:
 @inlined
 def _add(target: Value, source: Value, count: int, same: int, tail: float, total: Value, push: Value) -> None:
     """Add `count` points at `source`, of which `same` have the target's label."""
-    q = 1 / (1 + _squared_distance(target, source) / tail)
+    q = 1 / (1 + squared_distance(target, source) / tail)
     k = q if tail == 1 else q**tail
     total[_ALL] += count * k
     total[_SAME] += same * k
@@ -84,7 +84,7 @@ def _walk_points(
         while index < len(cells):
             cell = cells[index]
             count = cell.stop - cell.start
-            is_far = 4 * cell.size < theta * theta * _squared_distance(target, cell.centre)
+            is_far = 4 * cell.size < theta * theta * squared_distance(target, cell.centre)
             if is_far and not cell.start <= i < cell.stop:
                 same = first_at_least(places, passed, min(passed + count, label_stop), cell.stop) - passed
                 _add(target, cell.centre, count, same, tail, total, push)

@@ -1,15 +1,17 @@
-"""Summing the Student-t kernel over a forest.
+"""Summing a kernel over a forest.
 
 A group of nearby points walks its tree together. Each cell or point that the walk accepts acts on the whole
 group at once, and a cell that is far beside the group's own size acts only on its probes.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._compiled import compiled, for_ranges, inlined
 from ..._compiled.lanes import WIDTH, Value
+from ..._compiled.pieces import piece_of
 from .forest import GROUP_SIZE, LEAF_SIZE, Forest, mass_at
 from .packets import add_cell, add_points, packet_type
 from .probes import add_far_field, place_probes, probes_for
@@ -19,9 +21,23 @@ _OPENING_BY_AXES = {1: 0.5, 2: 0.9, 3: 1.0}
 _FAR = 1.5  # times a group's `size`; where a cell of that size would be accepted, the probes take its field
 
 
-def sum_forest(
-    forest: Forest, theta: float, tail: float, share: Callable[[int], slice]
-) -> tuple[float, np.ndarray]:
+class TreeKernel(NamedTuple):
+    """A kernel as the walk takes it: either Student's t, or a table with the largest cells that it allows."""
+
+    opening: float = 0.0  # For Student's t, the largest `size` of a cell relative to its squared distance.
+    tail: float | None = None
+    pieces: np.ndarray | None = None
+    largest_sizes: np.ndarray | None = None  # The largest `size` of a cell whose distance is in each piece.
+
+
+def student_kernel(tail: float, theta: float, n_axes: int) -> TreeKernel:
+    # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
+    # axes more of the forces cancel, so the same relative error takes smaller cells.
+    opening = theta**2 / max(1.0, tail) * _OPENING_BY_AXES.get(n_axes, 1.0)
+    return TreeKernel(opening, None if tail == 1 else tail)
+
+
+def sum_forest(forest: Forest, kernel: TreeKernel, share: Callable[[int], slice]) -> tuple[float, np.ndarray]:
     """Return the sum of the kernel over the ordered pairs within each tree, and its gradient.
 
     Each pair counts by the product of its masses. Only the groups in this process's `share` are summed.
@@ -30,17 +46,12 @@ def sum_forest(
     groups = forest.groups[share(len(forest.groups))]
     totals, gradient = np.empty(len(groups)), np.zeros(positions.shape, positions.dtype)
     layout = positions.dtype, positions.shape[1]
-    # The kernel varies on a scale of √(tail + d²), and faster than that if its tail is light. With fewer
-    # axes more of the forces cancel, so the same relative error takes smaller cells.
-    opening = theta**2 / max(1.0, tail) * _OPENING_BY_AXES.get(positions.shape[1], 1.0)
 
     def walk(start: int, stop: int) -> None:
         probes = probes_for(*layout).copy()
         packets = np.empty((len(probes) + GROUP_SIZE) // WIDTH, packet_type(*layout))
         arrays = (forest.order, forest.points, forest.masses, forest.cells, groups[start:stop])
-        _walk_groups(
-            *arrays, packets, probes, opening, None if tail == 1 else tail, totals[start:stop], gradient
-        )
+        _walk_groups(*arrays, packets, probes, *kernel, totals[start:stop], gradient)
 
     for_ranges(walk, len(groups), at_least=_GROUPS_PER_TASK)
     return float(totals.sum()), gradient
@@ -67,6 +78,8 @@ def _walk(
     root: int,
     opening: float,
     tail: Value,
+    pieces: Value,
+    largest_sizes: Value,
 ) -> None:
     group, smooth_within = cells[own], 0.5 if tail is None else tail / 2
     index, end = root, cells[root].skip
@@ -74,21 +87,24 @@ def _walk(
     while index < end:
         cell = cells[np.uintp(index)]
         holds_group = index <= own < cell.skip
-        largest = opening * (smooth_within + _squared_gap(cell, group))
+        if largest_sizes is None:
+            largest = opening * (smooth_within + _squared_gap(cell, group))
+        else:
+            largest = largest_sizes[piece_of(_squared_gap(cell, group))[0]]
         if index == own:
-            add_points(packets, points, masses, cell.start, cell.stop, tail, True)
+            add_points(packets, points, masses, cell.start, cell.stop, tail, pieces, True)
         elif cell.size < largest and not holds_group:
-            add_cell(probed if len(probed) and _FAR * group.size < largest else packets, cell, tail)
+            add_cell(probed if len(probed) and _FAR * group.size < largest else packets, cell, tail, pieces)
         elif cell.stop - cell.start <= LEAF_SIZE:
             if cell.start != stop:
-                add_points(packets, points, masses, start, stop, tail, None)
+                add_points(packets, points, masses, start, stop, tail, pieces, None)
                 start = cell.start
             stop = cell.stop
         else:
             index += 1  # open the cell
             continue
         index = cell.skip
-    add_points(packets, points, masses, start, stop, tail, None)
+    add_points(packets, points, masses, start, stop, tail, pieces, None)
 
 
 @compiled
@@ -102,6 +118,8 @@ def _walk_groups(
     probes: Value,
     opening: float,
     tail: Value,
+    pieces: Value,
+    largest_sizes: Value,
     totals: Value,
     gradient: Value,
 ) -> None:
@@ -118,7 +136,8 @@ def _walk_groups(
                 packet.position[axis, lane], packet.push[axis, lane] = position[axis], 0
 
         place_probes(probed, probes, group)
-        _walk(packets, probed, points, masses, cells, groups[index].cell, groups[index].root, opening, tail)
+        own, root = groups[index].cell, groups[index].root
+        _walk(packets, probed, points, masses, cells, own, root, opening, tail, pieces, largest_sizes)
         add_far_field(packets, probed, probes, group)
 
         totals[index] = 0

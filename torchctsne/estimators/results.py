@@ -1,0 +1,70 @@
+"""From a fit's best run to the attributes that all estimators have."""
+
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+from .._inputs import in_form_of, warn
+from ..diagnostics.advice import advice
+from ..diagnostics.harm import SmallMap
+from ..diagnostics.verdict import as_table, judge
+from ..losses.pair_loss import PairLoss
+from ..losses.summary import Summary
+from ..neighbours import UNMOVABLE
+from ..placement.reference import Reference
+from ..priors.base import Prior, is_active
+from ..priors.labels import LabelPrior
+from .runs import Problem, Run
+from .settings import Settings
+from .start import warn_if_stranded
+
+_FINISHED = 100  # steps; what a shorter fit shows says nothing of the prior
+
+
+def results_of(
+    settings: Settings, problem: Problem, prior: Prior | None, run: Run, small_map: SmallMap
+) -> dict[str, Any]:
+    """`prior` is the user's, with the weights that the fit chose for it."""
+    Y = in_form_of(problem.X, run.embedding)
+    is_finished = not run.was_stopped and (run.n_steps >= _FINISHED or settings.max_iter == "auto")
+    if problem.pins is not None:
+        Y = problem.pins.applied_to(Y)  # This restores the digits that float32 has lost.
+        if is_finished:
+            warn_if_stranded(Y, problem.pins, problem.P)
+    rows = problem.X if run.encoder is None else None  # An encoder places new rows without the fitted ones.
+    aligner, aligned = problem.conditioning.aligner, problem.conditioning.aligned
+    return {
+        "embedding_": Y,
+        "alpha_": 1.0 if prior is None else prior.alpha if isinstance(prior, LabelPrior) else None,
+        "beta_": 1.0 if prior is None else prior.beta,
+        "cross_label_share_": None if prior is None else 1 - _share_within(problem, prior),
+        "n_iter_": run.n_steps,
+        "verdict_": _verdict(settings, problem, prior, Y, small_map if is_finished else None),
+        "_reference": Reference.of(rows, settings.metric, Y, prior, aligner, aligned),
+    }
+
+
+def _share_within(problem: Problem, prior: Prior) -> float:
+    if isinstance(problem.loss, PairLoss) and problem.loss.prior is not None:
+        return problem.loss.share_within
+    return Summary(problem.P, problem.conditioning.within_classes(prior)).share_within
+
+
+def _verdict(
+    settings: Settings, problem: Problem, prior: Prior | None, Y: Tensor, small_map: SmallMap | None
+) -> pd.DataFrame | None:
+    """Return the verdict, and warn once of all that went wrong. An unfinished fit has no `small_map`."""
+    if prior is None or problem.prior is None:
+        return None
+    paired = bool(settings.align) or settings.same_label_weight < 1
+    points = Y.cpu().numpy()
+    rulings = judge(
+        problem.X, points, settings.metric, prior, problem.conditioning, paired=paired, small_map=small_map
+    )
+    can_align = not settings.align and settings.metric not in UNMOVABLE
+    if (is_active(prior) or paired) and (
+        message := advice(rulings, can_align, is_finished=small_map is not None)
+    ):
+        warn(message)
+    return as_table(rulings)

@@ -1,0 +1,123 @@
+"""Schedules for an optimiser that the user chose."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .schedules import AdamSchedule, Stage, Step
+
+MakeOptimizer = Callable[[Any], Optimizer]
+"""A function from a list of parameters to a torch optimiser. An optimiser's class is one."""
+
+
+@dataclass(frozen=True)
+class FirstOrderSchedule(AdamSchedule):
+    """Adam's schedule of exaggeration, with the user's optimiser. Its learning rate falls to 0."""
+
+    make: MakeOptimizer
+
+    def _optimizer(self, stage: Stage, y: nn.Parameter, length: float) -> Optimizer:
+        optimizer = made(self.make, [y])
+        if self.learning_rate is not None:
+            set_rate(optimizer, self.learning_rate)
+        elif isinstance(self.make, type):
+            set_rate(optimizer, self._rate_for(length, stage, y))
+        return optimizer
+
+    def _rate_for(self, length: float, stage: Stage, y: Tensor) -> float:
+        """The learning rate at which the optimiser's steps have this length, on the gradient at the start.
+
+        An optimiser's default rate is meant for a network's weights, and would hardly move an embedding.
+        """
+        trial = nn.Parameter(torch.zeros_like(y))
+        optimizer, objective = made(self.make, [trial]), stage.objective
+        objective.backward(y, objective.loss_of(y, self.exaggeration, 0 if objective.is_sampled else None))
+        for _ in range(self._TRIAL_STEPS):
+            trial.grad = y.grad.clone()  # type: ignore[union-attr]
+            optimizer.step()
+        moved = trial.detach().square().mean().sqrt().item() / self._TRIAL_STEPS
+        return optimizer.param_groups[0]["lr"] * (length / moved if moved else 1.0)
+
+    _TRIAL_STEPS = 10
+
+
+@dataclass(frozen=True)
+class ClosureSchedule(AdamSchedule):
+    """For an optimiser such as L-BFGS, which evaluates the loss several times in each step.
+
+    Each of its steps nearly minimises the loss of that step, so there are few of them. They all run on one
+    level, and a sampled loss keeps its negatives during a step.
+    """
+
+    STEPS, EARLY_SHARE = 30, 1 / 3
+
+    make: MakeOptimizer
+
+    def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
+        objective, most_boost, last = stage.objective, stage.objective.most_boost(y), None
+        for step in stage.steps:
+            exaggeration, boost = self._exaggeration_and_boost(stage, step, most_boost)
+            seed = objective.draw_seed(rng)
+            # What the optimiser has learned of the curvature is wrong once the loss changes.
+            if (exaggeration, seed) != last or stage.training.parameters:
+                optimizer, last = self._optimizer(stage, y, 0.0), (exaggeration, seed)
+                self._reopen(stage, y)
+            values = []
+
+            def closure() -> Tensor:
+                loss = objective.loss_of(y, exaggeration, seed, boost)  # noqa: B023
+                values.append(objective.backward(y, loss, stage.training.parameters))  # noqa: B023
+                # A mean over P has gradients of order 1/n, which the optimiser would take for convergence.
+                y.grad = len(y) * stage.free_part(y.grad)  # type: ignore[arg-type]
+                return len(y) * values[-1]  # noqa: B023
+
+            optimizer.step(closure)  # type: ignore[arg-type]
+            stage.finish_step(y, step)
+            yield Step(y, stage.level, values[0], exaggeration, exaggeration)
+
+    def _optimizer(self, stage: Stage, y: nn.Parameter, length: float) -> Optimizer:
+        optimizer = with_line_search(made(self.make, [y]))
+        if self.learning_rate is not None:
+            set_rate(optimizer, self.learning_rate)
+        return optimizer
+
+    @torch.no_grad()
+    def _reopen(self, stage: Stage, y: nn.Parameter) -> None:
+        """Exaggeration can shrink the embedding to a point, which is a saddle. Widen such an embedding again."""
+        centred = y - y.mean(dim=0)
+        if stage.pins is None and 0 < (spread := centred.std(dim=0)).min() < self.scale:
+            y.copy_(centred * (self.scale / spread).clamp(min=1))
+
+
+def made(make: MakeOptimizer, parameters: list[Any]) -> Optimizer:
+    optimizer = make(parameters)
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(
+            f"optimizer must return a torch optimiser, not {optimizer!r}. Pass a class such as "
+            "torch.optim.LBFGS, or a function such as `lambda parameters: torch.optim.SGD(parameters, lr=100)`."
+        )
+    return optimizer
+
+
+def needs_closure(optimizer: Optimizer) -> bool:
+    closure = inspect.signature(optimizer.step).parameters.get("closure")
+    return closure is not None and closure.default is inspect.Parameter.empty
+
+
+def with_line_search(optimizer: Optimizer) -> Optimizer:
+    """These losses are not convex, and L-BFGS without a line search diverges on them."""
+    for group in optimizer.param_groups:
+        if "line_search_fn" in group:
+            group["line_search_fn"] = group["line_search_fn"] or "strong_wolfe"
+    return optimizer
+
+
+def set_rate(optimizer: Optimizer, rate: float) -> None:
+    for group in optimizer.param_groups:
+        group["lr"] = rate
