@@ -14,7 +14,7 @@ from ..optim.pins import Pins
 from .settings import Settings, given_start
 
 _PROPAGATION_ROUNDS = 10
-_FAINT = 0.1  # of the evidence that a pinned row has
+_FAINT = 0.1  # of the evidence that a row would gather if the pins were spread evenly
 _BESIDE = 1.3  # times the radius of the pinned rows
 
 _CHECKED_ROWS = 500  # of the pinned rows, and of the free ones
@@ -52,11 +52,13 @@ def around_pins(start: Tensor, pins: Pins, P: Affinities) -> Tensor:
     spread = given
     for _ in range(_PROPAGATION_ROUNDS):
         spread = np.where(is_fixed, given, neighbour_means(P, spread))
-    is_near = spread[:, -1:] > _FAINT
+    # The evidence that a row can gather grows with the share of the rows that are pinned.
+    least = _FAINT * is_fixed.mean()
+    is_near = spread[:, -1:] > least
     radius = np.linalg.norm(fixed - centre, axis=1).max() + 1
     outwards = (spread[:, :-1] + _FAINT * own)[~is_near[:, 0]].sum(axis=0)
     beside = _BESIDE * radius * outwards / (np.linalg.norm(outwards) or 1) + 0.05 * radius * own
-    places = np.where(is_near, spread[:, :-1] / np.maximum(spread[:, -1:], _FAINT) + 0.01 * own, beside)
+    places = np.where(is_near, spread[:, :-1] / np.maximum(spread[:, -1:], least) + 0.01 * own, beside)
     return torch.from_numpy(centre + places).float()
 
 

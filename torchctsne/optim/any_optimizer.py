@@ -20,7 +20,14 @@ MakeOptimizer = Callable[[Any], Optimizer]
 class FirstOrderSchedule(AdamSchedule):
     """Adam's schedule of exaggeration, with the user's optimiser. Its learning rate falls to 0."""
 
+    _TRIAL_STEPS, _RENEWED_EVERY = 10, 25
+
     make: MakeOptimizer
+
+    def _starts_afresh(self, n_taken: int) -> bool:
+        """The gradient shrinks by orders of magnitude, so a rate that we chose must be chosen again."""
+        chooses_rate = self.learning_rate is None and isinstance(self.make, type)
+        return n_taken % self._RENEWED_EVERY == 0 if chooses_rate else n_taken == 0
 
     def _optimizer(self, stage: Stage, y: nn.Parameter, length: float) -> Optimizer:
         optimizer = made(self.make, [y])
@@ -31,7 +38,7 @@ class FirstOrderSchedule(AdamSchedule):
         return optimizer
 
     def _rate_for(self, length: float, stage: Stage, y: Tensor) -> float:
-        """The learning rate at which the optimiser's steps have this length, on the gradient at the start.
+        """The learning rate at which the optimiser's steps have this length, on the present gradient.
 
         An optimiser's default rate is meant for a network's weights, and would hardly move an embedding.
         """
@@ -43,8 +50,6 @@ class FirstOrderSchedule(AdamSchedule):
             optimizer.step()
         moved = trial.detach().square().mean().sqrt().item() / self._TRIAL_STEPS
         return optimizer.param_groups[0]["lr"] * (length / moved if moved else 1.0)
-
-    _TRIAL_STEPS = 10
 
 
 @dataclass(frozen=True)

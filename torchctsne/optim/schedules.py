@@ -218,14 +218,19 @@ class AdamSchedule(Schedule):
     def run(self, stage: Stage, y: nn.Parameter, rng: np.random.Generator) -> Iterator[Step]:
         objective, steps, most_boost = stage.objective, stage.steps, stage.objective.most_boost(y)
         length, cooling = self._rate_and_cooling(len(y), stage.level)
-        optimizer = self._optimizer(stage, y, length)
-        first_rates = [group["lr"] for group in optimizer.param_groups]
         for step in steps:
+            if self._starts_afresh(step - steps.start):
+                optimizer = self._optimizer(stage, y, length)
+                first_rates = [group["lr"] for group in optimizer.param_groups]
             for group, rate in zip(optimizer.param_groups, first_rates, strict=True):
                 group["lr"] = rate * (1 - (step - steps.start) / len(steps)) ** cooling
             exaggeration, boost = self._exaggeration_and_boost(stage, step, most_boost)
             loss = objective.loss_of(y, exaggeration, objective.draw_seed(rng), boost)
             yield Step(y, stage.level, stage.take_step(optimizer, y, loss, step), exaggeration, exaggeration)
+
+    def _starts_afresh(self, n_taken: int) -> bool:
+        """Whether a new optimiser takes over after so many steps on one level."""
+        return n_taken == 0
 
     def _optimizer(self, stage: Stage, y: nn.Parameter, length: float) -> torch.optim.Optimizer:
         """An optimiser whose first steps have about this length."""
