@@ -20,6 +20,7 @@ from experiments.studies import (
     step_times,
     synthetic,
     tree_sne,
+    variants,
 )
 from experiments.study import Settings
 
@@ -35,6 +36,7 @@ STUDIES = {
     "covariates": covariates.run,
     "layout": layout.run,
     "encoder": encoder.run,
+    "variants": variants.run,
     "tree_sne": tree_sne.run,
     "step_times": step_times.run,
     "step_times_500k": step_times.run_largest,
@@ -83,7 +85,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--sets",
         type=existing,
         metavar="FOLDER",
-        help=".npz files with X, for layout (default: two small sets)",
+        help=".npz files with X for layout, and with prior and target too for variants (default: small sets)",
     )
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="tiny runs that only check that the studies work")

@@ -39,7 +39,7 @@ _KEYS = {
 _OPTIONAL = {"draws", "running", "running_of_others"}  # The first release did not write these.
 _RETIRED = ("_within.a", "_learned_ends")  # Earlier releases wrote these, and they are ignored.
 
-# A module's numbers are stored as one vector. Its order depends on the kind of module, which their names tell.
+# A module's numbers are stored as one vector. Their names tell which of these orders it has.
 _NUMBERS_KEY = "_extra_state"
 _VECTORS = [
     ("alpha", "beta"),  # a prior of labels

@@ -31,7 +31,7 @@ _NEGLIGIBLE = 1e-6  # An error below this share of the function's largest value 
 _AS_GOOD_AS_ZERO = 1e-18  # of the function's largest value
 _HIGHEST_OCTAVE = 60  # Squared distances beyond it are left to plain torch.
 _SAMPLES = 4  # Each piece is sampled at 0, ¼, ½ and ¾ of its width.
-# Some samples with d² between 0.004 and 1. They show whether the function has parameters or mixes its entries.
+# Some samples with d² between 0.004 and 1. They show if the function has parameters or mixes entries.
 _FEW = slice(16 * _SAMPLES * PIECES_PER_OCTAVE, 24 * _SAMPLES * PIECES_PER_OCTAVE, 64)
 
 
@@ -114,7 +114,7 @@ def _samples_of(n_octaves: int) -> np.ndarray:
 
 def _sample(function: OfDistance, n_octaves: int, like: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray]:
     """Return the samples, and the function's values and derivatives there."""
-    # The caller may have turned gradients off, or be inside a checkpoint that would replay this backward pass.
+    # The caller may have turned gradients off, or be in a checkpoint that would replay this backward pass.
     plain_storage = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), plain_storage:
         samples, values = probe(lambda d2: function(d2.requires_grad_()), _samples_of(n_octaves), like)

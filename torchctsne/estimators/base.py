@@ -54,7 +54,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         `n_neighbors`, or by a function of X. The function gets a tensor or a SciPy sparse array.
     encoder : torch.nn.Module, optional
         A network from rows of X to `n_components` outputs. A copy of it is trained on mini-batches, and
-        `transform` applies that copy. Standardise X for it. `init` then only serves as the target of `layout`.
+        `transform` applies that copy. Standardise X for it. `init` is then only the target of `layout`.
     optimizer : {"auto", "gains", "adam"} or callable
         As in `optim.descend`. For an encoder, "auto" is Adam with a learning rate of 0.01.
     max_iter : int or "auto"
@@ -279,8 +279,8 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         check_is_fitted(self)
         if not hasattr(self, "n_features_in_"):
             raise ValueError(
-                "The model was fitted to a graph without features, so it cannot compare new rows with the fitted "
-                "ones. Fit the larger graph, with the old embedding as `pinned`."
+                "The model was fitted to a graph without features, so it cannot compare new rows with the "
+                "fitted ones. Fit the larger graph, with the old embedding as `pinned`."
             )
         encoder, (prior, name) = getattr(self, "encoder_", None), chosen_prior(y, prior, self.use_y)
         if encoder is not None and align:
@@ -297,7 +297,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         return places if isinstance(X, Tensor) else places.numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, for `torchctsne.load`. It includes the fitted rows or encoder."""
+        """Write the fitted model to one file, for `torchctsne.load`. It includes the fitted rows."""
         check_is_fitted(self)
         save_model(self, self._reference, path)
 
@@ -348,7 +348,7 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         return given
 
     def _with(self, **settings: Any) -> Self:
-        """This model with other settings. Unlike `clone`, it copies none of them, as some cannot be copied."""
+        """This model with other settings. Unlike `clone`, it copies none, as some cannot be copied."""
         model = copy.copy(self)
         model.__dict__.update(settings)
         return model

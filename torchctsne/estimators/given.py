@@ -1,4 +1,4 @@
-"""The arguments of `fit`, checked and put in one form. All refusals come here, before any long computation."""
+"""The arguments of `fit`, checked and put in one form before any long computation starts."""
 
 from typing import Any, NamedTuple
 

@@ -56,8 +56,8 @@ def load(path: str | os.PathLike[str], encoder: nn.Module | None = None) -> Any:
 def _with_weights(encoder: nn.Module | None, weights: dict[str, Any], path: Any) -> nn.Module:
     if not isinstance(encoder, nn.Module):
         raise ValueError(
-            f"{path} holds an encoder's weights, but not its code. Build the module in the same way as for the "
-            "fit, and call load(path, encoder=module)."
+            f"{path} holds an encoder's weights, but not its code. Build the module in the same way as "
+            "for the fit, and call load(path, encoder=module)."
         )
     trained = copy.deepcopy(encoder)
     try:

@@ -24,8 +24,8 @@ def check_parts(model: Any) -> None:
             part()
     if isinstance(model.loss, nn.Module) or not callable(model.loss):
         raise TypeError(
-            f"loss must be a class or a function that builds a loss from (P, prior), not {model.loss!r}. Pass "
-            "the class itself, or `functools.partial(MyLoss, gamma=2.0)` to set its other arguments."
+            f"loss must be a class or a function that builds a loss from (P, prior), not {model.loss!r}. "
+            "Pass the class itself, or `functools.partial(MyLoss, gamma=2.0)` to set its other arguments."
         )
     if not callable(model.affinity):
         require_choice("affinity, if not a function,", model.affinity, ("perplexity", "fuzzy"))

@@ -158,7 +158,8 @@ def require_fitting_encoder(settings: Settings, X: Matrix) -> None:
         raise ValueError(f"The encoder does not take the {X.shape[1]} columns of X ({error}).") from error
     if n_outputs != settings.n_components:
         raise ValueError(
-            f"The encoder has {n_outputs} outputs, but n_components is {settings.n_components}. Make them equal."
+            f"The encoder has {n_outputs} outputs, but n_components is {settings.n_components}. "
+            "Make them equal."
         )
 
 

@@ -85,8 +85,8 @@ def warn_if_stranded(y: Tensor, pins: Pins, P: Affinities) -> None:
         return
     if (share := np.mean(of_pinned > _STRANDED * np.quantile(of_free, 0.95))) > _MANY_STRANDED:
         warn(
-            f"{share:.0%} of the pinned rows lie far from their neighbours, which have settled elsewhere. Pin more "
-            "rows of each cluster, or pass the earlier map as init, with layout=1."
+            f"{share:.0%} of the pinned rows lie far from their neighbours, which have settled "
+            "elsewhere. Pin more rows of each cluster, or pass the earlier map as init, with layout=1."
         )
 
 

@@ -47,7 +47,7 @@ class ConditionedLoss(Holder):
     def __init_subclass__(cls, **options: Any) -> None:
         """A user's own `forward` may use data for each row, so such a subclass must coarsen itself."""
         super().__init_subclass__(**options)
-        has_own_forward = not cls.forward.__module__.startswith("torchctsne.")
+        has_own_forward = not cls.forward.__module__.startswith(("torchctsne.", "torch."))
         if has_own_forward and cls.coarsened is ConditionedLoss.coarsened:
             cls.coarsened = None  # type: ignore[assignment]
 

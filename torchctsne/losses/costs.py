@@ -161,6 +161,6 @@ def require_finite_result(values: Tensor, name: str) -> Tensor:
     if not (values.sum().isfinite() or values.isfinite().all()):
         raise ValueError(
             f"{name} returned {'NaN' if values.isnan().any() else 'infinity'}. It must be finite for all the "
-            "values that it is given. Before a logarithm or a division, add a small number such as 1e-3 to d2."
+            "values that it is given. Before a logarithm or a division, add a number such as 1e-3 to d2."
         )
     return torch.zeros((), dtype=values.dtype, device=values.device)

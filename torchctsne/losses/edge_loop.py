@@ -59,7 +59,7 @@ def sum_log_cost(
     eps: float,
     factor: float,
 ) -> tuple[Tensor, Tensor]:
-    """Return `factor` times the weighted sum over the edges, and its gradient. `scales` is 1 if it is None."""
+    """Return `factor` times the weighted sum over the edges, and its gradient. No `scales` means 1."""
     work = _Work(y, Edges(order, starts, columns, weights))
     settings = (_in_packets(scales), float(a), None if b == 1 else float(b), float(eps))
     gradient_factor = _BOTH_ENDS * a * b * factor

@@ -257,7 +257,8 @@ class PairLoss(BatchedLoss, ABC):
         chosen = as_backend(backend)
         if not isinstance(chosen, Dense | KeOps | BarnesHut | None):
             raise ValueError(
-                f"This loss needs 'barnes_hut' or an exact back end: 'auto', 'dense' or 'keops', not {backend!r}."
+                f"This loss needs 'barnes_hut' or an exact back end ('auto', 'dense' or 'keops'), "
+                f"not {backend!r}."
             )
         return chosen
 
@@ -267,7 +268,7 @@ class PairLoss(BatchedLoss, ABC):
         super()._set_up(P, prior)
 
     def _lay_out(self, P: Affinities) -> None:
-        """Split P so that w is one number in as many parts as possible: β′ across groups, 1 between classes."""
+        """Split P so that w is one number in most parts: β′ across groups, and 1 between classes."""
         weights = None if self.prior is None else weights_of(self.prior)
         within = symmetrised(P)
         scale, parts = 1 / float(within.sum(dtype=float)), {}

@@ -94,7 +94,7 @@ class ClosureSchedule(AdamSchedule):
 
     @torch.no_grad()
     def _reopen(self, stage: Stage, y: nn.Parameter) -> None:
-        """Exaggeration can shrink the embedding to a point, which is a saddle. Widen such an embedding again."""
+        """Exaggeration can shrink the embedding to a point, which is a saddle. Widen it again."""
         centred = y - y.mean(dim=0)
         if stage.pins is None and 0 < (spread := centred.std(dim=0)).min() < self.scale:
             y.copy_(centred * (self.scale / spread).clamp(min=1))
@@ -105,7 +105,7 @@ def made(make: MakeOptimizer, parameters: list[Any]) -> Optimizer:
     if not isinstance(optimizer, Optimizer):
         raise TypeError(
             f"optimizer must return a torch optimiser, not {optimizer!r}. Pass a class such as "
-            "torch.optim.LBFGS, or a function such as `lambda parameters: torch.optim.SGD(parameters, lr=100)`."
+            "torch.optim.LBFGS, or a function such as `functools.partial(torch.optim.SGD, lr=100)`."
         )
     return optimizer
 

@@ -39,7 +39,7 @@ def schedule_for(
 def _kind_for(loss: Any, optimizer: str | MakeOptimizer) -> tuple[type[Schedule], tuple[Any, ...]]:
     if isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(
-            "optimizer must be a function that makes an optimiser, because each run has parameters of its own. "
+            "optimizer must be a function that makes an optimiser, as each run has its own parameters. "
             f"Pass `lambda parameters: torch.optim.{type(optimizer).__name__}(parameters, ...)`."
         )
     if callable(optimizer):

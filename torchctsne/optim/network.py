@@ -127,7 +127,7 @@ class Training:
         return optimizer
 
     def _batches(self, loss: Any, rng: np.random.Generator) -> Iterator[Any]:
-        """Epoch after epoch. A loss without `batches` gets all samples in each step, which None stands for."""
+        """Epoch after epoch. A loss without `batches` gets None, which stands for all samples."""
         if not hasattr(loss, "batches"):
             return itertools.repeat(None)
         epochs: Callable[[], Any] = partial(loss.batches, self.batch_size, random_state=rng)

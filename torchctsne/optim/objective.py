@@ -45,7 +45,7 @@ class Objective:
         return self.loss(y, exaggeration, **more)
 
     def backward(self, y: Tensor, loss: Tensor, parameters: Sequence[Tensor] = ()) -> Tensor:
-        """Add the penalty to the loss, set the gradients of `y` and the `parameters`, and return the value."""
+        """Add the penalty, set the gradients of `y` and the `parameters`, and return the value."""
         require_differentiable(loss)
         for tensor in (y, *parameters):
             tensor.grad = None  # `zero_grad` does the same, with an overhead that slows small fits.

@@ -50,6 +50,8 @@ class Prior(Holder):
     beta : float
         β′, the weight of a pair that shares no group. If it is set, the other weights follow.
     n_rows : int
+    shape : tuple
+        `(n_rows,)`, as for a column of labels.
 
     Examples
     --------
@@ -138,11 +140,6 @@ class Prior(Holder):
         return self._members.n_rows
 
     @property
-    def shape(self) -> tuple[int]:
-        """The number of rows, as for a column of labels."""
-        return (self.n_rows,)
-
-    @property
     def memberships(self) -> sp.csr_array:
         """A copy of m_ig, with a row for each row. Its product with its transpose is the overlap s_ij, and
         `mean_weight` of that is w_ij."""
@@ -175,6 +172,7 @@ class Prior(Holder):
         self._terms, self._is_of_labels = tuple(terms), are_of_labels(members)
         self._is_learned = any(term.learned is not None for term in terms)
         self._hold(_members=members.to(device))
+        self.shape = (members.n_rows,)
 
     def _joined(self, terms: Sequence[Term]) -> tuple[Memberships, Strength]:
         (term,) = terms

@@ -87,7 +87,7 @@ class LabelPrior(Prior):
 
     def _restore(self, state: State) -> None:
         codes = state["codes"].cpu().numpy()
-        if codes.shape != self.shape or codes.min() < 0 or codes.max() >= self.n_rows:
+        if codes.shape != (self.n_rows,) or codes.min() < 0 or codes.max() >= self.n_rows:
             raise RuntimeError("The state has a size mismatch for codes: it was saved for other rows.")
         factor = Factor.of_codes(codes)
         self._adopt(

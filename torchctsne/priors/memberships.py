@@ -105,7 +105,7 @@ class Memberships(NamedTuple):
 
 
 def are_of_labels(members: Memberships) -> bool:
-    """Whether the memberships are those of columns of labels, side by side, with one weight for each column."""
+    """Whether these are the memberships of columns of labels, with one weight for each column."""
     if members.weights is None:
         return True
     if len(members.groups) != members.n_rows * members.width:

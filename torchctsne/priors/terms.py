@@ -76,7 +76,7 @@ class Term:
         return self.factor.matrix.astype(np.float64) / self.unit
 
     def with_beta(self, beta: float) -> "Term":
-        """Weigh the factor's present samples by Eq. 4. They may be a subset of those that it was built from."""
+        """Weigh the factor's present samples by Eq. 4. They may be a subset of the original ones."""
         return replace(self, strength=Strength.of(beta, self.factor.mean_overlap), unit=self.factor.largest)
 
     def subset(self, rows: np.ndarray) -> "Term":
@@ -88,7 +88,7 @@ def mean_beta(terms: Sequence[Term]) -> float:
 
 
 def side_by_side(terms: Sequence[Term]) -> tuple[sp.csr_array, Strength]:
-    """Return one matrix of memberships, and one strength, that give the weighted mean of the terms' weights."""
+    """Return the memberships and the strength that give the weighted mean of the terms' weights."""
     scales, beta = _scales(terms), mean_beta(terms)
     if not any(scales):
         return terms[0].matrix, Strength(beta, beta, 0.0)
@@ -121,7 +121,7 @@ def learned_memberships(terms: Sequence[Term], like: Tensor) -> Tensor:
 
 
 def _scales(terms: Sequence[Term]) -> list[float]:
-    """What each term's overlap counts for in their mean. If all have β′ = 1, they count as at any equal β′."""
+    """What each term's overlap counts for in their mean. At β′ = 1 they count as at any other common β′."""
     gains = [term.strength.gain for term in terms]
     if not any(gains):
         gains = [1 / term.strength.rho if term.strength.rho else 0.0 for term in terms]

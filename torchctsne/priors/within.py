@@ -49,7 +49,7 @@ class PriorWithin(Prior):
         return {"beta": self.beta, "gain": self._strength.gain}
 
     def _restore(self, state: State) -> None:
-        if state["classes"].shape != self.shape:
+        if state["classes"].shape != (self.n_rows,):
             raise RuntimeError("The state has a size mismatch for classes: it was saved for other rows.")
         super()._restore(state)
         self._hold(_classes=Memberships(state["classes"]))

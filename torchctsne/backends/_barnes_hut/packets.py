@@ -1,7 +1,7 @@
 """Points packed WIDTH to a SIMD value, and the kernels that other points and whole cells add to them.
 
-The kernel is the table `pieces`, or Student's t if that is None. A `tail` of None stands for 1. numba compiles
-each of these cases on its own, without the branches of the others.
+The kernel is the table `pieces`, or Student's t if that is None. A `tail` of None stands for 1. numba
+compiles each of these cases on its own, without the branches of the others.
 """
 
 from functools import cache

@@ -53,9 +53,9 @@ def sum_by_trees(
 def warn_of_exact_sum(y: Tensor, name: str) -> None:
     if not torch.compiler.is_compiling() and len(y) > _QUICK_UP_TO:
         warn(
-            f"{name} cannot be summed by the Barnes-Hut trees, so it is summed exactly, in time n². The trees "
-            "need it to be smooth in d², and linear in w unless the prior is of labels. Negative sampling is "
-            "quick for any cost."
+            f"{name} cannot be summed by the Barnes-Hut trees, so it is summed exactly, in time n². The "
+            "trees need it to be smooth in d², and linear in w unless the prior is of labels. Negative "
+            "sampling is quick for any cost."
         )
 
 
