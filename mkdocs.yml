@@ -13,6 +13,7 @@ nav:
   - Layout and pinned rows: layout.md
   - New rows and saved models: models.md
   - Losses and back ends: losses.md
+  - Writing your own loss: own-losses.md
   - The loss in training code: training.md
   - Command line and files: command-line.md
   - Plots and scanpy: plots.md

@@ -25,6 +25,7 @@ LONG_FILES = (
     *("test_experiments", "test_benchmarks", "test_removal", "test_docs"),
     *("test_exploration", "test_reading", "test_saving"),
     *("test_gradients", "test_layout_and_pins", "test_no_harm", "test_levels", "test_keep", "test_verdict"),
+    "test_any_loss",
 )
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 

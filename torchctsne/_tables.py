@@ -148,7 +148,7 @@ def _fit_pieces(samples: Value, values: Value, slopes: Value, negligible: float,
         c2, c3 = (4 * middle - 3 * start - end) / 2, 2 * (start - 2 * middle + end) / 3
 
         value_error = slope_error = value_size = slope_size = 0.0
-        for sample in range(1, _SAMPLES + 1):
+        for sample in range(_SAMPLES + 1):
             t, value, slope = sample / _SAMPLES, values[first + sample], slopes[first + sample] * width
             value_error += abs(c0 + t * (c1 + t * (c2 + t * c3)) - value)
             slope_error += abs(c1 + t * (2 * c2 + 3 * t * c3) - slope)

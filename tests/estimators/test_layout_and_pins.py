@@ -1,6 +1,7 @@
 """The layout term, pinned rows, and a prior of many columns."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
@@ -141,3 +142,25 @@ def test_another_embedding_is_discounted(tmp_path):
     model.save(tmp_path / "model.npz")
     places = ct.load(tmp_path / "model.npz").transform(rows[900:], other[900:])
     assert (hidden[pairwise_distances(places, Y).argmin(axis=1)] == hidden[900:]).mean() > 0.9
+
+
+@every_estimator
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_one_pin_for_each_cluster_keeps_the_clusters_where_they_were(kind):
+    rows, blob = hidden_blobs(900, n_blobs=7, seed=3)
+    earlier = kind(init="random", random_state=1).fit_transform(rows)
+    chosen, pinned = np.unique(blob, return_index=True)[1], np.full((900, 2), np.nan)
+    pinned[chosen] = earlier[chosen]
+    Y = kind(random_state=0).fit_transform(rows, pinned=pinned)
+    nearest = pairwise_distances(Y[chosen], Y).argsort(axis=1)[:, 1:6]
+    assert (blob[nearest] == blob[chosen, None]).all()
+
+
+def test_pins_that_lose_their_neighbours_or_are_in_another_order_warn():
+    pinned = np.full((720, 2), np.nan)
+    pinned[np.flatnonzero(CLUSTER == 0)[:4]] = 500 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    with pytest.warns(UserWarning, match="far from their neighbours"):
+        ct.ConditionalTSNE(random_state=0).fit(X, pinned=pinned)
+    table = pd.DataFrame(X, index=[f"cell {number}" for number in range(720)])
+    with pytest.warns(UserWarning, match=r"pinned\.loc\[X\.index\]"):
+        ct.ConditionalTSNE(max_iter=1).fit(table, pinned=pd.DataFrame(pinned, index=table.index[::-1]))

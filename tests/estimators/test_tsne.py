@@ -147,3 +147,7 @@ def test_a_large_map_of_five_dimensions_takes_the_trees_and_its_loss_keeps_secon
     assert ct.CTSNELoss(P).backend_for(Y).twice_differentiable
     exact = ct.CTSNELoss(P, ct.LabelPrior(known, beta=0.1), backend="dense")(Y)
     assert model.kl_divergence_ == pytest.approx(exact.item(), abs=0.005)
+
+
+def test_a_small_map_of_five_dimensions_takes_the_trees_too():
+    assert isinstance(ct.ConditionalTSNE(5, max_iter=2).fit(X).backend_, ct.backends.BarnesHut)

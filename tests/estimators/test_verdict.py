@@ -1,5 +1,7 @@
 """What a fit says of each column of its prior, and labels that say nothing."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,17 @@ def test_a_perfect_overlay_has_lost_no_detail(beta):
     X = X + np.random.default_rng(1).normal(0, 2, (3, 30))[batch]
     model = ct.ConditionalTSNE(align=True, beta=beta, random_state=0).fit(X, batch)
     assert model.verdict_["outcome"].tolist() == ["discounted"]
+
+
+def test_the_comparison_map_neither_copies_nor_calls_the_callbacks(monkeypatch):
+    class Log:
+        def __init__(self):
+            self.lock, self.steps = threading.Lock(), []
+
+        def __call__(self, step, loss, embedding):
+            self.steps.append(step)
+
+    monkeypatch.setattr("torchctsne.diagnostics.harm._SUSPECT", 2.0)  # This forces the comparison.
+    rows, known, _ = ct.datasets.make_synthetic(300, random_state=0)
+    model = ct.ConditionalTSNE(callbacks=Log(), random_state=0).fit(rows, prior=known)
+    assert model.callbacks.steps == list(range(1, 301))

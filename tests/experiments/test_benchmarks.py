@@ -6,7 +6,7 @@ import pytest
 from reference import conditional_kl
 
 import torchctsne as ct
-from experiments.benchmarks import counts, files, gpu, peers, shapes, steps
+from experiments.benchmarks import counts, files, gpu, own_loss, peers, shapes, steps
 from experiments.benchmarks.contenders import CONTENDERS, Contender
 from experiments.benchmarks.data import Workload, generate, grow
 from experiments.benchmarks.quality import Judge
@@ -69,3 +69,9 @@ def test_each_back_end_of_a_device_is_timed_and_checked_against_exact_sums():
     assert set(tables["gpu_steps"]["back end"]) == {"barnes_hut", "fft"}
     assert (tables["gpu_steps"]["error"].astype(float) < 0.02).all()
     assert tables["gpu_fits"].set_index("fit").loc["t-SNE", "recall"] > 0.3
+
+
+def test_a_users_losses_are_timed_against_umap():
+    table = own_loss.run(Workload(sizes=(200,), quick=True)).tables["own_loss"].set_index(["prior", "loss"])
+    assert len(table) == 8 and (table.xs("UMAP", level="loss")["step, multiple"] == 1).all()
+    assert table.drop(index="UMAP", level="loss").notna().all(axis=None)

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 import torch
 from reference import random_affinities
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import torchctsne as ct
+from torchctsne.priors.within import PriorWithin
 
 N = 60
 RNG = np.random.default_rng(0)
@@ -134,3 +136,48 @@ def test_states_of_version_1_still_load():
         )
         loss.load_state_dict(entry["state"])
         assert loss(y).item() == pytest.approx(entry["value"], rel=1e-9)
+
+
+def test_states_of_the_third_release_load_and_are_written_with_the_same_keys():
+    """This file stands for users' checkpoints. Never write it again."""
+    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "losses_v3.pt", weights_only=True)
+    y, labels = saved.pop("y"), ct.LabelPrior(np.arange(24) % 2)
+    numbers = ct.ContinuousPrior(np.arange(24), n_knots=2)
+    priors = {"labels": labels, "numbers": numbers, "sum": labels + numbers}
+    priors["keep"] = PriorWithin(labels, np.arange(24) % 3)
+    for title, entry in saved.items():
+        name, prior = title.split()
+        loss = getattr(ct, name)(1 - np.eye(24, dtype=np.float32), priors.get(prior))
+        loss.load_state_dict(entry["state"])
+        expected = {key: value for key, value in entry["state"].items() if key != "_within.a"}
+        torch.testing.assert_close(dict(loss.state_dict()), expected)
+
+        values = [loss(y).item(), *([] if prior == "none" else [loss(y, beta=0.6).item()])]
+        if name != "SNELoss" and prior != "keep":  # That release's batches ignored the kept classes.
+            batch = next(iter(loss.batches(6, random_state=1)))
+            values.append(loss(y[batch.rows], batch=batch).item())
+        assert values == pytest.approx(entry["values"][: len(values)], rel=1e-6)
+
+
+def test_operators_declare_the_arguments_that_they_write():
+    written = set()
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            given = (
+                list(zip(operator._schema.arguments, args, copy.deepcopy(args), strict=False))
+                if operator.namespace == "torchctsne"
+                else []
+            )
+            result = operator(*args, **kwargs or {})
+            for argument, value, before in given:
+                if torch.is_tensor(value) and not torch.equal(value, before):
+                    assert argument.alias_info.is_write
+                    written.add(argument.name)
+            return result
+
+    sampled, batched = ct.UMAPLoss(P, random_state=0), ct.CTSNELoss(P)
+    batch = next(iter(batched.batches(16)))
+    with Watch():
+        sampled(MAPS[0]), batched(MAPS[0][batch.rows], batch=batch)
+    assert written == {"draws", "first", "others"}

@@ -19,6 +19,7 @@ _BESIDE = 1.3  # times the radius of the pinned rows
 
 _CHECKED_ROWS = 500  # of the pinned rows, and of the free ones
 _STRANDED = 3  # times the distance to their neighbours that 95% of the free rows stay within
+_VISIBLE = 0.1  # of the map's spread; a smaller gap does not show, however tight the clusters are
 _MANY_STRANDED = 0.1  # of the pinned rows
 
 
@@ -83,7 +84,8 @@ def warn_if_stranded(y: Tensor, pins: Pins, P: Affinities) -> None:
     of_pinned, of_free = gaps(is_fixed), gaps(~is_fixed)
     if len(of_pinned) == 0 or len(of_free) == 0:
         return
-    if (share := np.mean(of_pinned > _STRANDED * np.quantile(of_free, 0.95))) > _MANY_STRANDED:
+    far = max(_STRANDED * np.quantile(of_free, 0.95), _VISIBLE * points.std(axis=0).max())
+    if (share := np.mean(of_pinned > far)) > _MANY_STRANDED:
         warn(
             f"{share:.0%} of the pinned rows lie far from their neighbours, which have settled "
             "elsewhere. Pin more rows of each cluster, or pass the earlier map as init, with layout=1."

@@ -53,7 +53,7 @@ def rank_columns(
     Examples
     --------
     >>> X, batch, hidden = ct.datasets.make_synthetic(random_state=0)
-    >>> Y = ct.ConditionalTSNE().fit_transform(X, batch)
+    >>> Y = ct.ConditionalTSNE().fit_transform(X, prior=batch)
     >>> ct.metrics.rank_columns(Y, {"batch": batch, "hidden": hidden}).index.tolist()
     ['hidden', 'batch']
     """

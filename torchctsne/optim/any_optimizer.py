@@ -21,6 +21,7 @@ class FirstOrderSchedule(AdamSchedule):
     """Adam's schedule of exaggeration, with the user's optimiser. Its learning rate falls to 0."""
 
     _TRIAL_STEPS, _RENEWED_EVERY = 10, 25
+    _LONGEST_STEP = 3  # times the usual length
 
     make: MakeOptimizer
 
@@ -35,6 +36,7 @@ class FirstOrderSchedule(AdamSchedule):
             set_rate(optimizer, self.learning_rate)
         elif isinstance(self.make, type):
             set_rate(optimizer, self._rate_for(length, stage, y))
+            _limit_steps(optimizer, y, self._LONGEST_STEP * length)
         return optimizer
 
     def _rate_for(self, length: float, stage: Stage, y: Tensor) -> float:
@@ -98,6 +100,21 @@ class ClosureSchedule(AdamSchedule):
         centred = y - y.mean(dim=0)
         if stage.pins is None and 0 < (spread := centred.std(dim=0)).min() < self.scale:
             y.copy_(centred * (self.scale / spread).clamp(min=1))
+
+
+def _limit_steps(optimizer: Optimizer, y: nn.Parameter, longest: float) -> None:
+    """A rate that was chosen where the gradient is tiny would diverge, so no coordinate may move farther.
+
+    The limit falls with the learning rate.
+    """
+    first_rate, before = optimizer.param_groups[0]["lr"], y.detach().clone()
+
+    @torch.no_grad()
+    def limit(*_: Any) -> None:
+        reach = longest * optimizer.param_groups[0]["lr"] / first_rate
+        before.copy_(y.clamp_(before - reach, before + reach))
+
+    optimizer.register_step_post_hook(limit)
 
 
 def made(make: MakeOptimizer, parameters: list[Any]) -> Optimizer:

@@ -94,7 +94,7 @@ class Prior(Holder):
         """
         if self._is_learned:
             raise ValueError("These memberships require a gradient. Build a prior from their rows instead.")
-        rows = np.arange(self.n_rows)[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
+        rows = np.asarray(np.arange(self.n_rows)[rows.cpu().numpy() if isinstance(rows, Tensor) else rows])
         if rows.ndim != 1 or len(rows) == 0:
             raise ValueError(
                 "A subset needs a slice, a mask or a list of row numbers, with at least one row."
