@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchctsne as ct
+from experiments.methods import variants
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +31,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if page.name == "README.md":  # its last map comes from the user's own loop
         assert ct.metrics.label_mixing(names["Y"], names["batch"], within=names["hidden"]) > 0.8
         assert ct.metrics.label_purity(names["Y"], names["hidden"]) > 0.8
+
+
+def test_the_study_compares_the_losses_that_the_manual_shows():
+    names, (X, known, _) = {"ct": ct, "torch": torch}, ct.datasets.make_synthetic(100, random_state=0)
+    for example in examples(ROOT / "docs" / "own-losses.md")[1:4]:
+        assert len([line for line in example.splitlines() if line]) <= 20
+        exec(example.split("\n\n\n")[0], names)
+    P, y = ct.perplexity_affinities(X), torch.tensor(X[:, :2])
+    for name in ("NegTSNE", "NCVis", "PaCMAPLike"):
+        shown, studied = (kind(P, ct.LabelPrior(known)) for kind in (names[name], getattr(variants, name)))
+        assert shown(y, seed=0) == studied(y, seed=0)
 
 
 def test_the_reference_covers_every_public_name():

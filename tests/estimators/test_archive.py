@@ -72,6 +72,15 @@ def test_a_model_of_version_3_still_opens():
     np.testing.assert_allclose(model.transform(X, table), expected["tsne"], atol=1e-3)
 
 
+def test_an_encoder_of_version_4_still_opens():
+    """It was fitted with a user's loss that has a parameter. Never write it again."""
+    network = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
+    model = ct.load(FIXTURES / "encoder_v4.npz", encoder=network)
+    expected = np.load(FIXTURES / "expected_encoder_v4.npz")
+    assert model.loss_parameters_["log_z"] == expected["log_z"] != 0
+    np.testing.assert_allclose(model.transform(expected["X"]), expected["Y"], atol=1e-4)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_old_model_can_be_saved_again(version, tmp_path):
     model, rows = (

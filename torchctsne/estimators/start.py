@@ -18,8 +18,7 @@ _FAINT = 0.1  # of the evidence that a row would gather if the pins were spread 
 _BESIDE = 1.3  # times the radius of the pinned rows
 
 _CHECKED_ROWS = 500  # of the pinned rows, and of the free ones
-_STRANDED = 3  # times the distance to their neighbours that 95% of the free rows stay within
-_VISIBLE = 0.1  # of the map's spread; a smaller gap does not show, however tight the clusters are
+_STRANDED = 3  # times the radius that holds nearly all the affinity of a usual free row
 _MANY_STRANDED = 0.1  # of the pinned rows
 
 
@@ -68,8 +67,8 @@ def warn_if_stranded(y: Tensor, pins: Pins, P: Affinities) -> None:
     points, matrix = y.cpu().numpy(), P.to_scipy(copy=False)
     is_fixed, has_edges = pins.are_fixed.all(dim=1).numpy(), np.diff(matrix.indptr) > 0
 
-    def gaps(are_chosen: np.ndarray) -> np.ndarray:
-        """For some of these rows, the distance within which a quarter of their affinity lies."""
+    def gaps(are_chosen: np.ndarray, share: float) -> np.ndarray:
+        """For some of these rows, the distance within which this share of their affinity lies."""
         found = []
         for row in np.random.default_rng(0).permutation(np.flatnonzero(are_chosen & has_edges))[
             :_CHECKED_ROWS
@@ -78,14 +77,13 @@ def warn_if_stranded(y: Tensor, pins: Pins, P: Affinities) -> None:
             lengths = np.linalg.norm(points[matrix.indices[own]] - points[row], axis=1)
             order = lengths.argsort()
             mass = matrix.data[own][order].cumsum()
-            found.append(lengths[order[mass.searchsorted(mass[-1] / 4)]])
+            found.append(lengths[order[mass.searchsorted(share * mass[-1])]])
         return np.array(found)
 
-    of_pinned, of_free = gaps(is_fixed), gaps(~is_fixed)
+    of_pinned, of_free = gaps(is_fixed, 0.25), gaps(~is_fixed, 0.95)
     if len(of_pinned) == 0 or len(of_free) == 0:
         return
-    far = max(_STRANDED * np.quantile(of_free, 0.95), _VISIBLE * points.std(axis=0).max())
-    if (share := np.mean(of_pinned > far)) > _MANY_STRANDED:
+    if (share := np.mean(of_pinned > _STRANDED * np.median(of_free))) > _MANY_STRANDED:
         warn(
             f"{share:.0%} of the pinned rows lie far from their neighbours, which have settled "
             "elsewhere. Pin more rows of each cluster, or pass the earlier map as init, with layout=1."
