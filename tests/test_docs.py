@@ -41,7 +41,7 @@ def test_the_study_compares_the_losses_that_the_manual_shows():
     P, y = ct.perplexity_affinities(X), torch.tensor(X[:, :2])
     for name in ("NegTSNE", "NCVis", "PaCMAPLike"):
         shown, studied = (kind(P, ct.LabelPrior(known)) for kind in (names[name], getattr(variants, name)))
-        assert shown(y, seed=0) == studied(y, seed=0)
+        assert shown(y, random_state=0) == studied(y, random_state=0)
 
 
 def test_the_reference_covers_every_public_name():

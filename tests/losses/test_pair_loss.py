@@ -325,3 +325,26 @@ def test_other_refusals():
         type("Half", (ct.PairLoss,), {"attraction": PaCMAP.attraction})(P)
     with pytest.raises(ValueError, match="n_negatives='all'"):
         PaCMAP(P, n_negatives=3, backend="dense")
+
+
+@pytest.mark.parametrize("options", [{}, {"n_negatives": "all", "backend": "barnes_hut"}])
+@pytest.mark.parametrize("labels", [np.arange(60) // 30, np.r_[0, np.arange(59)]], ids=["within", "across"])
+def test_a_parameter_gets_its_gradient_when_one_kind_of_edge_is_missing(labels, options):
+    class Scaled(ct.PairLoss):
+        def attraction(self, d2, w):
+            return torch.log1p(self.scale * d2 / w)
+
+        def repulsion(self, d2, w):
+            return w / (1 + d2)
+
+    rng = np.random.default_rng(0)
+    P = np.kron(np.eye(2), 1 - np.eye(30))
+    P[0, 1] = P[1, 0] = 0
+    y, prior = torch.tensor(rng.normal(size=(60, 2))), ct.LabelPrior(labels, beta=0.5)
+    loss = Scaled(P, prior, **options)
+    loss.scale = torch.nn.Parameter(torch.tensor(0.7, dtype=torch.float64))
+    loss(y.requires_grad_(), random_state=0).backward()
+    ratios = (torch.cdist(y, y).detach() ** 2 / prior(torch.arange(60)[:, None], torch.arange(60))).numpy()
+    assert loss.scale.grad.item() == pytest.approx(
+        (P * ratios / (1 + 0.7 * ratios)).sum() / P.sum(), rel=1e-4
+    )

@@ -92,7 +92,9 @@ def sum_table(y: Tensor, edges: Edges, table: Table) -> TabulatedSum:
     histograms = for_blocks(sum_runs, n_runs, max(_RUNS_PER_TASK, math.ceil(n_runs / _MOST_HISTOGRAMS)))
     packets = np.flatnonzero(flags)
     found, lanes = np.nonzero(np.unpackbits(flags[packets, None], axis=1, bitorder="little"))
-    histogram = np.sum(np.array(histograms), axis=0) if table.has_parameters else None
+    histogram = (
+        np.sum(np.array([table.new_histogram(), *histograms]), axis=0) if table.has_parameters else None
+    )
     return TabulatedSum(float(work.costs.sum()), work.gradient, histogram, packets[found] * WIDTH + lanes)
 
 
