@@ -1,20 +1,24 @@
-"""Moving the rows of different labels onto each other.
+"""Batch correction: taking the effects of a known factor out of the samples.
 
-`aligner` is the model. For each part of the prior, `factor` fits the `trend` and `slopes` of its numbers or
-the moves of its `labels`. Those start from `shifts`, and follow the `correspondences` between the labels'
-`centroids` as far as the `evidence` and the `mixing` support.
+`mixture` is the statistical model, and `choice` is the rule for how much it may assume. A `correction` fits
+both on a `sample`. For each part of the prior, `factor` chains its corrections, and `model` chains the parts.
+`aligner` is the public class. All tuning constants are in `constants`.
 """
 
 from .aligner import Aligner, align_labels
 from .anchors import Anchors
+from .correction import Correction
 from .encoding import Encoding
-from .factor import FactorMoves
-from .labels import LabelMoves
+from .factor import FactorCorrections
+from .legacy import FactorMoves, KernelWarp, LabelMoves, LocalSlopes, Procrustes
+from .mixture import Mixture
 from .model import Alignment
-from .moves import KernelWarp, Procrustes
-from .slopes import LocalSlopes
+from .report import Outcome
 
-PARTS = (Alignment, Anchors, Encoding, FactorMoves, LabelMoves, LocalSlopes, KernelWarp, Procrustes)
+PARTS = (
+    *(Alignment, Anchors, Encoding, FactorCorrections, Correction, Mixture, Outcome),
+    *(FactorMoves, LabelMoves, LocalSlopes, KernelWarp, Procrustes),
+)
 """What a fitted `Aligner` is made of. Saved models hold these by their names and fields."""
 
 __all__ = ["PARTS", "Aligner", "align_labels"]

@@ -14,7 +14,7 @@ from .._compiled import using_threads
 from .._inputs import Matrix, MatrixLike, as_new_rows, as_points, densified, device_of, require_choice, warn
 from .._labels import Labels, label_name
 from .._memory import require_memory
-from ..neighbours import unit_rows
+from ..neighbours import ANGULAR, as_measured
 from ..priors.base import Prior
 from ..priors.factors import NUMBERS, Factor
 from ..priors.given import chosen_prior, factors_of, warn_if_reordered
@@ -23,7 +23,7 @@ from .model import fit_alignment
 from .report import Outcome, doubt_about
 
 _PEAK_COPIES = 8  # of X, dense
-_METRICS = ("euclidean", "cosine")
+_METRICS = ("euclidean", *ANGULAR)
 _LISTED = 8  # labels, in a message
 
 
@@ -146,13 +146,13 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with using_threads():
             fit = fit_alignment(self._rows(X), factors, classes, references)
         self._alignment, self.report_, self.n_features_in_ = fit.alignment, fit.report, X.shape[1]
-        self._outcomes = fit.outcomes
+        self.candidates_, self._outcomes = fit.candidates, fit.outcomes
         return torch.from_numpy(fit.moved).to(device_of(X)), fit.classes
 
     def _rows(self, X: Matrix) -> np.ndarray:
         require_room_to_align(X)
         rows = densified(X).cpu()
-        return (unit_rows(rows)[:, :-1] if self.metric == "cosine" else rows).numpy()  # type: ignore[union-attr]
+        return (as_measured(rows, self.metric)[:, :-1] if self.metric in ANGULAR else rows).numpy()  # type: ignore[union-attr]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -9,9 +9,8 @@ import torch
 
 from .._labels import one_hot
 from ..neighbours import Search
-from ..priors.factors import Factor
 from .encoding import Design
-from .sample import Sample
+from .sample import draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +22,11 @@ class Anchors:
     numbers: list[np.ndarray]
 
     @classmethod
-    def of(cls, X: np.ndarray, factors: list[Factor], designs: list[Design]) -> Self:
+    def of(cls, X: np.ndarray, designs: list[Design], priority: np.ndarray) -> Self:
         """Every label of every part is among them."""
-        rng = np.random.default_rng(0)
-        columns = [np.unique(factor.codes, return_inverse=True)[1] for factor in factors] or [
-            np.zeros(len(X), int)
-        ]
-        rows = np.unique(np.concatenate([Sample.draw(X, codes, None, rng).validation for codes in columns]))
+        columns = [design.strongest for design in designs] or [np.zeros(len(X), int)]
+        rows = np.unique(np.concatenate([rows for codes in columns for rows in draw(priority, codes)]))
+        rows = rows[priority[rows].argsort(kind="stable")]
         return cls(
             X[rows], [part.memberships[rows] for part in designs], [part.numbers[rows] for part in designs]
         )

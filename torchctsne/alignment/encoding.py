@@ -41,6 +41,16 @@ class Design(NamedTuple):
     def is_known(self) -> np.ndarray:
         return np.diff(self.memberships.indptr) > 0
 
+    @property
+    def strongest(self) -> np.ndarray:
+        """Each row's strongest group, or −1 for a row in none."""
+        if self.memberships.nnz == len(self.codes) and self.is_known.all():
+            return self.memberships.indices
+        return np.where(self.is_known, np.ravel(self.memberships.argmax(axis=1)), UNKNOWN)
+
+    def of_rows(self, rows: np.ndarray) -> "Design":
+        return Design(self.memberships[rows], self.numbers[rows], self.codes[rows])
+
 
 @dataclass(frozen=True, eq=False)
 class Encoding:

@@ -1,12 +1,11 @@
 """Small tools for groups of rows, and the distances between them."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._arrays import median_row, squared_lengths
 from .._compiled import for_blocks
+from .._labels import one_hot
 
-NEIGHBOURS = 6  # of a centroid, which warp with it
 _FARTHEST = 1e6  # in typical distances from the centre; squares of more could overflow
 
 
@@ -21,9 +20,9 @@ def standardise(X: np.ndarray, centre: np.ndarray, unit: float) -> np.ndarray:
     return standard
 
 
-def centre_and_unit(X: np.ndarray) -> tuple[np.ndarray, float]:
-    """The median row, and the length that puts the typical row about 1 from it."""
-    centre = median_row(X[:: len(X) // 1000 + 1]).astype(np.float64)
+def centre_and_unit(X: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, float]:
+    """The median of some rows, and the length that puts the typical row about 1 from it."""
+    centre = median_row(X[:: len(X) // 1000 + 1] if rows is None else X[rows]).astype(np.float64)
     extents = np.concatenate(
         for_blocks(lambda rows: abs(X[rows] - centre).max(axis=1), len(X), _block_size(X))
     )
@@ -42,20 +41,6 @@ def squared_distances(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.maximum(squares, 0, out=squares)
 
 
-def closeness(squared_distance: np.ndarray, squared_radius: float) -> np.ndarray:
-    """Tukey's weight: 1 at no distance, and exactly 0 once the squared distance is `squared_radius`."""
-    return np.square(1 - np.minimum(squared_distance, squared_radius) / squared_radius)
-
-
-def robust_variance(X: np.ndarray) -> float:
-    """The total variance of the rows, without those far outside the rest."""
-    squares = squared_lengths(X - median_row(X))
-    bound = 25 * np.sort(squares)[int(0.9 * (len(X) - 1))]
-    return float((X[squares <= bound] if len(X) > 2 and bound else X).var(axis=0, dtype=np.float64).sum())
-
-
-def means_by(codes: np.ndarray, X: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def means_by(codes: np.ndarray, X: np.ndarray) -> np.ndarray:
     """The mean row of each code."""
-    weights = np.ones(len(codes)) if weights is None else weights
-    sums = sp.csr_array((weights, (codes, np.arange(len(codes))))) @ X
-    return (sums / np.bincount(codes, weights)[:, None]).astype(X.dtype)
+    return (one_hot(codes, codes.max() + 1).T @ X / np.bincount(codes)[:, None]).astype(X.dtype)

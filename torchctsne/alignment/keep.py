@@ -1,22 +1,28 @@
 """What the user wants to survive, as one class for each row."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+import torch
 
 from .._inputs import Matrix, warn
-from .._labels import UNKNOWN, holds_labels, holds_times, named_columns
+from .._labels import UNKNOWN, holds_labels, holds_times, named_columns, one_hot
 from ..neighbours import Neighbours, nearest_neighbours, nearest_within, rows_among
 from ..priors.factors import NUMBERS, Factor
 from ..priors.given import warn_if_reordered
+from .choice import agreements
+from .constants import HELD_OUT, SAMPLES, TOLERATED_LOSS
 
 _BINS = 8  # of one column of numbers, unless the rows are few
 _ROWS_PER_BIN = 10
 _NEIGHBOURS = 8
 _ACROSS = 0.3  # the weight of neighbours of any label, beside those of a row's own
 _STEPS = 20
+_WEAK = 0.03  # of a row's votes
+_JUDGES = 3  # known neighbours of a held-out row
 _SLIP = 0.125  # of the nearest known rows, at most, have the class of a row that is taken to be wrong
 _UNREACHED = 0.02  # of the evidence that the usual row has
 
@@ -70,15 +76,51 @@ def spread_classes(classes: np.ndarray, X: Matrix, metric: str, labels: np.ndarr
     graph = _graph(own, anywhere) + _ACROSS * _graph(anywhere, anywhere)
     graph = graph + graph.T
     graph = sp.diags_array(1 / (graph.sum(axis=1) + 1e-30)) @ graph
-    votes = np.zeros((len(classes), classes.max() + 1), np.float32)
-    votes[is_known, classes[is_known]] = 1
-    given = votes[is_known]
+    given = one_hot(classes, classes.max() + 1, np.float32)
+    graph, votes = sp.csr_array(sp.diags_array(~is_known, dtype=np.float32) @ (whole := graph)), given
     for _ in range(_STEPS):
-        votes = graph @ votes
-        votes[is_known] = given
+        votes = _pruned(graph @ votes) + given
     strength = votes.sum(axis=1)
-    usual = np.median((graph @ strength)[is_known])
-    return np.where(strength > _UNREACHED * usual, votes.argmax(axis=1), UNKNOWN)
+    usual = np.median((whole @ strength)[is_known])
+    return np.where(strength > _UNREACHED * usual, _strongest(votes), UNKNOWN)
+
+
+def _pruned(votes: sp.csr_array) -> sp.csr_array:
+    """Drop each sample's weak votes, so that the memory does not grow with the number of classes."""
+    votes.data[votes.data < _WEAK * np.repeat(votes.sum(axis=1), np.diff(votes.indptr))] = 0
+    votes.eliminate_zeros()
+    return votes
+
+
+def _strongest(votes: sp.csr_array) -> np.ndarray:
+    entries, result = votes.tocoo(), np.full(votes.shape[0], UNKNOWN)
+    order = entries.data.argsort()
+    result[entries.row[order]] = entries.col[order]  # The last value that is written to a place stays.
+    return result
+
+
+def held_out(classes: np.ndarray, priority: np.ndarray) -> np.ndarray:
+    """Which samples of known class are kept back, to judge what is inferred from the others."""
+    known = np.flatnonzero(classes != UNKNOWN)
+    known = known[priority[known].argsort(kind="stable")]
+    return np.isin(np.arange(len(classes)), known[HELD_OUT - 1 :: HELD_OUT][:SAMPLES])
+
+
+def is_no_worse(
+    Z: np.ndarray, other: np.ndarray, classes: np.ndarray, codes: np.ndarray, is_held: np.ndarray
+) -> bool:
+    """Whether the held-out samples lie among their own class in Z nearly as surely as in the other."""
+    known = np.flatnonzero(classes != UNKNOWN)
+    rows, classes, codes = np.flatnonzero(is_held[known]), classes[known], codes[known]
+    if len(rows) < 2:  # Nothing can be judged, so the user's word stands.
+        return True
+
+    def agreement(X: np.ndarray) -> np.ndarray:
+        search = partial(nearest_neighbours, torch.from_numpy(X[known]), _JUDGES, rows=rows, exact=True)
+        return agreements(classes, codes, rows, search().indices, search(groups=codes).indices)
+
+    gains = agreement(Z) - agreement(other)
+    return bool(gains.mean() - gains.std() / np.sqrt(len(gains)) > -TOLERATED_LOSS)
 
 
 def _without_slips(classes: np.ndarray, X: Matrix, metric: str, labels: np.ndarray) -> np.ndarray:

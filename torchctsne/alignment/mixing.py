@@ -3,13 +3,10 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
-
-from ..neighbours import nearest_neighbours
-from .evidence import SIGNIFICANT
 
 NEIGHBOURS = 30
 _NEAR = 5
+_SIGNIFICANT = 4  # standard errors
 _MIXED, _NEARLY_MIXED = (0.93, 0.75), (0.85, 0.65)  # the ratio of all labels together, and that of each
 _ISOLATED = 0.05  # of the share that chance gives
 
@@ -25,11 +22,6 @@ class LocalMixing(NamedTuple):
     far: np.ndarray  # among the 16th to the 30th
     chance: np.ndarray
     sizes: np.ndarray  # the rows that were scored
-
-    @classmethod
-    def of(cls, rows: np.ndarray, codes: np.ndarray) -> Self:
-        neighbours = nearest_neighbours(torch.from_numpy(rows), min(NEIGHBOURS, len(rows) - 1)).indices
-        return cls.among(neighbours, np.arange(len(rows)), codes)
 
     @classmethod
     def among(cls, neighbours: np.ndarray, rows: np.ndarray, codes: np.ndarray) -> Self:
@@ -56,7 +48,7 @@ class LocalMixing(NamedTuple):
     @property
     def is_isolated(self) -> np.ndarray:
         """Which labels have next to no neighbours of another."""
-        return (self.near < _ISOLATED * self.chance) & (self._deficits(self.chance) > SIGNIFICANT)
+        return (self.near < _ISOLATED * self.chance) & (self._deficits(self.chance) > _SIGNIFICANT)
 
     @property
     def is_mixed(self) -> bool:
@@ -69,10 +61,10 @@ class LocalMixing(NamedTuple):
 
     def _reaches(self, overall: float, of_each: float) -> bool:
         deficits = self._deficits(self.far)
-        is_displaced = (self.near < of_each * self.far) & (deficits > SIGNIFICANT)
+        is_displaced = (self.near < of_each * self.far) & (deficits > _SIGNIFICANT)
         together = deficits @ np.sqrt(self.sizes / self.sizes.sum())
         return not (is_displaced | self.is_isolated).any() and (
-            self.ratio > overall or together < SIGNIFICANT
+            self.ratio > overall or together < _SIGNIFICANT
         )
 
     def _deficits(self, expected: np.ndarray) -> np.ndarray:

@@ -15,13 +15,14 @@ from ..priors.factors import NUMBERS, Factor
 from ..priors.given import label_codes
 from .additive import explained, fit_effects
 from .anchors import Anchors
+from .correction import fit_correction
 from .encoding import Design, Encoding, designs_of
-from .factor import FactorMoves, centred, fit_factor, plus
+from .factor import FactorCorrections, fit_factor, plus
 from .geometry import centre_and_unit, standardise
-from .keep import is_confounded, spread_classes
-from .labels import fit_label_moves
-from .report import COLUMNS, Outcome, outcome_of, report_on
-from .shifts import ASSUMED
+from .keep import held_out, is_confounded, is_no_worse, spread_classes
+from .legacy import FactorMoves
+from .report import COLUMNS, Outcome, candidates_of, is_assumed, outcome_of, report_on
+from .sample import priorities
 
 _ROUNDING = 1e-5  # of a column's range
 
@@ -32,7 +33,7 @@ class Alignment:
 
     centre: np.ndarray
     unit: float
-    factors: list[FactorMoves]
+    factors: list[FactorCorrections] | list[FactorMoves]
     anchors: Anchors
     # What rounding leaves of a column that held only the labels would still sort equal rows by them.
     # So values within a tolerance of that column's constant are set to it. Other columns have none.
@@ -94,15 +95,19 @@ class Alignment:
         fitted = anchors.rows + self._displacement(
             anchors.rows, anchors.completed(anchors.rows, anchors.designs)
         )
-        codes = np.repeat([0, 1], [len(fitted), len(batch)])
-        moves, findings = fit_label_moves(np.vstack([fitted, batch]), codes, reference=0)
-        if ASSUMED in findings.evidence:
+        X, codes = np.vstack([fitted, batch]), np.repeat([0, 1], [len(fitted), len(batch)])
+        design = Design(one_hot(codes, 2), np.empty((len(X), 0)), codes)
+        correction, findings = fit_correction(X, design, np.arange(2), priorities(X), fixed=0)
+        if findings and is_assumed(findings):
             warn(
                 f"A new batch of {len(batch):,} rows shares too few clusters with the fitted rows to show "
                 "where it belongs, and was moved to where it fits best. To settle it, fit all rows with "
                 "keep=."
             )
-        return moves.displacement(batch, one_hot(codes[len(fitted) :], 2))
+        displacement = np.zeros_like(batch)
+        if correction is not None:
+            correction.add_to(displacement, batch, design.of_rows(np.flatnonzero(codes)))
+        return displacement
 
 
 class Fit(NamedTuple):
@@ -110,55 +115,85 @@ class Fit(NamedTuple):
     moved: np.ndarray
     classes: np.ndarray | None  # the kept class of each row, given or inferred
     report: pd.DataFrame
+    candidates: pd.DataFrame
     outcomes: list[Outcome]
 
 
 def fit_alignment(
     rows: np.ndarray, factors: list[Factor], classes: np.ndarray | None, references: list[int | None]
 ) -> Fit:
-    """Align the parts in turn. `references` holds, for each, the group that stays where it is."""
-    centre, unit = centre_and_unit(rows)
-    X = standardise(rows, centre, unit)
-    designs = [Encoding.of(factor).design(factor) for factor in factors]
-    anchors = Anchors.of(X, factors, designs)
-    designs = anchors.completed(X, designs)
-    if factors and classes is not None and (classes == UNKNOWN).any():
-        classes = _inferred_classes(X, factors, designs, classes)
+    """Correct for the parts in turn. `references` holds, for each, the group that stays where it is."""
+    fitting = _Fitting(rows, factors, references)
+    if not factors or classes is None or (classes != UNKNOWN).all():
+        return fitting.within(classes)
 
-    total, fitted, reports, outcomes = None, [], [], []
-    for turn, (factor, reference) in enumerate(zip(factors, references, strict=True)):
-        seen = plus(total, X)
-        confounded = is_confounded(classes, factor)
-        with serial_blas():
-            moves, findings = fit_factor(seen, factor, designs[turn:], classes, reference)
-            if confounded and factor.kind == NUMBERS:  # any slope would take the classes along
-                moves = replace(moves, trend=None, slopes=None, groupings=[], moves=[])
-            displacement = moves.displacement(seen, designs[turn:])
-        fitted.append(centred(moves, displacement) if reference is None else moves)
-        total = plus(total, displacement)
-        reports.append(
-            report_on(factor, moves, findings, unit * np.sqrt(squared_lengths(displacement), dtype=float))
+    # Classes that are known for only some samples must be inferred for the others, which can go wrong. So
+    # they are used only if that does no harm to the samples of known class that were held out.
+    plain, codes = fitting.within(None), label_codes(factors, len(rows))
+    is_held = held_out(classes, fitting.priority)
+    trial = fitting.within(fitting.spread(np.where(is_held, UNKNOWN, classes), plain.moved))
+    classes_of_all = fitting.spread(classes, plain.moved)
+    has_doubt = any(is_confounded(classes_of_all, factor) for factor in factors)
+    if has_doubt or is_no_worse(trial.moved, plain.moved, classes, codes, is_held):
+        return fitting.within(classes_of_all)
+    return plain._replace(classes=classes_of_all)
+
+
+class _Fitting:
+    """What the fits with and without kept classes have in common."""
+
+    def __init__(self, rows: np.ndarray, factors: list[Factor], references: list[int | None]) -> None:
+        self.rows, self.factors, self.references = rows, factors, references
+        self.priority = priorities(rows)
+        self.centre, self.unit = centre_and_unit(rows, np.flatnonzero(self.priority < 1000))
+        self.X = standardise(rows, self.centre, self.unit)
+        designs = [Encoding.of(factor).design(factor) for factor in factors]
+        self.anchors = Anchors.of(self.X, designs, self.priority)
+        self.designs = self.anchors.completed(self.X, designs)
+
+    def within(self, classes: np.ndarray | None) -> Fit:
+        total, fitted, reports, candidates, outcomes = None, [], [], [], []
+        for turn, (factor, reference) in enumerate(zip(self.factors, self.references, strict=True)):
+            seen, confounded = plus(total, self.X), is_confounded(classes, factor)
+            with serial_blas():
+                corrections, displacement, findings = fit_factor(
+                    seen, factor, self.designs[turn:], self.priority, classes, reference
+                )
+            if confounded and factor.kind == NUMBERS:  # Any slope would take the classes along.
+                corrections = replace(corrections, corrections=[], offset=0 * corrections.offset)
+                displacement, findings = 0 * displacement, []
+            total = plus(total, displacement)
+            distances = self.unit * np.sqrt(squared_lengths(displacement), dtype=float)
+            fitted.append(corrections)
+            reports.append(report_on(factor, findings, distances, reference, classes is not None))
+            candidates += candidates_of(factor, findings)
+            outcomes.append(outcome_of(findings, confounded, classes is not None))
+
+        alignment = Alignment(self.centre, self.unit, fitted, self.anchors, *np.zeros((2, len(self.centre))))
+        moved = alignment.added(self.rows, np.zeros_like(self.X) if total is None else total)
+        report = pd.concat(reports) if reports else pd.DataFrame(columns=COLUMNS)
+        return Fit(
+            self._emptied(alignment, moved), moved, classes, report, pd.DataFrame(candidates), outcomes
         )
-        outcomes.append(outcome_of(moves, findings, confounded))
 
-    alignment = Alignment(centre, unit, fitted, anchors, *np.zeros((2, rows.shape[1])))
-    moved = alignment.added(rows, np.zeros_like(X) if total is None else total)
-    tolerances = _ROUNDING * np.ptp(extremes(rows, axis=0), axis=0)
-    is_emptied = np.ptp(extremes(moved, axis=0), axis=0) < tolerances
-    # An emptied column takes its value from a row of the reference, if there is one.
-    first = np.argmax(abs(moved - rows).max(axis=1) == 0) if is_emptied.any() else 0
-    moved[:, is_emptied] = moved[first, is_emptied]
-    alignment = replace(alignment, constants=moved[first].copy(), tolerances=tolerances * is_emptied)
-    report = pd.concat(reports) if reports else pd.DataFrame(columns=COLUMNS)
-    return Fit(alignment, moved, classes, report, outcomes)
+    def spread(self, classes: np.ndarray, corrected: np.ndarray) -> np.ndarray:
+        """Infer every sample's class, after taking out what the known ones show to be left of the effects."""
+        regressors, X = (
+            [design.regressors for design in self.designs],
+            standardise(corrected, self.centre, self.unit),
+        )
+        with serial_blas():
+            X -= explained(regressors, fit_effects(X, regressors, given=classes))
+        order, spread = self.priority.argsort(kind="stable"), np.empty_like(classes)
+        codes = label_codes(self.factors, len(X))[order]
+        spread[order] = spread_classes(classes[order], torch.from_numpy(X[order]), "euclidean", codes)
+        return spread
 
-
-def _inferred_classes(
-    X: np.ndarray, factors: list[Factor], designs: list[Design], classes: np.ndarray
-) -> np.ndarray:
-    """Spread the known classes over rows that are aligned without them, and then by the known rows."""
-    rough = fit_alignment(X, factors, None, [None] * len(factors)).moved
-    regressors = [design.regressors for design in designs]
-    with serial_blas():
-        rough -= explained(regressors, fit_effects(rough, regressors, given=classes))
-    return spread_classes(classes, torch.from_numpy(rough), "euclidean", label_codes(factors, len(X)))
+    def _emptied(self, alignment: Alignment, moved: np.ndarray) -> Alignment:
+        """Make each column that held only the prior exactly constant, here and for new samples."""
+        tolerances = _ROUNDING * np.ptp(extremes(self.rows, axis=0), axis=0)
+        is_emptied = np.ptp(extremes(moved, axis=0), axis=0) < tolerances
+        # Such a column takes its value from a sample of the reference, if there is one.
+        first = np.argmax(abs(moved - self.rows).max(axis=1) == 0) if is_emptied.any() else 0
+        moved[:, is_emptied] = moved[first, is_emptied]
+        return replace(alignment, constants=moved[first].copy(), tolerances=tolerances * is_emptied)

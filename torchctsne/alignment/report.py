@@ -1,7 +1,7 @@
-"""What alignment did to each label, on what evidence, and where that leaves a doubt."""
+"""What the correction did to each label, on what evidence, and where that leaves a doubt."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,54 +9,41 @@ import pandas as pd
 from .._labels import UNKNOWN
 from .._messages import KEEP
 from ..priors.factors import NUMBERS, Factor
-from .factor import FactorMoves
-from .labels import ALREADY_MIXED, NO_EVIDENCE, Findings
-from .shifts import ASSUMED, OVERLAP, SHARED_CLUSTERS
+from .choice import AS_GIVEN, CENTRED, VOTED
+from .constants import CLEAR_SHAPE, WARPED
+from .correction import Findings
 
-CONFOUNDED = "confounded"
+ASSUMED, CONFOUNDED = "assumed", "confounded"
 COLUMNS = ["factor", "rows", "action", "distance", "evidence"]
 KEEP_ADVICE = KEEP + " a class or a condition that should stay apart, even for a few rows."
 
-_CLEAR_SHAPE = 0.15
+_EVIDENCE_OF_START = {AS_GIVEN: "overlap", VOTED: "shared clusters", CENTRED: "shared shape"}
 
 
-class Outcome(NamedTuple):
-    """Of one part of the prior."""
+@dataclass(frozen=True)
+class Outcome:
+    """What the embedding needs to know of the correction of one part of the prior."""
 
-    findings: Findings | None
     has_moved: bool
     doubt: str | None
-
-    @property
-    def is_mixed(self) -> bool:
-        """Whether the labels are now mixed wherever they meet."""
-        return self.findings is not None and self.findings.mixing.is_mixed
-
-    @property
-    def was_mixed(self) -> bool:
-        """Whether there was nothing to remove."""
-        return not self.has_moved and self.findings is not None and ALREADY_MIXED in self.findings.evidence
+    local_mixing: float | None = None  # of the corrected samples, if it was measured
+    evenness: float | None = None
 
 
-def outcome_of(moves: FactorMoves, findings: Findings | None, is_confounded: bool) -> Outcome:
-    has_moved = _has_trend(moves) or any(each.action != "none" for each in moves.moves)
-    if is_confounded:
-        return Outcome(findings, has_moved, CONFOUNDED)
-    return Outcome(findings, has_moved, ASSUMED if findings and _is_assumed(findings) else None)
-
-
-def _is_assumed(findings: Findings) -> bool:
-    """Whether the labels were moved although they are hardly more alike than by chance."""
-    if ASSUMED in findings.evidence:
-        return True
-    if OVERLAP in findings.evidence:
-        return findings.shape < _CLEAR_SHAPE
-    # Clusters are paired so as to fit, so it takes more of them, or a perfect result.
-    return (
-        SHARED_CLUSTERS in findings.evidence
-        and findings.shape < 2 * _CLEAR_SHAPE
-        and not findings.mixing.is_mixed
+def outcome_of(findings: list[Findings], is_confounded: bool, is_kept: bool) -> Outcome:
+    has_moved = any(found.chosen.mixture for found in findings)
+    doubt = (
+        CONFOUNDED if is_confounded else ASSUMED if not is_kept and any(map(is_assumed, findings)) else None
     )
+    if not findings:
+        return Outcome(has_moved, doubt)
+    mixing = findings[0].chosen.score.mixing
+    return Outcome(has_moved, doubt, mixing.ratio, mixing.evenness)
+
+
+def is_assumed(findings: Findings) -> bool:
+    """Whether the batches were overlaid although they are hardly more alike than by chance."""
+    return findings.chosen.mixture is not None and findings.evidence < CLEAR_SHAPE
 
 
 def doubt_about(doubt: str, part: str) -> str:
@@ -73,42 +60,49 @@ def doubt_about(doubt: str, part: str) -> str:
 
 
 def report_on(
-    factor: Factor, moves: FactorMoves, findings: Findings | None, distances: np.ndarray
+    factor: Factor, findings: list[Findings], distances: np.ndarray, reference: int | None, is_kept: bool
 ) -> pd.DataFrame:
-    """A row for each label, or one for numbers. `distances` are those that the rows of X moved."""
-    actions = ["detrended"] * _has_trend(moves) + [
-        word for each in moves.moves for word in each.action.split(", ")
-    ]
-    action = ", ".join(word for word in dict.fromkeys(actions) if word != "none") or "none"
+    """A row for each label, or one for numbers. `distances` are those that the samples moved."""
+    moving = [found for found in findings if found.chosen.mixture]
+    action, evidence = "none", "none"
+    if moving:
+        is_warped = any(found.chosen.score.warping > WARPED for found in moving)
+        action = "detrended" if factor.is_gradual else "shifted, warped" if is_warped else "shifted"
+        evidence = ASSUMED if any(map(is_assumed, moving)) else _EVIDENCE_OF_START[moving[0].chosen.start]
+        evidence = "kept classes" if is_kept else "slope within clusters" if factor.is_gradual else evidence
+    elif findings and findings[0].chosen.score.mixing.is_nearly_mixed:
+        evidence = "already mixed"
     if factor.kind == NUMBERS:
-        evidence = (
-            "slope within clusters"
-            if _has_trend(moves)
-            else findings.evidence[0]
-            if findings
-            else NO_EVIDENCE
-        )
         return pd.DataFrame(
             [[factor.name, len(distances), action, distances.mean(), evidence]], [factor.name], COLUMNS
         )
+
     is_known = factor.codes != UNKNOWN
     groups, codes, sizes = np.unique(factor.codes[is_known], return_inverse=True, return_counts=True)
-    values = (
-        factor.name,
-        sizes,
-        action,
-        np.bincount(codes, distances[is_known]) / sizes,
-        findings.evidence if findings else NO_EVIDENCE,
-    )
+    values = (factor.name, sizes, action, np.bincount(codes, distances[is_known]) / sizes, evidence)
     labels = pd.Index([plain_label(factor.key[group]) for group in groups], tupleize_cols=False)
     report = pd.DataFrame(dict(zip(COLUMNS, values, strict=True)), labels)
-    if moves.moves and (reference := moves.moves[0].reference) is not None:
-        report.iloc[reference, [COLUMNS.index("action"), COLUMNS.index("evidence")]] = "none", "reference"
+    if moving:
+        isolated = findings[0].codes[findings[0].chosen.score.mixing.is_isolated]
+        report.loc[np.isin(groups, isolated), "evidence"] = "apart"
+    if reference is not None:
+        report.loc[groups == reference, ["action", "evidence"]] = "none", "reference"
     return report
 
 
-def _has_trend(moves: FactorMoves) -> bool:
-    return moves.slopes is not None or (moves.trend is not None and bool(moves.trend.any()))
+def candidates_of(factor: Factor, findings: list[Findings]) -> list[dict[str, object]]:
+    """The terms of each fit's score."""
+    return [
+        {
+            "factor": factor.name,
+            "start": each.start,
+            "assumptions": each.assumed.name if each.assumed else "none",
+        }
+        | each.score._asdict()
+        | {"mixing": each.score.mixing.ratio, "score": each.score.total, "chosen": each is found.chosen}
+        for found in findings
+        for each in found.candidates
+    ]
 
 
 def plain_label(label: Hashable) -> Hashable:

@@ -1,9 +1,8 @@
-"""One shift per label, found by a vote among the shifts that would lay a cluster on a cluster.
+"""A first shift for each batch, found by a vote among the shifts that would move a cluster onto a cluster.
 
-Matching means goes wrong when labels hold the clusters in different shares, and matching neighbours goes
-wrong when the shift is longer than the distance between clusters. The right shift is the one that makes
-several clusters coincide at once, whatever their sizes: a Hough transform. Labels join an atlas one by one,
-the richest first.
+Matching the batches' means goes wrong when they hold the clusters in different shares. Matching neighbours
+goes wrong when the shift is longer than the distance between clusters. The right shift is the one that makes
+several clusters coincide at once, whatever their sizes. This is a Hough transform.
 """
 
 from typing import NamedTuple
@@ -11,86 +10,61 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import squared_lengths
-from .._compiled import for_blocks
-from .geometry import closeness, squared_distances
-from .sketch import Sketch
+from .._kmeans import cluster
+from .._labels import members_of
+from .constants import MODES, NEARLY_BEST
+from .geometry import means_by, squared_distances
 
-TWO_CLUSTERS = 0.15  # the spread that one cluster cannot account for
-_NEARLY_BEST = 0.8  # of the highest score
-_ROUNDS = 4
-_TERMS_PER_TASK = 2**23
+_CLUSTERED = 32 * MODES  # samples of one batch
 
 
-class Votes(NamedTuple):
-    shifts: np.ndarray  # a label that shares under two clusters with the atlas gets the mean of the others'
-    spreads: np.ndarray  # the variance of each label's matched modes, in squared radii
-    guesses: np.ndarray  # the shifts if one cluster were enough
+class _Modes(NamedTuple):
+    places: np.ndarray
+    votes: np.ndarray  # The modes of one cluster share one vote, however large it is.
 
 
-def find_shifts(samples: list[np.ndarray], squared_radius: float, rng: np.random.Generator) -> Votes:
-    """`squared_radius` is the squared distance beyond which two modes are different clusters."""
-    sketches = [Sketch.of(rows, rng) for rows in samples]
-    sizes = np.array(list(map(len, samples)))
-    richness = np.log1p(sizes) * [sketch.votes(squared_radius).sum() for sketch in sketches]
-    first, *waiting = np.argsort(-richness, kind="stable")
-    atlas, n_placed = sketches[first], sizes[first]
-    shifts, guesses = np.zeros((2, len(sizes), samples[0].shape[1]), np.float32)
-    spreads, usual = np.zeros(len(sizes)), np.zeros(samples[0].shape[1])
-    for rounds_left in reversed(range(_ROUNDS)):
-        queue, waiting = waiting, []
-        for label in queue:
-            shift, spreads[label], guess = _vote(sketches[label].moved(usual), atlas, squared_radius)
-            if spreads[label] <= TWO_CLUSTERS and rounds_left:
-                waiting.append(label)  # a later label may bring the clusters that it shares
-                continue
-            shifts[label], guesses[label] = usual + shift, usual + guess
-            atlas = atlas.merged(sketches[label].moved(shifts[label]))
-            n_placed += sizes[label]
-            usual += shift * sizes[label] / n_placed
-    spreads[first] = spreads.max()
-    return Votes(shifts, spreads, guesses)
+def voted_shifts(X: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Each batch is compared with the one that has the most clusters. Without a majority it stays."""
+    batches = [X[rows[:_CLUSTERED]] for rows in members_of(codes)]
+    reach = float(squared_lengths(X - means_by(codes, X)[codes]).mean()) + 1e-12
+    modes = [_modes(batch, reach) for batch in batches]
+    richest = np.argmax([own.votes.sum() for own in modes] * np.log1p(np.bincount(codes)))
+    shifts, is_supported = map(
+        np.array, zip(*(_vote(own, modes[richest], reach) for own in modes), strict=True)
+    )
+    is_supported[richest] = True
+    shifts[~is_supported] = shifts[is_supported].mean(axis=0)
+    return shifts
 
 
-def _vote(sketch: Sketch, atlas: Sketch, squared_radius: float) -> tuple[np.ndarray, float, np.ndarray]:
-    """The shift that the evidence supports, the spread of the modes that match, and the best guess.
-
-    The guess is the shortest of the shifts that lay about the most of the sketch on the atlas. Any cluster
-    can be laid on any other, so one of those that it matches does not count. The rest must outvote the
-    clusters that coincide without a shift.
-    """
-    votes, modes = sketch.votes(squared_radius), sketch.modes(squared_radius)
-    shifts, support = _candidates(modes, atlas.modes(squared_radius), votes, squared_radius)
-    scores = support.sum(axis=1)
-    best = np.where(scores >= _NEARLY_BEST * scores.max(), squared_lengths(shifts), np.inf).argmin()
-    matched = support[best] / scores[best]
-    spread = matched @ squared_lengths(modes - matched @ modes) / squared_radius
-    one_cluster = (closeness(squared_distances(modes, modes), squared_radius) @ support[best]).max()
-    is_supported = spread > TWO_CLUSTERS and scores[best] - one_cluster > scores[0]
-    return shifts[best if is_supported else 0], spread, shifts[best]
+def _modes(X: np.ndarray, reach: float) -> _Modes:
+    """k-means cuts each batch differently, so every centroid is drawn to the middle of its cluster."""
+    cells = cluster(X, min(MODES, int(np.ceil(1.5 * np.sqrt(len(X))))), np.random.default_rng(0))
+    centroids, counts = means_by(cells, X), np.bincount(cells).astype(X.dtype)
+    between = squared_distances(centroids, centroids)
+    np.fill_diagonal(between, 0)
+    near = _closeness(between, reach) * counts
+    votes = counts / (_closeness(between, 2 * reach) @ counts + 1)
+    return _Modes(near @ centroids / near.sum(axis=1, keepdims=True), votes)
 
 
-def _candidates(
-    ours: np.ndarray, theirs: np.ndarray, votes: np.ndarray, squared_radius: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return no shift, then one for each pair of modes, with the support of each of our modes for each."""
-    steps = (theirs - ours[:, None]).reshape(-1, ours.shape[1])
+def _vote(ours: _Modes, theirs: _Modes, reach: float) -> tuple[np.ndarray, bool]:
+    """Return the best shift, and whether it has more support than one cluster can give."""
+    steps = ours.places[:, None] - theirs.places
+    shifts = np.vstack([0 * steps[0, :1], *steps])
+    misses = squared_distances(shifts[1:], shifts).reshape(*steps.shape[:2], -1)
+    support = ours.votes * _closeness(misses.min(axis=1).T, reach)
+    totals = support.sum(axis=1)
+    best = np.where(totals >= NEARLY_BEST * totals.max(), squared_lengths(shifts), np.inf).argmin()
 
-    def poll(shifts: np.ndarray) -> list[np.ndarray]:
-        blocks = for_blocks(
-            lambda at: poll_block(shifts[at]), len(shifts), _TERMS_PER_TASK // steps.size + 64
-        )
-        return list(map(np.concatenate, zip(*blocks, strict=True)))
+    # Any two clusters can be made to overlap by shifting one of them, so one cluster is no evidence. The
+    # others must outvote the clusters that coincide without a shift.
+    one_cluster = (_closeness(squared_distances(ours.places, ours.places), reach) @ support[best]).max()
+    is_supported = totals[best] - one_cluster > max(totals[0] if best else 0, 0.05)
+    matched = steps[np.arange(len(steps)), misses[..., best].argmin(axis=1)]
+    return support[best] @ matched / (totals[best] + 1e-12), is_supported
 
-    def poll_block(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        misses = squared_distances(shifts, steps).reshape(len(shifts), len(ours), len(theirs))
-        nearest = misses.argmin(axis=2)
-        least = np.take_along_axis(misses, nearest[..., None], axis=2)[..., 0]
-        return nearest + len(theirs) * np.arange(len(ours)), votes * closeness(least, squared_radius)
 
-    # A step fits one pair of modes exactly. The mean step of its supporters is fair to all of them.
-    agreeing, support = poll(steps)
-    weights = np.zeros((1 + len(steps), len(steps)))
-    np.put_along_axis(weights[1:], agreeing, support, axis=1)
-    np.fill_diagonal(weights[1:], votes.repeat(len(theirs)))  # even if rounding hides it
-    shifts = weights @ steps / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    return shifts, poll(shifts)[1] + 1e-12
+def _closeness(squared_distance: np.ndarray, reach: float) -> np.ndarray:
+    """Tukey's weight: 1 at no distance, and exactly 0 from a squared distance of `reach` on."""
+    return np.square(1 - np.minimum(squared_distance, reach) / reach)

@@ -33,7 +33,6 @@ _TERMS = 10**10  # and adds up no more differences of columns
 _TOO_FEW_ACROSS = 0.02  # with less mixing in X, nothing but chance pairs the clusters
 _MIXED = 0.5  # labels that hold different clusters can reach no more
 WHOLLY_MIXED = 0.95
-_PROGRESS = 0.2  # of the way from the mixing in X to 1
 _APART = 0.25  # of the mixing of the usual label
 _FEWEST_ROWS = 10  # that must be scored to say so of a label
 _MUCH_MERGED = 0.08  # of the neighbours in the map
@@ -86,15 +85,19 @@ def judge(
             # Along a column of numbers, a chain of neighbours can pair the clusters.
             is_unpaired = before < _TOO_FEW_ACROSS and not paired and (codes is not None or after < _MIXED)
             apart = [] if codes is None else _labels_apart(in_map, rows, codes, classes)
+            local = None if codes is None else LocalMixing.among(in_data, rows, codes)
+            was_mixed = before > WHOLLY_MIXED or (
+                conditioning.aligner is not None and local is not None and local.is_nearly_mixed
+            )
             # Labels that are mixed wherever they meet can be mixed further only by overlaying what they hold.
             is_overlaid = (
-                codes is not None
+                local is not None
+                and local.is_mixed
                 and not alignment.has_moved
                 and after > before + _OVERLAID
-                and LocalMixing.among(in_data, rows, codes).is_mixed
             )
             outcome = _outcome(
-                before, after, alignment, is_unpaired, bool(apart), MERGED if is_overlaid else harm
+                before, after, alignment, was_mixed, is_unpaired, bool(apart), MERGED if is_overlaid else harm
             )
             names = [_label_of(factor, name, codes, code) for code in apart]  # type: ignore[arg-type]
             is_taken = any(name == ruling.name for ruling in rulings)
@@ -122,6 +125,7 @@ def _outcome(
     before: float,
     after: float,
     alignment: Outcome,
+    was_mixed: bool,
     is_unpaired: bool,
     is_partly_apart: bool,
     harm: str | None,
@@ -133,9 +137,9 @@ def _outcome(
         return UNPAIRED
     if harm == MERGED and before < WHOLLY_MIXED:
         return MERGED
-    if alignment.was_mixed or (before > WHOLLY_MIXED and not alignment.has_moved):
+    if was_mixed and not alignment.has_moved:
         return harm or ALREADY_MIXED
-    if after < min(_MIXED, before + _PROGRESS * (1 - before)) and not alignment.is_mixed:
+    if after < _MIXED:
         return VISIBLE
     return APART if is_partly_apart else harm or DISCOUNTED
 

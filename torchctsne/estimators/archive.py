@@ -122,7 +122,7 @@ def encode(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, pd.DataFrame):
         return {"table": {name: encode(part, arrays) for name, part in value.to_dict("split").items()}}
     if type(value) is Aligner:
-        state = vars(value) | {"reference": plain_label(value.reference), "_outcomes": ()}
+        state = vars(value) | {"reference": plain_label(value.reference)}
         return {"aligner": {name: encode(field, arrays) for name, field in state.items()}}
     if type(value) in _parts().values():
         return {

@@ -49,7 +49,7 @@ def condition(settings: Settings, given: Given) -> Conditioning:
     if classes is not None:
         classes = spread_classes(classes, X, settings.metric, label_codes(prior, X.shape[0]))
     doubts = [CONFOUNDED if is_confounded(classes, factor) else None for factor in known_factors(prior)]
-    return Conditioning(classes=classes, outcomes=tuple(Outcome(None, False, doubt) for doubt in doubts))
+    return Conditioning(classes=classes, outcomes=tuple(Outcome(False, doubt) for doubt in doubts))
 
 
 def with_weights(settings: Settings, prior: Prior, outcomes: tuple[Outcome, ...]) -> Prior:
@@ -81,14 +81,14 @@ def _as_fitted(aligner: Aligner, X: Matrix, prior: Prior, classes: np.ndarray | 
     aligned = move_points(aligner, X, prior, align=False)
     if classes is not None:
         classes = spread_classes(classes, aligned, "euclidean", label_codes(prior, X.shape[0]))
-    outcomes = outcomes_of(aligner) or [Outcome(None, True, None)] * len(known_factors(prior))
+    outcomes = outcomes_of(aligner) or [Outcome(True, None)] * len(known_factors(prior))
     return Conditioning(aligner, aligned, classes, tuple(outcomes))
 
 
 def _aligner_of(settings: Settings) -> Aligner:
     aligner = clone(settings.align) if isinstance(settings.align, Aligner) else Aligner()
     if settings.metric in ANGULAR:
-        aligner.set_params(metric="cosine")
+        aligner.set_params(metric=settings.metric)
     return aligner if settings.reference is None else aligner.set_params(reference=settings.reference)
 
 
@@ -97,14 +97,13 @@ def _aligned_beta(factor: Factor, outcome: Outcome) -> float:
 
     Where they are mixed, all that parts them is what they hold, which a prior would overlay.
     """
-    if outcome.findings is None:
+    if outcome.local_mixing is None or outcome.evenness is None:
         return _least_beta(factor)
     if not outcome.has_moved:
         return 1.0
-    mixing = outcome.findings.mixing
-    lacking = 1 - max(mixing.ratio, mixing.evenness)
+    lacking = 1 - max(outcome.local_mixing, outcome.evenness)
     displaced = (lacking - _DOUBT * (outcome.doubt == ASSUMED)) / _DISPLACED
-    paired = mixing.evenness / (_PAIRED_NUMBERS if factor.kind == NUMBERS else _PAIRED)
+    paired = outcome.evenness / (_PAIRED_NUMBERS if factor.kind == NUMBERS else _PAIRED)
     return _least_beta(factor) ** float(np.clip(min(displaced, paired), 0, 1))
 
 

@@ -196,7 +196,7 @@ def _as_measured(X: Matrix, metric: str) -> Matrix:
 
 
 def metric_to_align_by(metric: str) -> str:
-    return "cosine" if metric in ANGULAR else "euclidean"
+    return metric if metric in ANGULAR else "euclidean"
 
 
 def unit_rows(X: Matrix) -> Matrix:

@@ -1,0 +1,71 @@
+"""Every tuning constant of batch correction, with its reason.
+
+They were chosen on two thirds of the data sets in the manual and on generated ones. Lengths are those of
+standardised samples, of which the typical one lies about 1 from the centre.
+"""
+
+from typing import NamedTuple
+
+# The sample on which the model is fitted.
+
+SAMPLES = 5000  # This bounds the time of a fit. Small batches are drawn whole, and large ones share the rest.
+FEWEST_PER_BATCH = 24  # Fewer would not show a batch's shift, so with very many batches the sample grows.
+OUTLYING = 25  # A sample is left out beyond this multiple of the squared radius of 90% of its batch.
+AXES = 64  # Wider data is modelled in its principal components. Outside them, an effect is a plain shift.
+BASIS_FUNCTIONS = 12  # The most for numbers or memberships. The regression costs their number cubed.
+
+# The mixture model.
+
+SAMPLES_PER_COMPONENT = 30  # With fewer, a component would seldom hold several batches.
+FEWEST_COMPONENTS, MOST_COMPONENTS = 8, 80  # More components took longer and corrected no better.
+ROUNDS = 10  # of EM. Later rounds mostly slide batches along their differences in composition.
+NOISE_OVER_EFFECT = 3.0  # The ratio of the two variances. An effect seen in three samples is halved.
+USUAL_SHARE = 0.3  # A batch's free weights are smoothed with this much of the average composition.
+
+
+class Assumptions(NamedTuple):
+    """How much a fit takes for granted."""
+
+    name: str
+    evenness: (
+        float | None
+    )  # 0: batches have one composition. Above 0, that is enforced. None: each has its own.
+    sharpness: float  # The precision of a component, over the inverse mean squared distance to the nearest.
+    most_samples: float  # No component counts for more, so that a large one cannot outvote the others.
+    width: float  # of the kernel, as a share of the mean squared distance between components.
+    affine: float  # The weight of the kernel's linear term, which lets a batch rotate and scale.
+    damping: float  # Effects shrink along the directions in which samples vary within batches.
+
+
+CAUTIOUS = Assumptions("cautious", evenness=None, sharpness=5, most_samples=5, width=1, affine=0, damping=0.5)
+NEUTRAL = Assumptions("neutral", evenness=0, sharpness=4, most_samples=8, width=0.5, affine=0, damping=0)
+BOLD = Assumptions("bold", evenness=1, sharpness=4, most_samples=15, width=0.4, affine=1, damping=0)
+
+# The vote for a first shift.
+
+MODES = 16  # that sum up a batch. A vote costs their number to the fourth power.
+NEARLY_BEST = 0.8  # Of the shifts with this share of the most votes, the shortest is taken.
+
+# The score by which a fit is chosen. Its unit is the log of a squared distance.
+
+QUERIES = 1000  # The samples whose neighbours are looked at. The score's noise is then about 0.05.
+MIXED_ENOUGH = 0.95  # Local mixing above this is noise, and earns nothing.
+MARGIN = 0.02
+WEIGHTS = {
+    "shape": 1.0,
+    "density": 0.8,
+    "mixing": 0.3,
+    "tearing": -1.5,
+    "warping": -1.0,
+    "agreement": 4.0,  # With `keep`, the classes outweigh what X alone suggests.
+}
+
+# What is reported.
+
+CLEAR_SHAPE = 0.15  # Batches that fit each other no better than their mirror images were overlaid on trust.
+WARPED = 0.1  # An effect that varies by less than this share of a batch's spread is called a shift.
+
+# `keep`.
+
+HELD_OUT = 4  # One in so many samples of known class judges whether the classes help.
+TOLERATED_LOSS = 0.015  # The classes are used unless they may cost this much agreement on those samples.

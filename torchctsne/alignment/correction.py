@@ -1,0 +1,152 @@
+"""The correction for one column of labels, or for numbers: fitted on a sample, and applied to all rows."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.extmath import randomized_svd
+
+from .._compiled import for_blocks
+from .._labels import UNKNOWN, order_by
+from .additive import fit_effects
+from .choice import Candidate, Contest, best_of
+from .constants import AXES, BASIS_FUNCTIONS
+from .designs import Basis, Batches, DesignMatrix
+from .encoding import Design
+from .mixture import Mixture
+from .sample import draw, is_typical
+
+_BLOCK = 1024  # rows
+_NEGLIGIBLE = 1e-4  # An effect on a feature that stays below this is rounding, which would part equal rows.
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A fitted mixture, with the way from a sample and its prior to the model's terms."""
+
+    mixture: Mixture
+    batches: np.ndarray | None  # For labels: the batch that each of the prior's groups stands for.
+    basis: (
+        np.ndarray | None
+    )  # Otherwise: the basis functions, as weights of the regressors and of a constant.
+    axes: np.ndarray | None  # The principal components in which wide data is modelled.
+    outside: np.ndarray | None  # The shifts at right angles to those.
+
+    def add_to(self, displacement: np.ndarray, X: np.ndarray, design: Design) -> None:
+        """Add the step that corrects each of the samples X + displacement."""
+        codes = design.strongest if self.batches is None else np.r_[self.batches, UNKNOWN][design.strongest]
+        rows = order_by(codes + 1)[np.count_nonzero(codes == UNKNOWN) :]  # so that a block has few batches
+
+        def correct(block: slice) -> None:
+            own = rows[block]
+            # In float64, so that the rounded result does not depend on the other rows of the call.
+            seen = np.add(X[own], displacement[own], dtype=np.float64)
+            if self.basis is None:
+                matrix: DesignMatrix = Batches(codes[own], len(self.mixture.effects))
+            else:
+                matrix = _in_basis(design.of_rows(own), self.basis, np.float64)
+            if self.axes is None:
+                displacement[own] -= self.mixture.effect_on(seen, matrix)
+            else:
+                inside = self.mixture.effect_on(seen @ self.axes.T, matrix)
+                displacement[own] -= inside @ self.axes + matrix.matrix @ self.outside
+
+        for_blocks(correct, len(rows), _BLOCK)
+
+    def relative_to(self, batch: int) -> "Correction":
+        """The same correction, in which this batch stays where it is."""
+        means, effects = self.mixture.means, self.mixture.effects
+        mixture = replace(self.mixture, means=means + effects[batch], effects=effects - effects[batch])
+        outside = None if self.outside is None else self.outside - self.outside[batch]
+        return replace(self, mixture=mixture, outside=outside)
+
+
+class Findings(NamedTuple):
+    """What the fit of a correction has seen."""
+
+    candidates: list[Candidate]
+    chosen: Candidate
+    evidence: float  # that the corrected batches hold the same things
+    codes: np.ndarray  # The code of each batch of the scores.
+
+
+def fit_correction(
+    X: np.ndarray,
+    design: Design,
+    grouping: np.ndarray | None,
+    priority: np.ndarray,
+    classes: np.ndarray | None = None,
+    fixed: int | None = None,
+) -> tuple[Correction | None, Findings | None]:
+    """Return the correction, unless X is best left as it is, and the findings, unless there is nothing to fit.
+
+    For labels, `grouping` has the code of each of the prior's groups. The label with the `fixed` code is taken
+    to have no effect. Without a grouping, the design is one of numbers or memberships.
+    """
+    codes = design.strongest if grouping is None else np.r_[grouping, UNKNOWN][design.strongest]
+    if not 1 < np.count_nonzero(np.bincount(codes + 1)[1:]) < np.count_nonzero(codes != UNKNOWN):
+        return None, None
+    drawn = [rows[is_typical(X[rows])] for rows in draw(priority, codes)]
+    rows, present = np.concatenate(drawn), codes[[own[0] for own in drawn]]
+    batches = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
+    batch_of = np.full(codes.max() + 2, UNKNOWN)  # The last entry serves the code −1.
+    batch_of[present] = np.arange(len(drawn))
+
+    sample, basis = X[rows], None
+    if grouping is not None:
+        matrix: DesignMatrix = Batches(batches, len(drawn), None if fixed is None else batch_of[fixed])
+    else:
+        basis = _basis_functions(sample, design.of_rows(rows))
+        matrix = _in_basis(design.of_rows(rows), basis, np.float32)
+    axes = None
+    if X.shape[1] > AXES and len(rows) > 2:
+        axes = randomized_svd(
+            sample - sample.mean(axis=0), min(AXES, len(rows) - 1), n_iter=2, random_state=0
+        )[2]
+
+    contest = Contest(
+        sample if axes is None else sample @ axes.T,
+        matrix,
+        batches,
+        None if classes is None else classes[rows],
+    )
+    candidates = contest.candidates()
+    chosen = best_of(candidates)
+    if chosen.mixture is None:
+        return None, Findings(candidates, chosen, 0.0, present)
+
+    effects = chosen.mixture.effects
+    mixture = replace(chosen.mixture, effects=effects * (abs(effects).max(axis=(0, 1)) > _NEGLIGIBLE))
+    outside = None if axes is None else contest.shifts(sample - sample @ axes.T @ axes)
+    correction = Correction(mixture, None if grouping is None else batch_of[grouping], basis, axes, outside)
+    return correction, Findings(candidates, chosen, contest.evidence(chosen), present)
+
+
+def _basis_functions(X: np.ndarray, design: Design) -> np.ndarray:
+    """The numbers themselves, and the functions of the prior that explain most of X (reduced-rank regression).
+
+    They are returned as weights of the regressors and of a constant, and are uncorrelated with variance 1.
+    """
+    regressors, centred = design.regressors, X - X.mean(axis=0)
+    (weights,) = fit_effects(centred.astype(np.float64), [regressors])
+    _, sizes, directions = np.linalg.svd(regressors @ weights, full_matrices=False)
+    by_chance = regressors.shape[1] * (centred @ directions.T).var(axis=0)
+    is_clear = (sizes**2 > 2 * by_chance) | (np.arange(len(sizes)) == 0)
+    weights = weights @ directions[is_clear].T / (sizes[is_clear] + 1e-12)
+    if 0 < (n_numbers := design.numbers.shape[1]) <= BASIS_FUNCTIONS // 2:
+        weights = np.c_[
+            np.eye(regressors.shape[1], n_numbers, n_numbers - regressors.shape[1]) / np.sqrt(len(X)), weights
+        ]
+    values = regressors @ (weights := weights[:, :BASIS_FUNCTIONS])
+    _, sizes, directions = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    is_new = sizes >= 0.03 * sizes[0]  # The others nearly repeat these.
+    whitening = directions[is_new].T / (sizes[is_new] + 1e-12) * np.sqrt(len(X))
+    return np.vstack([weights, -values.mean(axis=0)]) @ whitening
+
+
+def _in_basis(design: Design, basis: np.ndarray, dtype: type) -> Basis:
+    shares = sp.diags_array(1 / design.memberships.sum(axis=1)) @ design.memberships
+    return Basis(
+        (design.regressors @ basis[:-1] + basis[-1]).astype(dtype), sp.csr_array(shares, dtype=dtype)
+    )
