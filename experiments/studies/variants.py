@@ -12,6 +12,7 @@ import torchctsne as ct
 from experiments.data.digits import sample_digits
 from experiments.drawing import map_rows
 from experiments.methods.variants import NCVis, NegTSNE, PaCMAPLike
+from experiments.removal.runs import unless_undefined
 from experiments.study import Report, Settings
 from torchctsne.metrics import label_match, label_mixing, label_purity, neighbours_kept
 
@@ -67,9 +68,9 @@ def _embeddings(data: DataSet, settings: Settings) -> list[dict[str, NDArray]]:
 def _scores(data: DataSet, Y: NDArray) -> dict[str, float]:
     return {
         "mixing": min(1.0, label_mixing(Y, data.batch, within=data.classes)),
-        "match": label_match(Y, data.batch, data.classes),
+        "match": unless_undefined(label_match, Y, data.batch, data.classes),
         "purity": label_purity(Y, data.classes),
-        "neighbours kept": neighbours_kept(data.X, Y, data.batch),
+        "neighbours kept": unless_undefined(neighbours_kept, data.X, Y, data.batch),
     }
 
 
