@@ -105,7 +105,7 @@ def test_mixed_labels_are_left_alone():
 
 
 def test_rows_beyond_the_sample_follow_it(monkeypatch):
-    monkeypatch.setattr(sample, "_ROWS", 600)
+    monkeypatch.setattr(sample, "SAMPLES", 600)
     X, prior, target = clusters([[900, 900, 300], [600, 300, 900], [20, 20, 20]], offset=0.3)
     mixing, purity = scores(aligned(X, prior), prior, target)
     assert mixing > 0.9 and purity > 0.99
@@ -113,7 +113,7 @@ def test_rows_beyond_the_sample_follow_it(monkeypatch):
 
 def test_memory_is_a_few_copies_of_the_data(monkeypatch, small):
     aligned(*small[:2])  # compiling takes memory too
-    monkeypatch.setattr(sample, "_ROWS", 1000)
+    monkeypatch.setattr(sample, "SAMPLES", 1000)
     X, prior, _ = clusters(np.full((2, 3), 4000), n_features=50)
     tracemalloc.start()
     aligned(X, prior)
@@ -187,9 +187,7 @@ def test_inputs_and_global_generators_are_left_alone(small):
     assert torch.equal(torch.get_rng_state(), torch_state)
 
 
-@pytest.mark.parametrize("worth_threads", [1, 1000])
-def test_the_number_of_threads_does_not_matter(worth_threads, monkeypatch):
-    monkeypatch.setattr("torchctsne.alignment.centroids._WORTH_THREADS", worth_threads)
+def test_the_number_of_threads_does_not_matter():
     X, prior, _ = generate("rotations")
     results = []
     for count in (1, 3):

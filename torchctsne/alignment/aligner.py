@@ -22,25 +22,25 @@ from .keep import encode_keep
 from .model import fit_alignment
 from .report import Outcome, doubt_about
 
-_PEAK_COPIES = 8  # of X, dense
+_PEAK_COPIES = 6  # of X, dense, with `keep` and a prior of several parts
 _METRICS = ("euclidean", *ANGULAR)
 _LISTED = 8  # labels, in a message
 
 
 class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Moves the rows of each label onto the matching rows of the others, as far as the evidence goes.
+    """Batch correction: takes the effects of labels, numbers or memberships out of the samples.
 
-    Each label is shifted, and then rotated and scaled (Procrustes) and warped (kernel ridge regression) if
-    that mixes the labels further. Labels may differ in size and hold the clusters in any shares, and labels
-    that coincide already are not moved. The effect of numbers is fitted within clusters. Nothing in the
-    result is left to a seed.
+    The samples are modelled as a mixture whose components each batch displaces, by a shift and a smooth local
+    part. The model is fitted under weak and strong assumptions, and the fit that brings the batches together
+    with the least distortion is kept. Batches may differ in size and composition, and batches that coincide
+    already are not moved. The result depends on no seed, and not on the order of the rows.
 
     Parameters
     ----------
     reference : hashable, optional
         A label whose rows stay where they are; for several columns, a tuple. By default the mean row does.
-    metric : {"euclidean", "cosine"}
-        With "cosine", rows are first scaled to length 1.
+    metric : {"euclidean", "cosine", "correlation"}
+        With "cosine", rows are first scaled to length 1. With "correlation", they are centred before that.
     use_y : bool
         Whether a positional `y` stands for the prior when `prior` is not given. Set it to False in a
         `Pipeline`, where `y` is the target.
@@ -50,6 +50,8 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     report_ : DataFrame
         A row for each label, and one for each part of numbers: its `factor`, its number of `rows`, the
         `action`, the mean `distance` that its rows moved, and the `evidence`.
+    candidates_ : DataFrame
+        A row for each fit that was tried, with the terms of its score and whether it was `chosen`.
 
     Examples
     --------
@@ -60,12 +62,11 @@ class Aligner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     References
     ----------
-    Schönemann (1966). A generalized solution of the orthogonal Procrustes problem. Psychometrika 31.
-
-    Cuturi (2013). Sinkhorn distances: lightspeed computation of optimal transport. NIPS.
+    Korsunsky et al. (2019). Fast, sensitive and accurate integration of single-cell data with Harmony.
+    Nature Methods 16.
     """
 
-    _outcomes: Sequence[Outcome] = ()  # for each part of the prior; a saved model does not hold them
+    _outcomes: Sequence[Outcome] = ()  # for each part of the prior
 
     use_y = True  # for an aligner that an earlier release saved
 
@@ -174,8 +175,13 @@ def move_points(aligner: Aligner, X: Matrix, prior: Labels | Prior, align: bool)
         return torch.from_numpy(aligner._alignment.move(aligner._rows(X), prior, align)).to(device_of(X))
 
 
+def in_new_batches(aligner: Aligner, prior: Labels | Prior, n_rows: int) -> int:
+    """The number of samples whose labels the fit did not see."""
+    return aligner._alignment.count_new(prior, n_rows)
+
+
 def outcomes_of(aligner: Aligner) -> Sequence[Outcome]:
-    """What the fit found for each part of the prior. It is empty for an aligner that was loaded."""
+    """What the fit found for each part of the prior. Models of format 3 do not hold it."""
     return aligner._outcomes
 
 

@@ -17,8 +17,20 @@ from .._compiled import in_parallel
 from .._labels import UNKNOWN, group_sizes
 from ..neighbours import nearest_neighbours
 from .additive import fit_effects
-from .constants import BOLD, CAUTIOUS, MARGIN, MIXED_ENOUGH, NEUTRAL, QUERIES, WEIGHTS, Assumptions
-from .designs import Batches, DesignMatrix
+from .constants import (
+    BEYOND_CHANCE,
+    BOLD,
+    CAUTIOUS,
+    MARGIN,
+    MIXED_ENOUGH,
+    NEUTRAL,
+    QUERIES,
+    RIGID,
+    WARPING_OF_NUMBERS,
+    WEIGHTS,
+    Assumptions,
+)
+from .designs import Basis, Batches, DesignMatrix
 from .geometry import means_by
 from .mixing import NEIGHBOURS, LocalMixing
 from .mixture import Mixture, fit_mixture
@@ -26,7 +38,6 @@ from .vote import voted_shifts
 
 AS_GIVEN, VOTED, CENTRED = "as given", "voted", "centred"
 
-_NEAREST = 3  # neighbours, whose distance measures the density
 _CLOSE = 10  # neighbours in X, which a correction should not pull away
 _ROUNDING = 1e-4  # in a squared distance
 _BLOCK = 128  # queries
@@ -36,16 +47,17 @@ class Score(NamedTuple):
     """What a correction does to the sample. Distances enter as the mean log of their squares."""
 
     shape: float  # How much nearer to other batches the samples lie than their mirror images do.
-    density: float  # Minus the distance to the nearest samples of any batch, which estimates the likelihood.
-    mixing: LocalMixing
+    mixing: (
+        float  # The cube of the local mixing. Any fit raises a low one a little, which should earn little.
+    )
+    evenness: float  # Whether the batches are found in the same places.
     tearing: float  # How far neighbours in X were pulled apart.
     warping: float  # How far the effect is from a plain shift, over the spread within batches.
     agreement: float  # The share of neighbours that have a sample's kept class.
 
     @property
     def total(self) -> float:
-        terms = self._replace(mixing=min(self.mixing.ratio, MIXED_ENOUGH))  # type: ignore[arg-type]
-        return sum(WEIGHTS[name] * term for name, term in terms._asdict().items())
+        return sum(WEIGHTS[name] * term for name, term in self._asdict().items())
 
 
 class Candidate(NamedTuple):
@@ -54,6 +66,7 @@ class Candidate(NamedTuple):
     mixture: Mixture | None
     corrected: np.ndarray
     score: Score
+    mixing: LocalMixing
 
 
 class Contest:
@@ -68,14 +81,34 @@ class Contest:
         self.before = self._squares(X, self.neighbours[:, :_CLOSE])
         self.spread = self._beyond_shifts(X)
 
-    def candidates(self) -> list[Candidate]:
-        """A cautious fit from each start, a neutral one from the best of those, and a bold one."""
-        starts = self._starts()
-        as_given = Candidate(AS_GIVEN, None, None, self.X, self._score(self.X))
-        fits = [partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()]
-        *cautious, bold = in_parallel([*fits, partial(self._fit, CENTRED, starts[CENTRED], BOLD)])
-        name = best_of(cautious).start
-        return [as_given, *cautious, self._fit(name, starts[name], NEUTRAL), bold]
+    def run(self) -> tuple[Candidate, list[Candidate]]:
+        """Return the winner and all candidates: a cautious fit from each start, and then bolder ones."""
+        starts, of_batches = self._starts(), isinstance(self.design, Batches)
+        as_given = Candidate(AS_GIVEN, None, None, self.X, *self._judge(self.X))
+        cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
+        best_start = best_of(cautious).start
+        bolder = (
+            [(CENTRED, RIGID), (best_start, NEUTRAL), (CENTRED, BOLD)]
+            if of_batches
+            else [(best_start, NEUTRAL)]
+        )
+        fits = [
+            *cautious,
+            *in_parallel([partial(self._fit, name, starts[name], how) for name, how in bolder]),
+        ]
+        if of_batches:
+            return best_of([as_given, *fits]), [as_given, *fits]
+        # The effect of numbers leaves no gap between their bins, so the score cannot see a small one.
+        return best_of(fits) if self._is_beyond_chance(best_of(cautious)) else as_given, [as_given, *fits]
+
+    def _is_beyond_chance(self, candidate: Candidate) -> bool:
+        """A permutation test: the same fit to shuffled numbers must find a clearly smaller effect."""
+        order = np.random.default_rng(0).permutation(len(self.X))
+        shuffled = Basis(self.design.matrix[order], self.design.shares[order])
+        start = np.linalg.lstsq(shuffled.matrix, self.X - self.X.mean(axis=0), rcond=None)[0]
+        mixture = fit_mixture(self.X, shuffled, start * (candidate.start == CENTRED), CAUTIOUS, self.classes)
+        found, by_chance = self.X - candidate.corrected, mixture.effect_on(self.X, shuffled)
+        return bool(found.var(axis=0).sum() > BEYOND_CHANCE * by_chance.var(axis=0).sum())
 
     def evidence(self, candidate: Candidate) -> float:
         """The shape that the batches share, also if it is symmetric and so its own mirror image.
@@ -87,7 +120,9 @@ class Contest:
         firsts, own = sizes.cumsum() - sizes, codes[self.queries]
         a, b, c, d = Z[firsts[own] + rng.integers(sizes[own], size=(4, len(own)))]
         blurred = means_by(codes, Z)[own] + (a - b + c - d) / 2
-        return max(candidate.score.shape, self._gap(blurred, Z) - self._gap(Z[self.queries], Z))
+        beyond_gaussian = self._gap(blurred, Z) - self._gap(Z[self.queries], Z)
+        # A warp can match any two clusters with any other two, so it counts against this weaker test.
+        return max(candidate.score.shape, beyond_gaussian - 2 * candidate.score.warping)
 
     def shifts(self, X: np.ndarray) -> np.ndarray:
         """The effects on other features of the same samples, by a plain regression."""
@@ -121,9 +156,9 @@ class Contest:
     def _fit(self, name: str, start: np.ndarray, assumed: Assumptions) -> Candidate:
         mixture = fit_mixture(self.X, self.design, start, assumed, self.classes)
         Z = self.X - mixture.effect_on(self.X, self.design)
-        return Candidate(name, assumed, mixture, Z, self._score(Z))
+        return Candidate(name, assumed, mixture, Z, *self._judge(Z))
 
-    def _score(self, Z: np.ndarray) -> Score:
+    def _judge(self, Z: np.ndarray) -> tuple[Score, LocalMixing]:
         neighbours = self.neighbours if Z is self.X else self._neighbours(Z)
 
         # Any two clusters can be made to overlap by shifting one of them, so closeness alone is no evidence.
@@ -131,19 +166,23 @@ class Contest:
         across = self._nearest_across(Z[self.queries], Z)
         mirrored = (2 * means_by(self.codes, Z)[self.codes] - Z)[self.queries]
         shape = self._gap(mirrored, Z) - _mean_log(squared_lengths(Z[self.queries] - Z[across]))
-        density = -_mean_log(self._squares(Z, neighbours[:, :_NEAREST]).mean(axis=1))
 
-        floor = 0.01 * np.median(self.before) + _ROUNDING  # A pair that nearly coincides must not decide alone.
+        floor = (
+            0.01 * np.median(self.before) + _ROUNDING
+        )  # A pair that nearly coincides must not decide alone.
         stretch = (self._squares(Z, neighbours=self.neighbours[:, :_CLOSE]) + floor) / (self.before + floor)
         tearing = float(np.log(stretch).clip(0).mean())
         warping = (self._beyond_shifts(Z - self.X) / (self.spread + _ROUNDING)) ** 0.5
+        if isinstance(self.design, Basis):
+            warping *= WARPING_OF_NUMBERS
 
         agreement = 0.0
         if self.classes is not None:
             found = neighbours[:, :_CLOSE], across[:, None]
             agreement = float(agreements(self.classes, self.codes, self.queries, *found).mean())
         mixing = LocalMixing.among(neighbours, self.queries, self.codes)
-        return Score(shape, density, mixing, tearing, warping, agreement)
+        ratio = MIXED_ENOUGH if mixing.is_mixed else min(mixing.ratio, MIXED_ENOUGH)
+        return Score(shape, ratio**3, min(mixing.evenness, 1.0), tearing, warping, agreement), mixing
 
     def _neighbours(self, Z: np.ndarray) -> np.ndarray:
         k = min(NEIGHBOURS, len(Z) - 1)
@@ -158,7 +197,9 @@ class Contest:
         for start in range(0, len(points), _BLOCK):
             closeness = points[start : start + _BLOCK] @ Z.T
             closeness -= halves
-            np.copyto(closeness, -np.inf, where=self.codes[self.queries[start : start + _BLOCK], None] == self.codes)
+            np.copyto(
+                closeness, -np.inf, where=self.codes[self.queries[start : start + _BLOCK], None] == self.codes
+            )
             found.append(closeness.argmax(axis=1))
         return np.concatenate(found)
 
@@ -171,10 +212,11 @@ def _mean_log(squares: np.ndarray) -> float:
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
-    """A later candidate assumes more, so it must win by more than the noise of the score."""
+    """A later candidate assumes more, so it must win by a margin. It is larger for any move at all."""
     best = candidates[0]
     for candidate in candidates[1:]:
-        best = candidate if candidate.score.total > best.score.total + MARGIN else best
+        margin = MARGIN if best.mixture else 3 * MARGIN
+        best = candidate if candidate.score.total > best.score.total + margin else best
     return best
 
 

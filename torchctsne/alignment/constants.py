@@ -12,7 +12,7 @@ SAMPLES = 5000  # This bounds the time of a fit. Small batches are drawn whole, 
 FEWEST_PER_BATCH = 24  # Fewer would not show a batch's shift, so with very many batches the sample grows.
 OUTLYING = 25  # A sample is left out beyond this multiple of the squared radius of 90% of its batch.
 AXES = 64  # Wider data is modelled in its principal components. Outside them, an effect is a plain shift.
-BASIS_FUNCTIONS = 12  # The most for numbers or memberships. The regression costs their number cubed.
+BASIS_FUNCTIONS = 24  # The most for numbers or memberships. The regression costs their number cubed.
 
 # The mixture model.
 
@@ -20,6 +20,7 @@ SAMPLES_PER_COMPONENT = 30  # With fewer, a component would seldom hold several 
 FEWEST_COMPONENTS, MOST_COMPONENTS = 8, 80  # More components took longer and corrected no better.
 ROUNDS = 10  # of EM. Later rounds mostly slide batches along their differences in composition.
 NOISE_OVER_EFFECT = 3.0  # The ratio of the two variances. An effect seen in three samples is halved.
+LEVERAGE = 3  # Assignments are so much sharper for numbers, where one stray sample can tilt a slope.
 USUAL_SHARE = 0.3  # A batch's free weights are smoothed with this much of the average composition.
 
 
@@ -37,6 +38,9 @@ class Assumptions(NamedTuple):
     damping: float  # Effects shrink along the directions in which samples vary within batches.
 
 
+RIGID = Assumptions(
+    "rigid", evenness=0, sharpness=0, most_samples=0, width=0, affine=0, damping=0
+)  # a plain shift
 CAUTIOUS = Assumptions("cautious", evenness=None, sharpness=5, most_samples=5, width=1, affine=0, damping=0.5)
 NEUTRAL = Assumptions("neutral", evenness=0, sharpness=4, most_samples=8, width=0.5, affine=0, damping=0)
 BOLD = Assumptions("bold", evenness=1, sharpness=4, most_samples=15, width=0.4, affine=1, damping=0)
@@ -48,14 +52,18 @@ NEARLY_BEST = 0.8  # Of the shifts with this share of the most votes, the shorte
 
 # The score by which a fit is chosen. Its unit is the log of a squared distance.
 
-QUERIES = 1000  # The samples whose neighbours are looked at. The score's noise is then about 0.05.
+QUERIES = 1000  # The samples whose neighbours are looked at.
 MIXED_ENOUGH = 0.95  # Local mixing above this is noise, and earns nothing.
-MARGIN = 0.02
+BEYOND_CHANCE = (
+    2  # An effect of numbers counts if it has this multiple of the variance that shuffled ones get.
+)
+MARGIN = 0.018  # A fit that assumes more must win by this much, so that noise does not choose.
+WARPING_OF_NUMBERS = 0.3  # Clusters often have slopes of their own, so this warping counts less.
 WEIGHTS = {
     "shape": 1.0,
-    "density": 0.8,
-    "mixing": 0.3,
-    "tearing": -1.5,
+    "mixing": 0.45,
+    "evenness": 0.1,  # It shows a shift amid much noise. More would pay for overlaying different classes.
+    "tearing": -1.0,
     "warping": -1.0,
     "agreement": 4.0,  # With `keep`, the classes outweigh what X alone suggests.
 }

@@ -10,7 +10,7 @@ from sklearn.utils.extmath import randomized_svd
 from .._compiled import for_blocks
 from .._labels import UNKNOWN, order_by
 from .additive import fit_effects
-from .choice import Candidate, Contest, best_of
+from .choice import Candidate, Contest
 from .constants import AXES, BASIS_FUNCTIONS
 from .designs import Basis, Batches, DesignMatrix
 from .encoding import Design
@@ -67,7 +67,7 @@ class Findings(NamedTuple):
 
     candidates: list[Candidate]
     chosen: Candidate
-    evidence: float  # that the corrected batches hold the same things
+    evidence: float | None  # that the batches hold the same things, if they were moved
     codes: np.ndarray  # The code of each batch of the scores.
 
 
@@ -79,10 +79,10 @@ def fit_correction(
     classes: np.ndarray | None = None,
     fixed: int | None = None,
 ) -> tuple[Correction | None, Findings | None]:
-    """Return the correction, unless X is best left as it is, and the findings, unless there is nothing to fit.
+    """Return the correction and the findings. Either is None if X stays as it is, or has nothing to fit.
 
-    For labels, `grouping` has the code of each of the prior's groups. The label with the `fixed` code is taken
-    to have no effect. Without a grouping, the design is one of numbers or memberships.
+    For labels, `grouping` has the code of each of the prior's groups, and the label with the `fixed` code has
+    no effect. Without a grouping, the design is one of numbers or memberships.
     """
     codes = design.strongest if grouping is None else np.r_[grouping, UNKNOWN][design.strongest]
     if not 1 < np.count_nonzero(np.bincount(codes + 1)[1:]) < np.count_nonzero(codes != UNKNOWN):
@@ -111,22 +111,23 @@ def fit_correction(
         batches,
         None if classes is None else classes[rows],
     )
-    candidates = contest.candidates()
-    chosen = best_of(candidates)
+    chosen, candidates = contest.run()
     if chosen.mixture is None:
-        return None, Findings(candidates, chosen, 0.0, present)
+        return None, Findings(candidates, chosen, None, present)
 
     effects = chosen.mixture.effects
     mixture = replace(chosen.mixture, effects=effects * (abs(effects).max(axis=(0, 1)) > _NEGLIGIBLE))
     outside = None if axes is None else contest.shifts(sample - sample @ axes.T @ axes)
     correction = Correction(mixture, None if grouping is None else batch_of[grouping], basis, axes, outside)
-    return correction, Findings(candidates, chosen, contest.evidence(chosen), present)
+    evidence = None if grouping is None else contest.evidence(chosen)
+    return correction, Findings(candidates, chosen, evidence, present)
 
 
 def _basis_functions(X: np.ndarray, design: Design) -> np.ndarray:
-    """The numbers themselves, and the functions of the prior that explain most of X (reduced-rank regression).
+    """The numbers themselves, and the functions of the prior that explain most of X.
 
-    They are returned as weights of the regressors and of a constant, and are uncorrelated with variance 1.
+    Those come from a reduced-rank regression. All are returned as weights of the regressors and a constant.
+    They are uncorrelated, and a sample's values have a length of about 1, as a row of a one-hot matrix has.
     """
     regressors, centred = design.regressors, X - X.mean(axis=0)
     (weights,) = fit_effects(centred.astype(np.float64), [regressors])
@@ -134,14 +135,14 @@ def _basis_functions(X: np.ndarray, design: Design) -> np.ndarray:
     by_chance = regressors.shape[1] * (centred @ directions.T).var(axis=0)
     is_clear = (sizes**2 > 2 * by_chance) | (np.arange(len(sizes)) == 0)
     weights = weights @ directions[is_clear].T / (sizes[is_clear] + 1e-12)
-    if 0 < (n_numbers := design.numbers.shape[1]) <= BASIS_FUNCTIONS // 2:
+    if 0 < (n_numbers := design.numbers.shape[1]) <= BASIS_FUNCTIONS // 4:
         weights = np.c_[
             np.eye(regressors.shape[1], n_numbers, n_numbers - regressors.shape[1]) / np.sqrt(len(X)), weights
         ]
     values = regressors @ (weights := weights[:, :BASIS_FUNCTIONS])
     _, sizes, directions = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
     is_new = sizes >= 0.03 * sizes[0]  # The others nearly repeat these.
-    whitening = directions[is_new].T / (sizes[is_new] + 1e-12) * np.sqrt(len(X))
+    whitening = directions[is_new].T / (sizes[is_new] + 1e-12) * np.sqrt(len(X) / is_new.sum())
     return np.vstack([weights, -values.mean(axis=0)]) @ whitening
 
 

@@ -14,7 +14,7 @@ from .encoding import Design, Encoding
 class FactorCorrections:
     """The corrections of one part, which are applied in turn.
 
-    Several columns of labels have one for their combinations, and then one for each column that is still apart.
+    Several columns of labels have one for their combinations, and then one for each column.
     """
 
     encoding: Encoding
@@ -75,7 +75,7 @@ def residuals(X: np.ndarray, designs: list[Design], effects: list[np.ndarray]) -
 
 
 def _groupings(factor: Factor) -> list[np.ndarray | None]:
-    """For each correction, the label that each of the prior's groups has in it. None stands for gradual ones."""
+    """For each correction, the label that each of the prior's groups has in it. Gradual ones have None."""
     if factor.is_gradual:
         return [None]
     groupings: list[np.ndarray | None] = [np.arange(factor.matrix.shape[1])]

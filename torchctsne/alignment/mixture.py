@@ -45,17 +45,22 @@ def fit_mixture(
     With `classes`, each component belongs to one class, and takes no samples of another.
     """
     X = X - design.matrix @ start
+    if assumed is constants.RIGID:  # This is the model with a single component.
+        return Mixture(
+            X.mean(axis=0)[None], start[:, None], np.zeros((design.shares.shape[1], 1), X.dtype), 1.0
+        )
     means, owners = _first_components(X, classes)
     effects = np.zeros((design.n_columns, *means.shape), X.dtype)
     log_weights = np.zeros((design.shares.shape[1], len(means)), X.dtype)
     damping = _damping(X, design, assumed.damping)
+    sharpness = assumed.sharpness * (1 if isinstance(design, Batches) else constants.LEVERAGE)
     is_barred = None if classes is None else _are_different(classes, owners)
 
     for _ in range(constants.ROUNDS):
         distances = design.distances(X, means, effects)
         if is_barred is not None:
             distances[is_barred] = np.inf
-        precision = assumed.sharpness / (float(distances.min(axis=1).mean()) + _LEAST_VARIANCE)
+        precision = sharpness / (float(distances.min(axis=1).mean()) + _LEAST_VARIANCE)
         R = _assignments(distances, precision, design.shares @ log_weights)
         counts = design.shares.T @ R
         log_weights = _log_weights(counts, assumed.evenness)
@@ -127,7 +132,7 @@ def _rank(design: DesignMatrix, n_samples: int) -> int:
 
 
 def _damping(X: np.ndarray, design: DesignMatrix, strength: float) -> np.ndarray:
-    """Along directions in which samples vary within a batch, a gap may be only a difference in composition."""
+    """Along directions in which samples vary within a batch, a gap may be a difference in composition."""
     shares = design.shares
     within = X - shares @ (shares.T @ X / (shares.sum(axis=0)[:, None] + 1e-6))
     covariance = within.T @ within

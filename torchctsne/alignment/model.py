@@ -1,4 +1,4 @@
-"""The moves of all parts of a prior: fitting them in turn, and moving old and new rows by them."""
+"""The corrections for all parts of a prior: fitting them in turn, and applying them to any samples."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from .._arrays import extremes, squared_lengths
 from .._compiled import serial_blas
 from .._inputs import warn
 from .._labels import UNKNOWN, encode_labels, members_of, one_hot
-from ..priors.factors import NUMBERS, Factor
+from ..priors.factors import LABELS, NUMBERS, Factor
 from ..priors.given import label_codes
 from .additive import explained, fit_effects
 from .anchors import Anchors
@@ -58,6 +58,14 @@ class Alignment:
                 total[batch] += self._onto_anchors(X[batch] + total[batch])
         return self.added(rows, total)
 
+    def count_new(self, y: Any, n_rows: int) -> int:
+        """The number of samples whose labels the fit did not see."""
+        encodings = [factor.encoding for factor in self.factors]
+        if y is None or not any(encoding.kind == LABELS for encoding in encodings):
+            return 0
+        parts = zip(designs_of(y, encodings, n_rows), encodings, strict=True)
+        return int(np.any([~part.is_known for part, its in parts if its.kind == LABELS], axis=0).sum())
+
     def added(self, rows: np.ndarray, displacement: np.ndarray) -> np.ndarray:
         moved = displacement.astype(rows.dtype, copy=False)
         moved *= self.unit
@@ -103,6 +111,12 @@ class Alignment:
                 f"A new batch of {len(batch):,} rows shares too few clusters with the fitted rows to show "
                 "where it belongs, and was moved to where it fits best. To settle it, fit all rows with "
                 "keep=."
+            )
+        elif findings and not findings.chosen.mixing.is_nearly_mixed and correction is None:
+            warn(
+                f"A new batch of {len(batch):,} rows was left unaligned, because no correction brought it "
+                "nearer to the fitted rows without distorting it. It may hold other classes. If not, fit all "
+                "rows with keep=."
             )
         displacement = np.zeros_like(batch)
         if correction is not None:

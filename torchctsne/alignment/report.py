@@ -37,13 +37,13 @@ def outcome_of(findings: list[Findings], is_confounded: bool, is_kept: bool) -> 
     )
     if not findings:
         return Outcome(has_moved, doubt)
-    mixing = findings[0].chosen.score.mixing
+    mixing = findings[0].chosen.mixing
     return Outcome(has_moved, doubt, mixing.ratio, mixing.evenness)
 
 
 def is_assumed(findings: Findings) -> bool:
     """Whether the batches were overlaid although they are hardly more alike than by chance."""
-    return findings.chosen.mixture is not None and findings.evidence < CLEAR_SHAPE
+    return findings.evidence is not None and findings.evidence < CLEAR_SHAPE
 
 
 def doubt_about(doubt: str, part: str) -> str:
@@ -70,7 +70,7 @@ def report_on(
         action = "detrended" if factor.is_gradual else "shifted, warped" if is_warped else "shifted"
         evidence = ASSUMED if any(map(is_assumed, moving)) else _EVIDENCE_OF_START[moving[0].chosen.start]
         evidence = "kept classes" if is_kept else "slope within clusters" if factor.is_gradual else evidence
-    elif findings and findings[0].chosen.score.mixing.is_nearly_mixed:
+    elif findings and findings[0].chosen.mixing.is_nearly_mixed:
         evidence = "already mixed"
     if factor.kind == NUMBERS:
         return pd.DataFrame(
@@ -83,7 +83,7 @@ def report_on(
     labels = pd.Index([plain_label(factor.key[group]) for group in groups], tupleize_cols=False)
     report = pd.DataFrame(dict(zip(COLUMNS, values, strict=True)), labels)
     if moving:
-        isolated = findings[0].codes[findings[0].chosen.score.mixing.is_isolated]
+        isolated = findings[0].codes[findings[0].chosen.mixing.is_isolated]
         report.loc[np.isin(groups, isolated), "evidence"] = "apart"
     if reference is not None:
         report.loc[groups == reference, ["action", "evidence"]] = "none", "reference"
@@ -99,7 +99,7 @@ def candidates_of(factor: Factor, findings: list[Findings]) -> list[dict[str, ob
             "assumptions": each.assumed.name if each.assumed else "none",
         }
         | each.score._asdict()
-        | {"mixing": each.score.mixing.ratio, "score": each.score.total, "chosen": each is found.chosen}
+        | {"score": each.score.total, "chosen": each is found.chosen}
         for found in findings
         for each in found.candidates
     ]

@@ -58,9 +58,11 @@ def _vote(ours: _Modes, theirs: _Modes, reach: float) -> tuple[np.ndarray, bool]
     best = np.where(totals >= NEARLY_BEST * totals.max(), squared_lengths(shifts), np.inf).argmin()
 
     # Any two clusters can be made to overlap by shifting one of them, so one cluster is no evidence. The
-    # others must outvote the clusters that coincide without a shift.
-    one_cluster = (_closeness(squared_distances(ours.places, ours.places), reach) @ support[best]).max()
-    is_supported = totals[best] - one_cluster > max(totals[0] if best else 0, 0.05)
+    # others must outvote the clusters that coincide without a shift. Only a batch that is a single cluster,
+    # such as a selection in the explorer, has nothing better than its nearest one.
+    together = _closeness(squared_distances(ours.places, ours.places), reach)
+    is_supported = totals[best] - (together @ support[best]).max() > max(totals[0] if best else 0, 0.05)
+    is_supported |= (together @ ours.votes).max() > NEARLY_BEST * ours.votes.sum()
     matched = steps[np.arange(len(steps)), misses[..., best].argmin(axis=1)]
     return support[best] @ matched / (totals[best] + 1e-12), is_supported
 

@@ -1,6 +1,6 @@
 """The warning that goes with a verdict."""
 
-from .._messages import ALIGN, BETA, Message
+from .._messages import ALIGN, BETA, KEEP, Message
 from ..alignment.report import ASSUMED, CONFOUNDED, KEEP_ADVICE, doubt_about
 from .verdict import APART, DETAIL_LOST, MERGED, UNPAIRED, VISIBLE, Ruling
 
@@ -24,7 +24,13 @@ def _advice_on(outcome: str, failed: list[Ruling], can_align: bool) -> str:
         return doubt_about(outcome, columns)
 
     try_align = " Try " + ALIGN + "." if can_align else ""
-    otherwise = " The labels may hold different clusters. If not, lower " + BETA + " or take more neighbours."
+    otherwise = (
+        " Its values may belong to different clusters. "
+        + KEEP
+        + " those, and mixing is judged within each. To overlay them regardless, set "
+        + BETA
+        + " to 0.01 or less."
+    )
     raise_beta = " Raise " + BETA + (", and try " + ALIGN if can_align else "") + "."
     apart = [label for ruling in failed for label in ruling.apart]
     listed = ", ".join(apart[:_LISTED]) + ", ..." * (len(apart) > _LISTED)
@@ -33,7 +39,7 @@ def _advice_on(outcome: str, failed: list[Ruling], can_align: bool) -> str:
         "paired. They stay apart or are overlaid at random." + (try_align or otherwise),
         VISIBLE: f"The map still shows {columns}." + (try_align or otherwise),
         APART: f"Of {columns}, some labels stayed apart from all others: {listed}. Their rows may be of "
-        "other kinds, or faulty." + try_align,
+        "other kinds or kept classes, or faulty." + try_align,
         MERGED: f"Discounting {columns} has probably merged clusters that were apart. "
         + KEEP_ADVICE
         + raise_beta,

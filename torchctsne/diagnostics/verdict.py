@@ -189,6 +189,9 @@ def _labels_apart(
     classes = np.zeros_like(codes) if classes is None else classes
     by_chance = (1 - group_sizes(classes, codes) / group_sizes(classes))[rows]
     own = codes[rows]
+    # A label that shares no kept class with the others is judged as if there were no classes.
+    is_alone = np.bincount(own, by_chance) == 0
+    by_chance = np.where(is_alone[own], 1 - group_sizes(codes)[rows] / len(codes), by_chance)
     found, expected = (
         np.bincount(own, (codes[neighbours] != own[:, None]).mean(axis=1)),
         np.bincount(own, by_chance),

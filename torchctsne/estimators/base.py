@@ -19,6 +19,7 @@ from .._inputs import Matrix, MatrixLike, Seed, as_new_rows, collecting_warnings
 from .._labels import Labels
 from ..affinity.graph import Affinities
 from ..alignment import Aligner
+from ..alignment.aligner import in_new_batches
 from ..losses.ctsne import CTSNELoss
 from ..optim.any_optimizer import MakeOptimizer
 from ..optim.monitor import Callback
@@ -295,6 +296,33 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
             else:
                 places = in_form_of(points, apply(encoder, points))
         return places if isinstance(X, Tensor) else places.numpy()
+
+    def novelty(
+        self, X: MatrixLike, y: Any = None, *, prior: Labels | Prior = None, align: bool | None = None
+    ) -> Any:
+        """Score how unlike the fitted samples each new one is, from 0 to 1.
+
+        `transform` places every sample among the fitted ones, even one of a class that they lack. The score
+        is the share of the fitted samples that are less isolated. So samples like them score evenly between 0
+        and 1, and a score above 0.99 is suspect.
+
+        Parameters
+        ----------
+        X, y, prior
+            As in `transform`.
+        align : bool, optional
+            Whether each new batch is aligned first, so that its batch effect does not count as novel. By
+            default it is, if the model was fitted with `align` and the prior has labels that are new.
+        """
+        check_is_fitted(self)
+        prior, name = chosen_prior(y, prior, self.use_y)
+        if align is None:
+            align = self.aligner_ is not None and in_new_batches(self.aligner_, prior, np.shape(X)[0]) > 0
+        with using_threads(self.n_jobs):
+            points = as_new_rows(self, X)
+            warn_if_reordered(X, prior, name)
+            scores = in_form_of(points, torch.from_numpy(self._reference.novelty(points, prior, align)))
+        return scores if isinstance(X, Tensor) else scores.numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, for `torchctsne.load`. It includes the fitted rows."""

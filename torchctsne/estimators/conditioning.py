@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 from sklearn.base import clone
+from torch import Tensor
 
 from .._inputs import Matrix
 from .._messages import ALIGN
@@ -23,18 +24,16 @@ from .settings import Settings
 # After alignment labels have little left to explain, and a stronger prior overlays unrelated clusters.
 _ALIGNED_BETA = 0.3  # at least
 _ALIGNED_ALPHA = 5  # at most; with many labels, a larger one would tear each of them apart
-_ALIGNED_BETA_OF_NUMBERS = 0.1  # rows overlap with many others, so it takes more to tell them apart
+_ALIGNED_BETA_OF_NUMBERS = 0.7  # Classes often differ in a covariate, and a stronger prior would merge them.
 _DISPLACED = 0.15  # what the local mixing lacks where the prior is at its strongest
 _PAIRED = 0.4  # with less evenness, too few neighbours say which clusters to overlay
-_PAIRED_NUMBERS = 1.0  # their bins touch, however strong the effect
-_DOUBT = 0.3  # so much more must be lacking after a doubtful move
 
 
 def condition(settings: Settings, given: Given) -> Conditioning:
     """Align the rows if the settings say so, and extend the kept classes to all of them."""
     X, prior, classes = given.X, given.known, given.classes
     if prior is None:
-        return Conditioning()
+        return _of_one_batch(settings, given) if settings.align else Conditioning()
     if given.P is not None and isinstance(settings.align, Aligner) and hasattr(settings.align, "report_"):
         return _as_fitted(copy.copy(settings.align), X, prior, classes)
     if settings.align:
@@ -72,6 +71,16 @@ def with_weights(settings: Settings, prior: Prior, outcomes: tuple[Outcome, ...]
     return prior
 
 
+def _of_one_batch(settings: Settings, given: Given) -> Conditioning:
+    """Nothing moves, but new batches can be aligned to these samples."""
+    if given.prior is None and not isinstance(given.X, Tensor):  # Sparse samples are not made dense for that.
+        return Conditioning()
+    aligner = _aligner_of(settings)
+    factors = [] if given.prior is None else known_factors(given.prior)
+    aligner.reference = aligner.reference if factors else None
+    return Conditioning(aligner, fit_points(aligner, given.X, factors, None)[0])
+
+
 def _as_fitted(aligner: Aligner, X: Matrix, prior: Prior, classes: np.ndarray | None) -> Conditioning:
     """A given graph is of the rows that this aligner has moved, so it must not be fitted again."""
     if aligner.n_features_in_ != X.shape[1]:
@@ -99,12 +108,11 @@ def _aligned_beta(factor: Factor, outcome: Outcome) -> float:
     """
     if outcome.local_mixing is None or outcome.evenness is None:
         return _least_beta(factor)
-    if not outcome.has_moved:
+    if not outcome.has_moved or outcome.doubt == ASSUMED:
         return 1.0
     lacking = 1 - max(outcome.local_mixing, outcome.evenness)
-    displaced = (lacking - _DOUBT * (outcome.doubt == ASSUMED)) / _DISPLACED
-    paired = outcome.evenness / (_PAIRED_NUMBERS if factor.kind == NUMBERS else _PAIRED)
-    return _least_beta(factor) ** float(np.clip(min(displaced, paired), 0, 1))
+    strength = min(lacking / _DISPLACED, outcome.evenness / _PAIRED)
+    return _least_beta(factor) ** float(np.clip(strength, 0, 1))
 
 
 def _least_beta(factor: Factor) -> float:

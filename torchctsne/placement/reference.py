@@ -10,18 +10,21 @@ import torch
 from torch import Tensor
 
 from .._compiled import for_blocks, taken
-from .._inputs import Matrix, Rows, on_host
+from .._inputs import Matrix, Rows, on_host, warn
 from .._labels import UNKNOWN, Labels, codes_among, encode_labels, in_columns, label_name, members_of
 from .._mapped import Seal, array_behind, as_tensor, is_mapped
 from ..affinity.bandwidth import conditional_probabilities
-from ..alignment.aligner import Aligner, fit_points, move_points
+from ..alignment.aligner import Aligner, fit_points, in_new_batches, move_points
 from ..neighbours import UNMOVABLE, Neighbours, Search, metric_to_align_by
 from ..priors.base import Prior, known_factors
 from ..priors.labels import LabelPrior
+from .novelty import NOVEL, Novelty
 
 _NEIGHBOURS = 30
 _PERPLEXITY = 10.0
 _ROUNDS = 20
+_MANY, _MANY_NOVEL = 10, 0.05  # So many samples, and such a share of all, are worth a warning.
+_CHECKED = 500  # new samples, for their novelty
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
 
 
@@ -94,8 +97,34 @@ class Reference:
         fit_points(aligner, as_rows(self.rows if self.aligned is None else self.aligned), [], None)
         return aligner
 
+    @cached_property
+    def _novelty(self) -> Novelty:
+        return Novelty(self._in_rows if self.aligned is None else self._in_aligned)
+
     def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
+        neighbours, duplicates = self._located(X, y, align)
+        self._warn_of_strangers(neighbours, y, align)
+        weights = neighbour_weights(neighbours)
+        if not weights.any(axis=1).all():
+            raise ValueError(f"Row {weights.any(axis=1).argmin()} of X holds no distance to any fitted row.")
+
+        def settle(block: slice) -> np.ndarray:
+            return _settle(self.embedding[neighbours.indices[block]].astype(np.float64), weights[block])
+
+        places = np.concatenate(for_blocks(settle, len(weights), size=256))
+        return np.where(duplicates[:, None] >= 0, self.embedding[duplicates], places)
+
+    def novelty(self, X: Matrix, y: Labels | Prior, align: bool) -> np.ndarray:
+        if self.rows.shape[1] == 0:
+            raise ValueError(
+                "Novelty is measured against the features of the fitted samples, and a model with an encoder "
+                "or with metric='precomputed' does not keep those. Fit one without, on the same samples."
+            )
+        return self._novelty.scores(self._located(X, y, align)[0])
+
+    def _located(self, X: Matrix, y: Labels | Prior, align: bool) -> tuple[Neighbours, np.ndarray]:
+        """Each row's nearest fitted rows after batch correction, and the fitted row that it equals, or −1."""
         self._require_rows()
         if align and self.metric in UNMOVABLE:
             raise ValueError(
@@ -112,15 +141,35 @@ class Reference:
         for batch in self._new_batches(labels, codes) if align and self.aligner is None else ():
             moved = move_points(self._onto_mapped_rows, X[batch], None, align=True)
             neighbours.indices[batch], neighbours.distances[batch] = self._nearest(in_mapped_rows, moved)
-        weights = neighbour_weights(neighbours)
-        if not weights.any(axis=1).all():
-            raise ValueError(f"Row {weights.any(axis=1).argmin()} of X holds no distance to any fitted row.")
+        return neighbours, duplicates
 
-        def settle(block: slice) -> np.ndarray:
-            return _settle(self.embedding[neighbours.indices[block]].astype(np.float64), weights[block])
-
-        places = np.concatenate(for_blocks(settle, len(weights), size=256))
-        return np.where(duplicates[:, None] >= 0, self.embedding[duplicates], places)
+    def _warn_of_strangers(self, neighbours: Neighbours, y: Labels | Prior, align: bool) -> None:
+        """Every sample is placed among the fitted ones, so the map cannot show that it belongs elsewhere."""
+        n_samples = len(neighbours.indices)
+        if n_samples < _MANY or self.rows.shape[1] == 0:
+            return
+        if (
+            not align
+            and self.aligner is not None
+            and (count := in_new_batches(self.aligner, y, n_samples)) >= _MANY
+        ):
+            warn(
+                f"{count:,} samples are of a batch that the fit did not see, and were placed without a "
+                "correction of their own. Pass align=True to transform, to align each new batch first."
+            )
+            return
+        rows = np.linspace(0, n_samples - 1, min(n_samples, _CHECKED)).astype(int)
+        are_novel = self._novelty.scores(Neighbours(*(part[rows] for part in neighbours))) > NOVEL
+        if are_novel.sum() >= _MANY and are_novel.mean() > _MANY_NOVEL:
+            warn(
+                f"{are_novel.mean():.0%} of the new samples are unlike any fitted ones, but were placed "
+                "among them. novelty() shows which. They may be of a class that the fit lacks"
+                + (
+                    "."
+                    if align or self.metric in UNMOVABLE
+                    else ", or of a new batch, for which transform takes align=True."
+                )
+            )
 
     def _moved(self, X: Matrix, y: Any, align: bool, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
         """The rows as alignment would have moved them."""

@@ -78,6 +78,7 @@ def memberships_in(columns: list[np.ndarray], scales: list[Any]) -> sp.csr_array
 def _centroids_of(columns: list[np.ndarray], count: int | None) -> list[np.ndarray]:
     """The columns' means and spreads, and the k-means centroids of the standardised rows."""
     rng, rows = np.random.default_rng(0), np.stack(columns, axis=1)
+    rows = rows[np.lexsort(rows.T)]  # so that the order of the rows does not matter
     moments = np.stack([rows.mean(axis=0), np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)])
     sample = (rows[rng.permutation(len(rows))[:_TRAINING_ROWS]] - moments[0]) / moments[1]
     cells = cluster(sample, count or int(np.clip(len(rows) / _ROWS_PER_GROUP, 2, _CENTROIDS)), rng)
