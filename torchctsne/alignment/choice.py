@@ -40,7 +40,7 @@ AS_GIVEN, VOTED, CENTRED = "as given", "voted", "centred"
 
 _CLOSE = 10  # neighbours in X, which a correction should not pull away
 _ROUNDING = 1e-4  # in a squared distance
-_BLOCK = 128  # queries
+_BLOCK = 64  # queries
 
 
 class Score(NamedTuple):
@@ -82,24 +82,36 @@ class Contest:
         self.spread = self._beyond_shifts(X)
 
     def run(self) -> tuple[Candidate, list[Candidate]]:
-        """Return the winner and all candidates: a cautious fit from each start, and then bolder ones."""
-        starts, of_batches = self._starts(), isinstance(self.design, Batches)
-        as_given = Candidate(AS_GIVEN, None, None, self.X, *self._judge(self.X))
-        cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
-        best_start = best_of(cautious).start
-        bolder = (
-            [(CENTRED, RIGID), (best_start, NEUTRAL), (CENTRED, BOLD)]
-            if of_batches
-            else [(best_start, NEUTRAL)]
+        """Return the winner, and all candidates in the order of how much they assume."""
+        return self._for_batches() if isinstance(self.design, Batches) else self._for_numbers()
+
+    def _for_batches(self) -> tuple[Candidate, list[Candidate]]:
+        centring = self.shifts(self.X)
+        voted = self._anchored(voted_shifts(self.X, self.codes))
+        starts = {AS_GIVEN: 0 * centring, VOTED: voted, CENTRED: centring}
+        first = [partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()]
+        *cautious, bold = in_parallel([*first, partial(self._fit, CENTRED, centring, BOLD)])
+        name = best_of(cautious).start
+        neutral, rigid, as_given = in_parallel(
+            [
+                partial(self._fit, name, starts[name], NEUTRAL),
+                partial(self._fit, CENTRED, centring, RIGID),
+                self._as_given,
+            ]
         )
-        fits = [
-            *cautious,
-            *in_parallel([partial(self._fit, name, starts[name], how) for name, how in bolder]),
-        ]
-        if of_batches:
-            return best_of([as_given, *fits]), [as_given, *fits]
-        # The effect of numbers leaves no gap between their bins, so the score cannot see a small one.
-        return best_of(fits) if self._is_beyond_chance(best_of(cautious)) else as_given, [as_given, *fits]
+        candidates = [as_given, *cautious, rigid, neutral, bold]
+        return best_of(candidates), candidates
+
+    def _for_numbers(self) -> tuple[Candidate, list[Candidate]]:
+        """Their effect leaves no gap between the bins. So the score chooses a fit, but not whether to move."""
+        starts = {AS_GIVEN: 0 * (regression := self.shifts(self.X)), CENTRED: regression}
+        cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
+        best, as_given = best_of(cautious), self._as_given()
+        fits = [*cautious, self._fit(best.start, starts[best.start], NEUTRAL)]
+        return best_of(fits) if self._is_beyond_chance(best) else as_given, [as_given, *fits]
+
+    def _as_given(self) -> Candidate:
+        return Candidate(AS_GIVEN, None, None, self.X, *self._judge(self.X))
 
     def _is_beyond_chance(self, candidate: Candidate) -> bool:
         """A permutation test: the same fit to shuffled numbers must find a clearly smaller effect."""
@@ -127,13 +139,6 @@ class Contest:
     def shifts(self, X: np.ndarray) -> np.ndarray:
         """The effects on other features of the same samples, by a plain regression."""
         return self._anchored(self._regression(X, self.classes))
-
-    def _starts(self) -> dict[str, np.ndarray]:
-        centring = self.shifts(self.X)
-        starts = {AS_GIVEN: np.zeros_like(centring)}
-        if isinstance(self.design, Batches):
-            starts[VOTED] = self._anchored(voted_shifts(self.X, self.codes))
-        return starts | {CENTRED: centring}
 
     def _anchored(self, shifts: np.ndarray) -> np.ndarray:
         """Only differences between batches can be seen, so the reference or else the mean sample stays."""

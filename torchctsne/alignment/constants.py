@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 # The sample on which the model is fitted.
 
-SAMPLES = 5000  # This bounds the time of a fit. Small batches are drawn whole, and large ones share the rest.
+SAMPLES = 4000  # This bounds the time of a fit. Small batches are drawn whole, and large ones share the rest.
 FEWEST_PER_BATCH = 24  # Fewer would not show a batch's shift, so with very many batches the sample grows.
 OUTLYING = 25  # A sample is left out beyond this multiple of the squared radius of 90% of its batch.
 AXES = 64  # Wider data is modelled in its principal components. Outside them, an effect is a plain shift.
@@ -52,7 +52,7 @@ NEARLY_BEST = 0.8  # Of the shifts with this share of the most votes, the shorte
 
 # The score by which a fit is chosen. Its unit is the log of a squared distance.
 
-QUERIES = 1000  # The samples whose neighbours are looked at.
+QUERIES = 800  # The samples whose neighbours are looked at.
 MIXED_ENOUGH = 0.95  # Local mixing above this is noise, and earns nothing.
 BEYOND_CHANCE = (
     2  # An effect of numbers counts if it has this multiple of the variance that shuffled ones get.

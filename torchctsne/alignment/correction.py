@@ -17,7 +17,7 @@ from .encoding import Design
 from .mixture import Mixture
 from .sample import draw, is_typical
 
-_BLOCK = 1024  # rows
+_BLOCK = 512  # rows
 _NEGLIGIBLE = 1e-4  # An effect on a feature that stays below this is rounding, which would part equal rows.
 
 

@@ -45,20 +45,20 @@ def fit_factor(
     later = []
     if others:
         later = fit_effects(X - X.mean(axis=0), [part.regressors for part in designs], classes)[1:]
-    seen, total = residuals(X, others, later), np.zeros_like(X)
+    seen, total = residuals(X, others, later), None
     corrections, findings = list[Correction](), list[Findings]()
     for grouping in _groupings(factor):
-        correction, found = fit_correction(
-            seen + total if corrections else seen, own, grouping, priority, classes
-        )
+        correction, found = fit_correction(plus(total, seen), own, grouping, priority, classes)
         findings += [found] if found else []
         if correction is None:
             continue
         if reference is not None and correction.batches is not None:
             correction = correction.relative_to(correction.batches[reference])
+        total = np.zeros_like(X) if total is None else total  # not before, to keep the peak memory low
         correction.add_to(total, seen, own)
         corrections.append(correction)
 
+    total = np.zeros_like(X) if total is None else total
     stays = slice(None) if reference is None else factor.codes == reference
     offset = -total[stays].mean(axis=0, dtype=np.float64).astype(X.dtype)
     total += offset
