@@ -103,7 +103,7 @@ class Contest:
         return best_of(candidates), candidates
 
     def _for_numbers(self) -> tuple[Candidate, list[Candidate]]:
-        """Their effect leaves no gap between the bins. So the score chooses a fit, but not whether to move."""
+        """Their effect leaves no gap between bins. So the score chooses a fit, but not whether to move."""
         starts = {AS_GIVEN: 0 * (regression := self.shifts(self.X)), CENTRED: regression}
         cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
         best, as_given = best_of(cautious), self._as_given()

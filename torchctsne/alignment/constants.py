@@ -43,7 +43,7 @@ RIGID = Assumptions(
 )  # a plain shift
 CAUTIOUS = Assumptions("cautious", evenness=None, sharpness=5, most_samples=5, width=1, affine=0, damping=0.5)
 NEUTRAL = Assumptions("neutral", evenness=0, sharpness=4, most_samples=8, width=0.5, affine=0, damping=0)
-BOLD = Assumptions("bold", evenness=1, sharpness=4, most_samples=15, width=0.4, affine=1, damping=0)
+BOLD = Assumptions("bold", evenness=1, sharpness=4, most_samples=10, width=0.6, affine=1, damping=0.3)
 
 # The vote for a first shift.
 
@@ -63,14 +63,14 @@ WEIGHTS = {
     "shape": 1.0,
     "mixing": 0.45,
     "evenness": 0.1,  # It shows a shift amid much noise. More would pay for overlaying different classes.
-    "tearing": -1.0,
+    "tearing": -0.8,
     "warping": -1.0,
     "agreement": 4.0,  # With `keep`, the classes outweigh what X alone suggests.
 }
 
 # What is reported.
 
-CLEAR_SHAPE = 0.15  # Batches that fit each other no better than their mirror images were overlaid on trust.
+CLEAR = 0.15  # A smaller shared shape, or a smaller lead in the score, is reported as an assumption.
 WARPED = 0.1  # An effect that varies by less than this share of a batch's spread is called a shift.
 
 # `keep`.

@@ -10,7 +10,7 @@ from .._labels import UNKNOWN
 from .._messages import KEEP
 from ..priors.factors import NUMBERS, Factor
 from .choice import AS_GIVEN, CENTRED, VOTED
-from .constants import CLEAR_SHAPE, WARPED
+from .constants import CLEAR, WARPED
 from .correction import Findings
 
 ASSUMED, CONFOUNDED = "assumed", "confounded"
@@ -42,8 +42,15 @@ def outcome_of(findings: list[Findings], is_confounded: bool, is_kept: bool) -> 
 
 
 def is_assumed(findings: Findings) -> bool:
-    """Whether the batches were overlaid although they are hardly more alike than by chance."""
-    return findings.evidence is not None and findings.evidence < CLEAR_SHAPE
+    """Whether the batches were moved on weak evidence.
+
+    Either they are hardly more alike than by chance, or the fit barely beat leaving them alone, and still
+    does not mix them.
+    """
+    if findings.evidence is None:
+        return False
+    lead = findings.chosen.score.total - findings.candidates[0].score.total
+    return findings.evidence < CLEAR or (lead < CLEAR and not findings.chosen.mixing.is_nearly_mixed)
 
 
 def doubt_about(doubt: str, part: str) -> str:
