@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from experiments.removal import comparison, covariates, keep, times
-from experiments.removal.data import CovariateSet, false_batches, generate_sets, read_sets
+from experiments.removal import ablations, comparison, covariates, keep, novelty, times
+from experiments.removal.data import CovariateSet, false_batches, generate_sets, read_sets, uneven_batches
 from experiments.removal.methods import METHODS, REFITS, installed
 from experiments.removal_sets import LabelledSet
 from experiments.study import Settings
@@ -30,6 +30,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument_group("other tables").add_mutually_exclusive_group().add_argument
     add("--refits", action="store_true", help="compare fresh fits with those from the plain map")
     add("--false-batches", action="store_true", help="cut each set's largest label into uneven batches")
+    add("--uneven", action="store_true", help="resample the sets, so that batches differ in composition")
+    add("--ablations", action="store_true", help="switch off each stage of align=True in turn")
+    add("--novelty", metavar="SET", help="leave each class of this set out of a reference, and look for it")
     add("--keep", action="store_true", help="give the fit the target of a fifth of the rows")
     add("--covariates", action="store_true", help="remove numbers, from the sets in FOLDER/continuous")
     add("--times", metavar="SET", help="time align_labels and Harmony on parts of this set")
@@ -38,16 +41,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--seeds must be 1 or more")
     if options.covariates and not options.folder:
         parser.error("--covariates needs a folder")
-    if options.times and options.only:
-        parser.error("--times names its set, so leave --only out")
+    if (options.times or options.novelty) and options.only:
+        parser.error(f"{'--times' if options.times else '--novelty'} names its set, so leave --only out")
     return options
 
 
 def choose_sets(options: argparse.Namespace) -> dict:
-    names = [options.times] if options.times else options.only
+    names = [name] if (name := options.times or options.novelty) else options.only
     if options.covariates:
         return read_sets(options.folder / "continuous", CovariateSet, names)
     sets = read_sets(options.folder, LabelledSet, names) if options.folder else generate_sets(names)
+    if options.uneven:
+        return uneven_batches(sets)
     return false_batches(sets) if options.false_batches else sets
 
 
@@ -56,6 +61,10 @@ def report(sets: dict, options: argparse.Namespace) -> Iterator[str]:
     seeds = [Settings(options.quick, seed) for seed in range(options.seeds)]
     if options.times:
         return times.report(sets[options.times], seeds)
+    if options.novelty:
+        return novelty.report(sets[options.novelty], seeds)
+    if options.ablations:
+        return ablations.report(sets, seeds)
     if options.covariates:
         return covariates.report(sets, seeds)
     if options.keep:

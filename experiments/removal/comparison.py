@@ -18,7 +18,7 @@ _MATCH_LOST, _PURITY_LOST = 0.03, 0.1  # a set is harmed by a greater fall from 
 def report(
     sets: dict[str, LabelledSet], methods: dict[str, Method], seeds: Sequence[Settings]
 ) -> Iterator[str]:
-    runs = measure(sets, methods, seeds, _fit_and_score)
+    runs = measure(sets, methods, seeds, fit_and_score)
     yield "Mixing / match:"
     yield markdown(summarise(runs, "mixing", "match"))
     yield "Kept / purity:"
@@ -35,7 +35,7 @@ def report(
         yield warnings
 
 
-def _fit_and_score(method: Method, data: LabelledSet, settings: Settings) -> dict[str, float]:
+def fit_and_score(method: Method, data: LabelledSet, settings: Settings) -> dict[str, float]:
     X, prior, target = data
     Y = method(X, prior, settings)
     return scores(Y, prior, target) | {
@@ -44,12 +44,14 @@ def _fit_and_score(method: Method, data: LabelledSet, settings: Settings) -> dic
     }
 
 
+def is_harmed(runs: pd.DataFrame, method: str) -> pd.Series:
+    match, purity = by_set(runs, "match"), by_set(runs, "purity")
+    return (match[PLAIN] - match[method] > _MATCH_LOST) | (purity[PLAIN] - purity[method] > _PURITY_LOST)
+
+
 def harm(runs: pd.DataFrame) -> pd.DataFrame:
     """For each set, the match of `align=True` and its rivals, whether it did harm, and whether it warned."""
-    match, purity = by_set(runs, "match"), by_set(runs, "purity")
-    lost_match = match[PLAIN] - match[ALIGNED] > _MATCH_LOST
-    lost_purity = purity[PLAIN] - purity[ALIGNED] > _PURITY_LOST
-    harmed = lost_match | lost_purity
+    match, harmed = by_set(runs, "match"), is_harmed(runs, ALIGNED)
     aligned = runs[runs["method"] == ALIGNED]
     warned = (aligned["warning"] != "").groupby(aligned["set"]).mean()
 

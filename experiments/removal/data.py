@@ -12,6 +12,7 @@ from experiments.removal_sets import FAMILY, LabelledSet, generate
 
 _SAMPLE_ROWS = 250  # a smaller label is not cut into batches
 _CLASS_ROWS = 20  # nor is one without two classes of this size
+_UNEVEN_ROWS, _BATCH_ROWS = 1500, 100  # a smaller set, or one of smaller labels, is not resampled
 _BATCHES = 4
 _ENRICHMENT = 0.8  # the share of a class that goes to one batch
 
@@ -64,6 +65,32 @@ def false_batches(sets: dict[str, LabelledSet]) -> dict[str, LabelledSet]:
     if skipped := [name for name in sets if name not in usable]:
         warnings.warn(f"Left out, as the largest label lacks {need}: {', '.join(skipped)}", stacklevel=1)
     return {name: data._replace(prior=_enriched_batches(data.target)) for name, data in usable.items()}
+
+
+def uneven_batches(sets: dict[str, LabelledSet]) -> dict[str, LabelledSet]:
+    """The sets with large batches, resampled so that each batch holds the classes in shares of its own."""
+    usable = {name: data for name, data in sets.items() if _can_be_resampled(data)}
+    if not usable:
+        raise ValueError(
+            f"No set has {_UNEVEN_ROWS:,} rows, and {_BATCH_ROWS} for each label. Choose others."
+        )
+    return {name: _resampled(sampled(data, 4 * _UNEVEN_ROWS)) for name, data in usable.items()}
+
+
+def _can_be_resampled(data: LabelledSet) -> bool:
+    n_rows = min(len(data.X), 4 * _UNEVEN_ROWS)
+    return n_rows >= max(_UNEVEN_ROWS, _BATCH_ROWS * len(np.unique(data.prior)))
+
+
+def _resampled(data: LabelledSet) -> LabelledSet:
+    """Up to half of each batch, in shares that are drawn from Dirichlet(0.5)."""
+    rng, rows = np.random.default_rng(0), []
+    for batch in np.unique(data.prior):
+        own = np.flatnonzero(data.prior == batch)
+        classes = np.unique(data.target[own])
+        for kind, share in zip(classes, rng.dirichlet(np.full(len(classes), 0.5)), strict=True):
+            rows.append(rng.permutation(own[data.target[own] == kind])[: round(share * len(own) / 2)])
+    return LabelledSet(*(array[np.sort(np.concatenate(rows))] for array in data))
 
 
 def _largest_label(data: LabelledSet) -> LabelledSet:

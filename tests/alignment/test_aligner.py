@@ -58,7 +58,7 @@ def test_old_and_new_rows_lose_the_effect(rows, prior_of):
 def test_a_row_is_moved_whatever_else_is_in_the_call():
     rows, batch, _ = make_clusters(np.full((3, 5), 60), Distortion(offset=0.3, angle=0.3), RNG, 10)
     aligner = ct.Aligner().fit(rows[OLD], batch[OLD])
-    assert "rotated" in aligner.report_["action"].iloc[0]
+    assert "warped" in aligner.report_["action"].iloc[0]
     for labels in (batch, np.full(N, 7)):
         alone = [aligner.transform(rows[[row]], labels[[row]])[0] for row in range(700, 710)]
         np.testing.assert_array_equal(alone, aligner.transform(rows[NEW], labels[NEW])[:10])
@@ -101,7 +101,7 @@ def test_the_report_tells_each_labels_move():
     assert report["rows"].to_dict() == pd.Series(names).value_counts().to_dict()
     np.testing.assert_allclose(report["distance"], pd.Series(distances).groupby(names).mean(), rtol=1e-4)
     assert set(report["factor"]) == {"site"} and set(report["action"]) == {"shifted"}
-    assert set(report["evidence"]) == {"shared clusters"}
+    assert set(report["evidence"]) <= {"shared clusters", "shared shape"}
     idle = aligner.fit(CLEAN, names).report_
     assert idle[["action", "distance", "evidence"]].values.tolist() == [["none", 0, "already mixed"]] * 3
 

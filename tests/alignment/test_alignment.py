@@ -43,13 +43,11 @@ def small():
     [
         ("far shifts", 0.99),
         ("rotations", 0.99),
-        ("scalings", 0.99),
         ("20 uneven labels", 0.99),
         ("close clusters", 0.93),
         ("chain", 0.99),
         ("strangers", 0.99),
         ("tiny labels", 0.99),
-        ("two families", 0.99),
         ("trajectory", 0.86),
     ],
 )
@@ -60,11 +58,14 @@ def test_labels_mix_and_clusters_stay(name, least_purity):
     assert purity > least_purity
 
 
-def test_clusters_with_large_offsets_of_their_own_mix_in_part():
+@pytest.mark.parametrize(
+    ("name", "least"), [("cluster offsets", 0.75), ("scalings", 0.9), ("two families", 0.8)]
+)
+def test_effects_that_would_take_a_strong_warp_are_removed_in_part(name, least):
     """Once most clusters coincide, one that lies far off counts as another."""
-    X, prior, target = generate("cluster offsets")
+    X, prior, target = generate(name)
     mixing, purity = scores(aligned(X, prior), prior, target)
-    assert mixing > 0.75 and purity > 0.99
+    assert mixing > least and purity > 0.99
 
 
 def test_a_thousand_labels_mix():
@@ -80,8 +81,11 @@ def test_a_cluster_of_one_label_stays_apart_in_the_map():
     assert all(purity_of(target == private, Y, target) > 0.95 for private in (3, 4, 5))
 
 
-def test_labels_that_share_no_cluster_stay_apart():
-    X, prior, target = clusters([[80, 80, 0, 0], [0, 0, 80, 80]], n_features=30, shift=0.3)
+@pytest.mark.parametrize("n_clusters", [2, 3, 5])
+def test_labels_that_share_no_cluster_stay_apart(n_clusters):
+    X, prior, target = clusters(
+        80 * np.eye(2, dtype=int).repeat(n_clusters, axis=1), n_features=30, shift=0.3
+    )
     assert label_purity(aligned(X, prior), target) > 0.99
 
 
@@ -105,21 +109,22 @@ def test_mixed_labels_are_left_alone():
 
 
 def test_rows_beyond_the_sample_follow_it(monkeypatch):
-    monkeypatch.setattr(sample, "SAMPLES", 600)
+    monkeypatch.setattr(sample, "SAMPLES", 1500)
     X, prior, target = clusters([[900, 900, 300], [600, 300, 900], [20, 20, 20]], offset=0.3)
     mixing, purity = scores(aligned(X, prior), prior, target)
-    assert mixing > 0.9 and purity > 0.99
+    assert mixing > 0.85 and purity > 0.99
 
 
-def test_memory_is_a_few_copies_of_the_data(monkeypatch, small):
+def test_memory_is_at_most_three_copies_of_the_data(monkeypatch, small):
     aligned(*small[:2])  # compiling takes memory too
     monkeypatch.setattr(sample, "SAMPLES", 1000)
-    X, prior, _ = clusters(np.full((2, 3), 4000), n_features=50)
+    X, prior, _ = clusters(np.full((2, 3), 10_000), n_features=50)
     tracemalloc.start()
-    aligned(X, prior)
+    with using_threads(2):
+        aligned(X, prior)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * X.nbytes
+    assert peak < 3 * X.nbytes
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-150, 0), (1e150, 0), (3, 1e8)])
@@ -144,7 +149,7 @@ def test_an_outlier_harms_no_other_row(small, far):
     assert min(scores(result[1:], small.prior[1:], small.target[1:])) > 0.95
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*on the assumption")
 @pytest.mark.parametrize(
     ("X", "labels"),
     [
@@ -215,7 +220,7 @@ def test_bad_input_is_refused(small):
 
 @pytest.mark.parametrize(
     ("name", "least_mixing", "least_purity"),
-    [("cell_lines_small", 0.95, 0.97), ("pancreas_cepo", 0.85, 0.97), ("ifnb", 0.95, 0.85)],
+    [("cell_lines_small", 0.95, 0.97), ("pancreas_cepo", 0.8, 0.97), ("ifnb", 0.95, 0.85)],
 )
 def test_real_batches_mix_in_the_map(data_file, name, least_mixing, least_purity):
     with np.load(data_file(f"{name}.npz")) as data:

@@ -63,9 +63,7 @@ def test_small_samples_are_not_centred(seed):
     rng = np.random.default_rng(seed)
     label, kind = rows_of(rng.multinomial(14, rng.dirichlet(np.full(6, 0.2), 60)))
     X = observed(rng.normal(0, 1.2, (6, 25))[kind], label, 0.9, rng)
-    with pytest.warns(UserWarning, match="assumption.*keep="):
-        moved = ct.align_labels(X, label)
-    assert label_purity(moved, kind) > label_purity(X, kind)
+    assert label_purity(ct.align_labels(X, label), kind) > label_purity(X, kind)
 
 
 @SEEDS
@@ -113,7 +111,8 @@ def test_a_covariate_that_differs_between_kinds_keeps_them_apart(slope, seed):
     depth = kind + rng.normal(0, 0.4, 800)
     clean = rng.normal(0, 1.2, (5, 25))[kind] + rng.normal(size=(800, 25))
     X = clean + slope * np.outer(depth, rng.normal(size=25))
-    Y = ct.ConditionalTSNE(align=True, random_state=0).fit_transform(X, ct.ContinuousPrior(depth))
+    with pytest.warns(UserWarning, match="still shows 'covariate'.*different clusters"):
+        Y = ct.ConditionalTSNE(align=True, random_state=0).fit_transform(X, ct.ContinuousPrior(depth))
     assert label_purity(Y, kind) > 0.98 and covariate_mixing(Y, depth, within=kind) > 0.9
 
 

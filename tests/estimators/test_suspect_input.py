@@ -78,7 +78,7 @@ def test_polars_keeps_its_names():
     model = ct.ConditionalTSNE(align=True, max_iter=2).fit(rows, labels)
     assert list(model.verdict_.index) == ["p", "q"]
     np.testing.assert_array_equal(
-        model.transform(rows * 2, labels[["q", "p"]]), model.transform(rows * 2, labels)
+        model.transform(rows * 1.01, labels[["q", "p"]]), model.transform(rows * 1.01, labels)
     )
     assert set(rank_features(rows, BLOB == 0).index) == set("abcde")
     assert '"name":"q"' in ct.plot.Explorer({"map": X[:, :2]}, labels, features=rows).to_html()

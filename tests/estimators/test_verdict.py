@@ -128,3 +128,23 @@ def test_the_comparison_map_neither_copies_nor_calls_the_callbacks(monkeypatch):
     rows, known, _ = ct.datasets.make_synthetic(300, random_state=0)
     model = ct.ConditionalTSNE(callbacks=Log(), random_state=0).fit(rows, prior=known)
     assert model.callbacks.steps == list(range(1, 301))
+
+
+@pytest.mark.parametrize("align", [False, True])
+def test_a_factor_that_is_less_than_half_mixed_is_not_called_discounted(align):
+    rng = np.random.default_rng(0)
+    kind, batch = rng.integers(4, size=600), rng.integers(3, size=600)
+    X = rng.normal(0, 3, (4, 20))[kind] + rng.normal(0, 0.7, (3, 20))[batch] + rng.normal(size=(600, 20))
+    model = ct.ConditionalTSNE(align=align, beta=0.9, random_state=0)
+    with pytest.warns(UserWarning, match="still shows"):  # The graph is of samples that were not aligned.
+        model.fit(X, batch, affinities=model.make_affinities(X))
+    assert model.verdict_["outcome"].tolist() == ["still visible"]
+    assert model.set_params(beta=0.01).fit(X, batch).verdict_["outcome"].tolist() == ["discounted"]
+
+
+def test_a_batch_that_shares_no_kept_class_is_named():
+    X, blob = blobs(360, 20, n_blobs=4)
+    batch = np.arange(360) // 120
+    X = X + np.random.default_rng(1).normal(0, 4, (3, 20))[batch]
+    with pytest.warns(UserWarning, match="stayed apart from all others: '2'"):
+        ct.ConditionalTSNE(align=True, random_state=0).fit(X, batch, keep=blob + 4 * (batch == 2))

@@ -10,11 +10,12 @@ from experiments.methods.combat import combat
 from experiments.methods.scanorama import scanorama
 from experiments.removal import comparison, keep, methods
 from experiments.removal.__main__ import main
-from experiments.removal.data import false_batches
+from experiments.removal.data import false_batches, uneven_batches
 from experiments.removal.methods import ALIGNED, METHODS, PLAIN, REFITS
 from experiments.removal.runs import summarise
 from experiments.removal_sets import FAMILY, Distortion, generate, make_clusters
 from experiments.study import Settings
+from torchctsne.alignment import choice
 from torchctsne.metrics import label_mixing, label_purity
 
 RIVALS = {"Harmony": "harmonypy", "ComBat": "scanpy", "Scanorama": "scanorama"}
@@ -197,3 +198,22 @@ def test_generated_sets_follow_their_seed(name):
     assert len(X) == len(prior) == len(target)
     assert np.array_equal(X, generate(name).X)
     assert not np.array_equal(X, generate(name, seed=1).X)
+
+
+def test_uneven_batches_differ_in_composition_and_keep_their_samples():
+    data = generate("rotations")
+    uneven = uneven_batches({"even": data})["even"]
+    assert pd.crosstab(uneven.prior, uneven.target, normalize="index").std().mean() > 0.05
+    assert set(map(bytes, uneven.X)) < set(map(bytes, data.X))
+
+
+def test_an_ablation_switches_its_stage_off_for_that_run_alone(printed):
+    (table,) = printed("--ablations", "--only", "private clusters")
+    assert len(table) == 9 and float(table.loc[ALIGNED, "Match"]) > float(table.loc[PLAIN, "Match"]) + 0.2
+    assert table.loc["Score without tearing and warping", "Purity"] < table.loc[ALIGNED, "Purity"]
+    assert choice.WEIGHTS["tearing"] < 0
+
+
+def test_novelty_is_scored_for_each_class_and_batch(folder, printed):
+    (table,) = printed(folder, "--novelty", "cells")
+    assert table.shape == (6, 6) and table["Mean"].astype(float).mean() > 0.8

@@ -5,6 +5,7 @@ batches closer, but where they are false they also distort the data. The score w
 other. Leaving X as it is competes too.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,12 +22,15 @@ from .constants import (
     BEYOND_CHANCE,
     BOLD,
     CAUTIOUS,
+    CLEAR,
+    EVEN,
     MARGIN,
     MIXED_ENOUGH,
     NEUTRAL,
     QUERIES,
     RIGID,
-    WARPING_OF_NUMBERS,
+    SHAPE_PER_WARPING,
+    WARPED,
     WEIGHTS,
     Assumptions,
 )
@@ -76,7 +80,9 @@ class Contest:
         self, X: np.ndarray, design: DesignMatrix, codes: np.ndarray, classes: np.ndarray | None
     ) -> None:
         self.X, self.design, self.codes, self.classes = X, design, codes, classes
-        self.queries = np.linspace(0, len(X) - 1, min(len(X), QUERIES)).astype(int)
+        # A reference stays as it is, so only the other batches are judged.
+        judged = np.flatnonzero(codes != (design.reference if isinstance(design, Batches) else None))
+        self.queries = judged[np.linspace(0, len(judged) - 1, min(len(judged), QUERIES)).astype(int)]
         self.neighbours = self._neighbours(X)
         self.before = self._squares(X, self.neighbours[:, :_CLOSE])
         self.spread = self._beyond_shifts(X)
@@ -92,23 +98,39 @@ class Contest:
         first = [partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()]
         *cautious, bold = in_parallel([*first, partial(self._fit, CENTRED, centring, BOLD)])
         name = best_of(cautious).start
-        neutral, rigid, as_given = in_parallel(
-            [
-                partial(self._fit, name, starts[name], NEUTRAL),
-                partial(self._fit, CENTRED, centring, RIGID),
-                self._as_given,
-            ]
-        )
+        second: list[Callable[[], Candidate]] = [
+            partial(self._fit, name, starts[name], NEUTRAL),
+            partial(self._fit, CENTRED, centring, RIGID),
+            self._as_given,
+        ]
+        neutral, rigid, as_given = in_parallel(second)
         candidates = [as_given, *cautious, rigid, neutral, bold]
-        return best_of(candidates), candidates
+        remaining = candidates
+        while not self._is_admissible(best := best_of(remaining)):
+            remaining = [each for each in remaining if each is not best]
+        return best, candidates
+
+    def _is_admissible(self, candidate: Candidate) -> bool:
+        """Centring and the bolder fits assume that batches have one composition, and overlay them if not.
+
+        So the batches must share more shape than the warp could have made, or else a plain shift must make
+        them coincide throughout.
+        """
+        if self.classes is not None or (candidate.start != CENTRED and candidate.assumed in (None, CAUTIOUS)):
+            return True
+        warping = candidate.score.warping
+        coincide = candidate.score.evenness > EVEN and warping < WARPED
+        return coincide or self.evidence(candidate) - SHAPE_PER_WARPING * warping >= CLEAR
 
     def _for_numbers(self) -> tuple[Candidate, list[Candidate]]:
         """Their effect leaves no gap between bins. So the score chooses a fit, but not whether to move."""
         starts = {AS_GIVEN: 0 * (regression := self.shifts(self.X)), CENTRED: regression}
         cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
         best, as_given = best_of(cautious), self._as_given()
-        fits = [*cautious, self._fit(best.start, starts[best.start], NEUTRAL)]
-        return best_of(fits) if self._is_beyond_chance(best) else as_given, [as_given, *fits]
+        neutral = self._fit(best.start, starts[best.start], NEUTRAL)
+        # A cautious fit shrinks the clusters' own slopes, so here it is the one that must win by the margin.
+        winner = best_of([neutral, best]) if self._is_beyond_chance(best) else as_given
+        return winner, [as_given, *cautious, neutral]
 
     def _as_given(self) -> Candidate:
         return Candidate(AS_GIVEN, None, None, self.X, *self._judge(self.X))
@@ -132,9 +154,7 @@ class Contest:
         firsts, own = sizes.cumsum() - sizes, codes[self.queries]
         a, b, c, d = Z[firsts[own] + rng.integers(sizes[own], size=(4, len(own)))]
         blurred = means_by(codes, Z)[own] + (a - b + c - d) / 2
-        beyond_gaussian = self._gap(blurred, Z) - self._gap(Z[self.queries], Z)
-        # A warp can match any two clusters with any other two, so it counts against this weaker test.
-        return max(candidate.score.shape, beyond_gaussian - 2 * candidate.score.warping)
+        return max(candidate.score.shape, self._gap(blurred, Z) - self._gap(Z[self.queries], Z))
 
     def shifts(self, X: np.ndarray) -> np.ndarray:
         """The effects on other features of the same samples, by a plain regression."""
@@ -172,14 +192,13 @@ class Contest:
         mirrored = (2 * means_by(self.codes, Z)[self.codes] - Z)[self.queries]
         shape = self._gap(mirrored, Z) - _mean_log(squared_lengths(Z[self.queries] - Z[across]))
 
-        floor = (
-            0.01 * np.median(self.before) + _ROUNDING
-        )  # A pair that nearly coincides must not decide alone.
+        # The floor keeps a pair that nearly coincides from deciding alone.
+        floor = 0.01 * np.median(self.before) + _ROUNDING
         stretch = (self._squares(Z, neighbours=self.neighbours[:, :_CLOSE]) + floor) / (self.before + floor)
         tearing = float(np.log(stretch).clip(0).mean())
-        warping = (self._beyond_shifts(Z - self.X) / (self.spread + _ROUNDING)) ** 0.5
-        if isinstance(self.design, Basis):
-            warping *= WARPING_OF_NUMBERS
+        warping = 0.0  # Clusters often respond to numbers with slopes of their own, so that costs nothing.
+        if isinstance(self.design, Batches):
+            warping = (self._beyond_shifts(Z - self.X) / (self.spread + _ROUNDING)) ** 0.5
 
         agreement = 0.0
         if self.classes is not None:

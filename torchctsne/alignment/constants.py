@@ -52,28 +52,29 @@ NEARLY_BEST = 0.8  # Of the shifts with this share of the most votes, the shorte
 
 # The score by which a fit is chosen. Its unit is the log of a squared distance.
 
-QUERIES = 800  # The samples whose neighbours are looked at.
+QUERIES = 1000  # The samples whose neighbours are looked at.
 MIXED_ENOUGH = 0.95  # Local mixing above this is noise, and earns nothing.
 BEYOND_CHANCE = (
     2  # An effect of numbers counts if it has this multiple of the variance that shuffled ones get.
 )
 MARGIN = 0.018  # A fit that assumes more must win by this much, so that noise does not choose.
-WARPING_OF_NUMBERS = 0.3  # Clusters often have slopes of their own, so this warping counts less.
 WEIGHTS = {
     "shape": 1.0,
     "mixing": 0.45,
     "evenness": 0.1,  # It shows a shift amid much noise. More would pay for overlaying different classes.
-    "tearing": -0.8,
+    "tearing": -1.0,
     "warping": -1.0,
     "agreement": 4.0,  # With `keep`, the classes outweigh what X alone suggests.
 }
 
-# What is reported.
+# What counts as evidence.
 
 CLEAR = 0.15  # A smaller shared shape, or a smaller lead in the score, is reported as an assumption.
+SHAPE_PER_WARPING = 1.5  # So much shared shape can come from warping batches that have nothing in common.
+EVEN = 0.8  # With this evenness, batches are found in the same places throughout.
 WARPED = 0.1  # An effect that varies by less than this share of a batch's spread is called a shift.
 
 # `keep`.
 
-HELD_OUT = 4  # One in so many samples of known class judges whether the classes help.
+HELD_OUT = 3  # One in so many samples of known class judges whether the classes help.
 TOLERATED_LOSS = 0.015  # The classes are used unless they may cost this much agreement on those samples.

@@ -14,6 +14,7 @@ from .choice import Candidate, Contest
 from .constants import AXES, BASIS_FUNCTIONS
 from .designs import Basis, Batches, DesignMatrix
 from .encoding import Design
+from .mixing import NEIGHBOURS
 from .mixture import Mixture
 from .sample import draw, is_typical
 
@@ -88,6 +89,10 @@ def fit_correction(
     if not 1 < np.count_nonzero(np.bincount(codes + 1)[1:]) < np.count_nonzero(codes != UNKNOWN):
         return None, None
     drawn = [rows[is_typical(X[rows])] for rows in draw(priority, codes)]
+    if all(
+        len(own) == 1 for own in drawn
+    ):  # Each batch repeats one sample, which needs neighbours to be judged.
+        drawn = [own.repeat(NEIGHBOURS) for own in drawn]
     rows, present = np.concatenate(drawn), codes[[own[0] for own in drawn]]
     batches = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
     batch_of = np.full(codes.max() + 2, UNKNOWN)  # The last entry serves the code −1.

@@ -109,14 +109,16 @@ def held_out(classes: np.ndarray, priority: np.ndarray) -> np.ndarray:
 def is_no_worse(
     Z: np.ndarray, other: np.ndarray, classes: np.ndarray, codes: np.ndarray, is_held: np.ndarray
 ) -> bool:
-    """Whether the held-out samples lie among their own class in Z nearly as surely as in the other."""
-    known = np.flatnonzero(classes != UNKNOWN)
-    rows, classes, codes = np.flatnonzero(is_held[known]), classes[known], codes[known]
-    if len(rows) < 2:  # Nothing can be judged, so the user's word stands.
+    """Whether the held-out samples lie among their own class in Z nearly as surely as in the other.
+
+    They are compared with each other alone, since the fit has drawn the other known samples together.
+    """
+    classes, codes, rows = classes[is_held], codes[is_held], np.arange(is_held.sum())
+    if len(rows) <= _JUDGES:  # Nothing can be judged, so the user's word stands.
         return True
 
     def agreement(X: np.ndarray) -> np.ndarray:
-        search = partial(nearest_neighbours, torch.from_numpy(X[known]), _JUDGES, rows=rows, exact=True)
+        search = partial(nearest_neighbours, torch.from_numpy(X[is_held]), _JUDGES, exact=True)
         return agreements(classes, codes, rows, search().indices, search(groups=codes).indices)
 
     gains = agreement(Z) - agreement(other)

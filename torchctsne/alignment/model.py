@@ -1,5 +1,6 @@
 """The corrections for all parts of a prior: fitting them in turn, and applying them to any samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ class Alignment:
 
     centre: np.ndarray
     unit: float
-    factors: list[FactorCorrections] | list[FactorMoves]
+    factors: Sequence[FactorCorrections | FactorMoves]
     anchors: Anchors
     # What rounding leaves of a column that held only the labels would still sort equal rows by them.
     # So values within a tolerance of that column's constant are set to it. Other columns have none.

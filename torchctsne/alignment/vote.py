@@ -62,7 +62,8 @@ def _vote(ours: _Modes, theirs: _Modes, reach: float) -> tuple[np.ndarray, bool]
     # such as a selection in the explorer, has nothing better than its nearest one.
     together = _closeness(squared_distances(ours.places, ours.places), reach)
     is_supported = totals[best] - (together @ support[best]).max() > max(totals[0] if best else 0, 0.05)
-    is_supported |= (together @ ours.votes).max() > NEARLY_BEST * ours.votes.sum()
+    is_one_cluster = (together @ ours.votes).max() > NEARLY_BEST * ours.votes.sum()
+    is_supported |= is_one_cluster and best > 0
     matched = steps[np.arange(len(steps)), misses[..., best].argmin(axis=1)]
     return support[best] @ matched / (totals[best] + 1e-12), is_supported
 
