@@ -14,12 +14,12 @@ from experiments.removal.methods import ALIGNED, METHODS, PLAIN, Method, conditi
 from experiments.removal.runs import by_set, measure
 from experiments.removal_sets import LabelledSet
 from experiments.study import Settings
-from torchctsne.alignment import choice
+from torchctsne.alignment import choice, score
 from torchctsne.alignment.constants import CAUTIOUS, WEIGHTS
 
 
 def _with(replacements: dict[str, Any], X: np.ndarray, prior: np.ndarray, settings: Settings) -> np.ndarray:
-    with mock.patch.multiple(choice, **replacements):
+    with mock.patch.multiple(score if "WEIGHTS" in replacements else choice, **replacements):
         return conditioned(X, prior, settings, align=True)
 
 

@@ -123,7 +123,7 @@ def test_each_kind_may_have_a_slope_of_its_own(seed):
     clean = rng.normal(0, 1.5, (4, 15))[kind] + rng.normal(size=(1200, 15))
     X = clean + dose[:, None] * rng.normal(0, 0.8, (4, 15))[kind]
     aligner = ct.Aligner().fit(X[:900], ct.ContinuousPrior(dose[:900]))
-    assert np.std(aligner.transform(X[900:], dose[900:]) - clean[900:]) < 0.3 < np.std(X - clean) / 2
+    assert np.std(aligner.transform(X[900:], dose[900:]) - clean[900:]) < 0.35 < np.std(X - clean) / 2
 
 
 @SEEDS

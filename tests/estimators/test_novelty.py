@@ -1,5 +1,7 @@
 """New samples that are unlike the fitted ones: their score, and the warnings of `transform`."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -53,9 +55,9 @@ def test_transform_warns_of_novel_samples_and_of_a_batch_left_unaligned():
 
 
 @pytest.mark.parametrize("prior", [None, ["atlas"] * FITTED.sum()], ids=["none", "one label"])
-@pytest.mark.filterwarnings("ignore:All points have the same label")
 def test_a_reference_of_one_batch_has_an_aligner(prior):
-    model = fitted(CLEAN, prior, align=True)
+    with pytest.warns(UserWarning, match="the same label") if prior else nullcontext():
+        model = fitted(CLEAN, prior, align=True)
     np.testing.assert_array_equal(model.aligned_, CLEAN[FITTED])
     moved = model.aligner_.transform(X[USUAL], ["query"] * USUAL.sum(), align=True)
     assert abs(moved - CLEAN[USUAL]).mean() < 0.2 < 1 < abs(X - CLEAN)[USUAL].mean()

@@ -15,7 +15,7 @@ from experiments.removal.methods import ALIGNED, METHODS, PLAIN, REFITS
 from experiments.removal.runs import summarise
 from experiments.removal_sets import FAMILY, Distortion, generate, make_clusters
 from experiments.study import Settings
-from torchctsne.alignment import choice
+from torchctsne.alignment import score
 from torchctsne.metrics import label_mixing, label_purity
 
 RIVALS = {"Harmony": "harmonypy", "ComBat": "scanpy", "Scanorama": "scanorama"}
@@ -211,7 +211,7 @@ def test_an_ablation_switches_its_stage_off_for_that_run_alone(printed):
     (table,) = printed("--ablations", "--only", "private clusters")
     assert len(table) == 9 and float(table.loc[ALIGNED, "Match"]) > float(table.loc[PLAIN, "Match"]) + 0.2
     assert table.loc["Score without tearing and warping", "Purity"] < table.loc[ALIGNED, "Purity"]
-    assert choice.WEIGHTS["tearing"] < 0
+    assert score.WEIGHTS["tearing"] < 0
 
 
 def test_novelty_is_scored_for_each_class_and_batch(folder, printed):

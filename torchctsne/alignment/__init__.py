@@ -1,8 +1,8 @@
 """Batch correction: taking the effects of a known factor out of the samples.
 
-`mixture` is the statistical model, and `choice` is the rule for how much it may assume. A `correction` fits
-both on a `sample`. For each part of the prior, `factor` chains its corrections, and `model` chains the parts.
-`aligner` is the public class. All tuning constants are in `constants`.
+`mixture` is the statistical model. `choice` fits it under several assumptions, and takes the best `score`.
+A `correction` does that on a `sample`. For each part of the prior, `factor` chains its corrections, and
+`model` chains the parts. `aligner` is the public class. The tuning constants are in `constants`.
 """
 
 from .aligner import Aligner, align_labels

@@ -1,8 +1,4 @@
-"""Every tuning constant of batch correction, with its reason.
-
-They were chosen on two thirds of the data sets in the manual and on generated ones. Lengths are those of
-standardised samples, of which the typical one lies about 1 from the centre.
-"""
+"""The tuning constants of the mixture model and of the choice among its fits, each with its reason."""
 
 from typing import NamedTuple
 
@@ -17,8 +13,8 @@ BASIS_FUNCTIONS = 24  # The most for numbers or memberships. The regression cost
 # The mixture model.
 
 SAMPLES_PER_COMPONENT = 30  # With fewer, a component would seldom hold several batches.
-FEWEST_COMPONENTS, MOST_COMPONENTS = 8, 80  # More components took longer and corrected no better.
-ROUNDS = 10  # of EM. Later rounds mostly slide batches along their differences in composition.
+FEWEST_COMPONENTS, MOST_COMPONENTS = 8, 80  # The time of a fit grows with their number.
+ROUNDS = 10  # of EM. It is stopped early, as it also slides batches along their differences in composition.
 NOISE_OVER_EFFECT = 3.0  # The ratio of the two variances. An effect seen in three samples is halved.
 LEVERAGE = 3  # Assignments are so much sharper for numbers, where one stray sample can tilt a slope.
 USUAL_SHARE = 0.3  # A batch's free weights are smoothed with this much of the average composition.
@@ -28,9 +24,7 @@ class Assumptions(NamedTuple):
     """How much a fit takes for granted."""
 
     name: str
-    evenness: (
-        float | None
-    )  # 0: batches have one composition. Above 0, that is enforced. None: each has its own.
+    evenness: float | None  # None lets compositions differ, 0 takes them to be equal, and more enforces that.
     sharpness: float  # The precision of a component, over the inverse mean squared distance to the nearest.
     most_samples: float  # No component counts for more, so that a large one cannot outvote the others.
     width: float  # of the kernel, as a share of the mean squared distance between components.
@@ -38,9 +32,7 @@ class Assumptions(NamedTuple):
     damping: float  # Effects shrink along the directions in which samples vary within batches.
 
 
-RIGID = Assumptions(
-    "rigid", evenness=0, sharpness=0, most_samples=0, width=0, affine=0, damping=0
-)  # a plain shift
+RIGID = Assumptions("rigid", 0, 0, 0, 0, 0, 0)  # This is a plain shift, which needs none of them.
 CAUTIOUS = Assumptions("cautious", evenness=None, sharpness=5, most_samples=5, width=1, affine=0, damping=0.5)
 NEUTRAL = Assumptions("neutral", evenness=0, sharpness=4, most_samples=8, width=0.5, affine=0, damping=0)
 BOLD = Assumptions("bold", evenness=1, sharpness=4, most_samples=10, width=0.6, affine=1, damping=0.3)

@@ -13,8 +13,8 @@ from .._labels import UNKNOWN, holds_labels, holds_times, named_columns, one_hot
 from ..neighbours import Neighbours, nearest_neighbours, nearest_within, rows_among
 from ..priors.factors import NUMBERS, Factor
 from ..priors.given import warn_if_reordered
-from .choice import agreements
 from .constants import HELD_OUT, SAMPLES, TOLERATED_LOSS
+from .score import agreements
 
 _BINS = 8  # of one column of numbers, unless the rows are few
 _ROWS_PER_BIN = 10

@@ -53,7 +53,9 @@ def fit_mixture(
     effects = np.zeros((design.n_columns, *means.shape), X.dtype)
     log_weights = np.zeros((design.shares.shape[1], len(means)), X.dtype)
     damping = _damping(X, design, assumed.damping)
-    sharpness = assumed.sharpness * (1 if isinstance(design, Batches) else constants.LEVERAGE)
+    sharpness, evenness = assumed.sharpness, assumed.evenness
+    if not isinstance(design, Batches):  # Classes usually differ in a covariate, so compositions stay free.
+        sharpness, evenness = constants.LEVERAGE * sharpness, None
     is_barred = None if classes is None else _are_different(classes, owners)
 
     for _ in range(constants.ROUNDS):
@@ -63,7 +65,7 @@ def fit_mixture(
         precision = sharpness / (float(distances.min(axis=1).mean()) + _LEAST_VARIANCE)
         R = _assignments(distances, precision, design.shares @ log_weights)
         counts = design.shares.T @ R
-        log_weights = _log_weights(counts, assumed.evenness)
+        log_weights = _log_weights(counts, evenness)
         features = _kernel_features(means, owners, assumed)[:, -_rank(design, len(X)) :]
         means, effects = design.regress(X, R, effects, EffectPrior(features, assumed.most_samples, damping))
 

@@ -19,13 +19,11 @@ from .._inputs import Matrix, MatrixLike, Seed, as_new_rows, collecting_warnings
 from .._labels import Labels
 from ..affinity.graph import Affinities
 from ..alignment import Aligner
-from ..alignment.aligner import in_new_batches
 from ..losses.ctsne import CTSNELoss
 from ..optim.any_optimizer import MakeOptimizer
 from ..optim.monitor import Callback
 from ..optim.network import apply
 from ..optim.objective import Objective
-from ..placement.reference import Reference
 from ..priors.base import Prior
 from ..priors.given import chosen_prior, warn_if_reordered
 from .archive import save_model
@@ -316,8 +314,6 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         """
         check_is_fitted(self)
         prior, name = chosen_prior(y, prior, self.use_y)
-        if align is None:
-            align = self.aligner_ is not None and in_new_batches(self.aligner_, prior, np.shape(X)[0]) > 0
         with using_threads(self.n_jobs):
             points = as_new_rows(self, X)
             warn_if_reordered(X, prior, name)
@@ -400,11 +396,3 @@ class ConditionalEmbedding(Settings, ClassNamePrefixFeaturesOutMixin, Transforme
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def restored(
-    model: ConditionalEmbedding, fitted: dict[str, Any], reference: Reference
-) -> ConditionalEmbedding:
-    """Give the model the state that `save` wrote."""
-    model.__dict__.update({name: fitted[name] for name in fitted if name.endswith("_")}, _reference=reference)
-    return model

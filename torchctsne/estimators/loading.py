@@ -14,7 +14,7 @@ from torch import nn
 from ..placement.legacy import LegacyReference
 from ..placement.reference import Reference
 from .archive import FORMAT, VERSION, Arrays, decode_each
-from .base import ConditionalEmbedding, restored
+from .base import ConditionalEmbedding
 from .methods import METHODS
 
 _ESTIMATORS = {method.estimator.__name__: method.estimator for method in METHODS.values()}
@@ -105,7 +105,8 @@ def _rebuild(header: dict[str, Any], arrays: Arrays) -> Any:
     model = _ESTIMATORS[header["estimator"]](**settings)
     fitted = {"verdict_": None} | fitted  # version 1 has none
     if reference["aligned"] is not None and reference.get("aligner") is None:
-        return restored(model, fitted, LegacyReference(**reference))
-    return restored(
-        model, fitted, Reference(**{name: reference[name] for name in reference.keys() - _OF_LEGACY})
-    )
+        kept: Reference = LegacyReference(**reference)
+    else:
+        kept = Reference(**{name: reference[name] for name in reference.keys() - _OF_LEGACY})
+    vars(model).update({name: fitted[name] for name in fitted if name.endswith("_")}, _reference=kept)
+    return model

@@ -115,12 +115,14 @@ class Reference:
         places = np.concatenate(for_blocks(settle, len(weights), size=256))
         return np.where(duplicates[:, None] >= 0, self.embedding[duplicates], places)
 
-    def novelty(self, X: Matrix, y: Labels | Prior, align: bool) -> np.ndarray:
+    def novelty(self, X: Matrix, y: Labels | Prior, align: bool | None) -> np.ndarray:
         if self.rows.shape[1] == 0:
             raise ValueError(
                 "Novelty is measured against the features of the fitted samples, and a model with an encoder "
                 "or with metric='precomputed' does not keep those. Fit one without, on the same samples."
             )
+        if align is None:
+            align = self.aligner is not None and in_new_batches(self.aligner, y, X.shape[0]) > 0
         return self._novelty.scores(self._located(X, y, align)[0])
 
     def _located(self, X: Matrix, y: Labels | Prior, align: bool) -> tuple[Neighbours, np.ndarray]:
