@@ -72,6 +72,16 @@ def test_a_model_of_version_3_still_opens():
     np.testing.assert_allclose(model.transform(X, table), expected["tsne"], atol=1e-3)
 
 
+def test_a_model_of_version_4_still_opens():
+    """Its aligner has a reference, and a mixture for labels and one for numbers. Never write it again."""
+    model, expected = ct.load(FIXTURES / "tsne_v4.npz"), np.load(FIXTURES / "expected_v4.npz")
+    X, table = expected["X"], pd.DataFrame({"site": expected["y"], "age": expected["age"]})
+    assert model.aligner_.candidates_["chosen"].sum() == 2
+    np.testing.assert_allclose(model.aligner_.transform(X, table), expected["aligned"], atol=1e-4)
+    np.testing.assert_allclose(model.transform(X, table), expected["tsne"], atol=1e-3)
+    np.testing.assert_allclose(model.novelty(X, table), expected["novelty"], atol=0.01)
+
+
 def test_an_encoder_of_version_4_still_opens():
     """It was fitted with a user's loss that has a parameter. Never write it again."""
     network = torch.nn.Sequential(torch.nn.Linear(10, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
@@ -79,6 +89,14 @@ def test_an_encoder_of_version_4_still_opens():
     expected = np.load(FIXTURES / "expected_encoder_v4.npz")
     assert model.loss_parameters_["log_z"] == expected["log_z"] != 0
     np.testing.assert_allclose(model.transform(expected["X"]), expected["Y"], atol=1e-4)
+
+
+def test_a_loaded_aligner_gives_the_same_beta(tmp_path):
+    rows, batch, _ = ct.datasets.make_synthetic(300, random_state=0)
+    model = ct.ConditionalTSNE(align=True, max_iter=2).fit(rows, batch)
+    model.save(tmp_path / "model.npz")
+    again = ct.ConditionalTSNE(align=ct.load(tmp_path / "model.npz").aligner_, max_iter=2)
+    assert again.fit(rows, batch, affinities=model.make_affinities(model.aligned_)).beta_ == model.beta_
 
 
 @pytest.mark.parametrize("version", [1, 2])
