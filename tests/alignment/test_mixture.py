@@ -125,3 +125,28 @@ def test_the_correlation_metric_ignores_each_rows_baseline():
     X, aligner = X.astype(float), ct.Aligner(metric="correlation")
     raised = aligner.fit_transform(X + rng.normal(0, 20, (len(X), 1)), batch)
     np.testing.assert_allclose(raised, aligner.fit_transform(X, batch), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_any_small_input_stays_finite_and_is_moved_alike_by_transform(seed):
+    rng = np.random.default_rng(seed)
+    n, d = rng.choice([2, 3, 7, 40, 150]), rng.choice([1, 2, 9, 70])
+    labels, numbers = rng.integers(rng.choice([2, 5, 40]), size=n), rng.normal(size=(n, 2))
+    X = rng.choice([0, 1]) * rng.normal(size=(n, d)) + rng.normal(0, 3, (40, d))[labels] + numbers[:, :1]
+    X = X.round() if rng.random() < 0.3 else X
+    priors = [
+        labels,
+        np.c_[labels, numbers[:, 1] > 0],
+        ct.ContinuousPrior(numbers),
+        ct.ContinuousPrior(labels),
+        ct.MembershipPrior(np.eye(45)[labels] * (np.arange(n) % 5 < 4)[:, None]),
+        ct.MembershipPrior(rng.dirichlet(np.ones(3), n)),
+        ct.LabelPrior(labels) + ct.ContinuousPrior(numbers[:, 0]),
+    ]
+    for prior in priors:
+        keep = [None, np.arange(n) % 2, np.where(rng.random(n) < 0.5, labels % 3, np.nan)][rng.integers(3)]
+        aligner = ct.Aligner()
+        moved = aligner.fit_transform(X, prior, keep)
+        assert np.isfinite(moved).all() and np.isfinite(aligner.transform(X[:2] + 1, align=True)).all()
+        np.testing.assert_allclose(aligner.transform(X, prior), moved, atol=1e-3 * abs(X).max())

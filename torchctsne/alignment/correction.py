@@ -95,7 +95,7 @@ def fit_correction(
         drawn = [own.repeat(NEIGHBOURS) for own in drawn]
     rows, present = np.concatenate(drawn), codes[[own[0] for own in drawn]]
     batches = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
-    batch_of = np.full(codes.max() + 2, UNKNOWN)  # The last entry serves the code −1.
+    batch_of = np.full(design.memberships.shape[1] + 1, UNKNOWN)  # The last entry serves the code −1.
     batch_of[present] = np.arange(len(drawn))
 
     sample, basis = X[rows], None

@@ -20,6 +20,7 @@ from .geometry import squared_distances
 
 _LLOYD_ROUNDS = 4
 _SMALLEST_RANK, _LARGEST_SYSTEM = 16, 240  # These bound the work of the regression.
+_MOST_EFFECTS = 2**17  # of a batch on a component. This bounds the memory for thousands of batches.
 _LEAST_VARIANCE = 1e-4  # Data of a few distinct values would otherwise have components of no width.
 
 
@@ -49,7 +50,7 @@ def fit_mixture(
         return Mixture(
             X.mean(axis=0)[None], start[:, None], np.zeros((design.shares.shape[1], 1), X.dtype), 1.0
         )
-    means, owners = _first_components(X, classes)
+    means, owners = _first_components(X, design.n_columns, classes)
     effects = np.zeros((design.n_columns, *means.shape), X.dtype)
     log_weights = np.zeros((design.shares.shape[1], len(means)), X.dtype)
     damping = _damping(X, design, assumed.damping)
@@ -84,9 +85,11 @@ def _assignments(distances: np.ndarray, precision: float, log_weights: np.ndarra
     return R
 
 
-def _first_components(X: np.ndarray, classes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _first_components(
+    X: np.ndarray, n_columns: int, classes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The means by k-means, and the class that owns each. Classes too small for a component share some."""
-    wanted = len(X) // constants.SAMPLES_PER_COMPONENT
+    wanted = min(len(X) // constants.SAMPLES_PER_COMPONENT, _MOST_EFFECTS // n_columns)
     density = np.clip(wanted, constants.FEWEST_COMPONENTS, constants.MOST_COMPONENTS) / len(X)
     owners = np.full(len(X), UNKNOWN)
     if classes is not None:
