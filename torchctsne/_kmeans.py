@@ -1,7 +1,6 @@
 """k-means by Lloyd's algorithm."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,19 +29,11 @@ def k_means(
 
 def cluster(X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each row's cell, of `count` or fewer. As in k-means++, seeds lie apart, so a rare cluster gets one."""
-    return clustering(X, count, rng)()
-
-
-def clustering(X: np.ndarray, count: int, rng: np.random.Generator) -> Callable[[], np.ndarray]:
-    """`cluster` as a task for any thread. Its random numbers are drawn now."""
     if count >= len(X):
-        return partial(np.arange, len(X))
-    return partial(_cluster, X, rng.random((count - 1, len(X))))
-
-
-def _cluster(X: np.ndarray, lucks: np.ndarray) -> np.ndarray:
+        return np.arange(len(X))
     X = X - median_row(X).astype(np.float64)
     seeds, gaps, lengths = [0], np.full(len(X), np.inf), squared_lengths(X)
+    lucks = rng.random((count - 1, len(X)))
     for luck in lucks * lucks * lucks:
         np.minimum(gaps, lengths + lengths[seeds[-1]] - 2 * (X @ X[seeds[-1]]), out=gaps)
         seeds.append(int((gaps * luck).argmax()))

@@ -2,7 +2,7 @@
 
 `mixture` is the statistical model. `choice` fits it under several assumptions, and takes the best `score`.
 A `correction` does that on a `sample`. For each part of the prior, `factor` chains its corrections, and
-`model` chains the parts. `aligner` is the public class. The tuning constants are in `constants`.
+`fitting` chains the parts. `aligner` is the public class. The tuning constants are in `constants`.
 """
 
 from .aligner import Aligner, align_labels

@@ -18,8 +18,8 @@ from ..neighbours import ANGULAR, as_measured
 from ..priors.base import Prior
 from ..priors.factors import NUMBERS, Factor
 from ..priors.given import chosen_prior, factors_of, warn_if_reordered
+from .fitting import fit_alignment
 from .keep import encode_keep
-from .model import fit_alignment
 from .report import Outcome, doubt_about
 
 _PEAK_COPIES = 6  # of X, dense, with `keep` and a prior of several parts

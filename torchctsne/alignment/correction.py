@@ -28,9 +28,7 @@ class Correction:
 
     mixture: Mixture
     batches: np.ndarray | None  # For labels: the batch that each of the prior's groups stands for.
-    basis: (
-        np.ndarray | None
-    )  # Otherwise: the basis functions, as weights of the regressors and of a constant.
+    basis: np.ndarray | None  # For other priors: the result of `_basis_functions`.
     axes: np.ndarray | None  # The principal components in which wide data is modelled.
     outside: np.ndarray | None  # The shifts at right angles to those.
 
@@ -88,11 +86,7 @@ def fit_correction(
     codes = design.strongest if grouping is None else np.r_[grouping, UNKNOWN][design.strongest]
     if not 1 < np.count_nonzero(np.bincount(codes + 1)[1:]) < np.count_nonzero(codes != UNKNOWN):
         return None, None
-    drawn = [rows[is_typical(X[rows])] for rows in draw(priority, codes)]
-    if all(
-        len(own) == 1 for own in drawn
-    ):  # Each batch repeats one sample, which needs neighbours to be judged.
-        drawn = [own.repeat(NEIGHBOURS) for own in drawn]
+    drawn = _drawn(X, codes, priority)
     rows, present = np.concatenate(drawn), codes[[own[0] for own in drawn]]
     batches = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
     batch_of = np.full(design.memberships.shape[1] + 1, UNKNOWN)  # The last entry serves the code −1.
@@ -104,28 +98,35 @@ def fit_correction(
     else:
         basis = _basis_functions(sample, design.of_rows(rows))
         matrix = _in_basis(design.of_rows(rows), basis, np.float32)
-    axes = None
-    if X.shape[1] > AXES and len(rows) > 2:
-        axes = randomized_svd(
-            sample - sample.mean(axis=0), min(AXES, len(rows) - 1), n_iter=2, random_state=0
-        )[2]
+    axes = _principal_axes(sample)
+    inside = sample if axes is None else sample @ axes.T
 
-    contest = Contest(
-        sample if axes is None else sample @ axes.T,
-        matrix,
-        batches,
-        None if classes is None else classes[rows],
-    )
+    contest = Contest(inside, matrix, batches, None if classes is None else classes[rows])
     chosen, candidates = contest.run()
     if chosen.mixture is None:
         return None, Findings(candidates, chosen, None, present)
 
     effects = chosen.mixture.effects
     mixture = replace(chosen.mixture, effects=effects * (abs(effects).max(axis=(0, 1)) > _NEGLIGIBLE))
-    outside = None if axes is None else contest.shifts(sample - sample @ axes.T @ axes)
+    outside = None if axes is None else contest.shifts(sample - inside @ axes)
     correction = Correction(mixture, None if grouping is None else batch_of[grouping], basis, axes, outside)
     evidence = None if grouping is None else contest.evidence(chosen)
     return correction, Findings(candidates, chosen, evidence, present)
+
+
+def _drawn(X: np.ndarray, codes: np.ndarray, priority: np.ndarray) -> list[np.ndarray]:
+    """The rows of each batch on which the model is fitted."""
+    drawn = [rows[is_typical(X[rows])] for rows in draw(priority, codes)]
+    # If each batch only repeats one sample, that needs neighbours for its mixing to be judged.
+    is_degenerate = all(len(rows) == 1 for rows in drawn)
+    return [rows.repeat(NEIGHBOURS) for rows in drawn] if is_degenerate else drawn
+
+
+def _principal_axes(X: np.ndarray) -> np.ndarray | None:
+    """None says that the samples are narrow enough as they are."""
+    if X.shape[1] <= AXES or len(X) <= 2:
+        return None
+    return randomized_svd(X - X.mean(axis=0), min(AXES, len(X) - 1), n_iter=2, random_state=0)[2]
 
 
 def _basis_functions(X: np.ndarray, design: Design) -> np.ndarray:
@@ -141,10 +142,11 @@ def _basis_functions(X: np.ndarray, design: Design) -> np.ndarray:
     is_clear = (sizes**2 > 2 * by_chance) | (np.arange(len(sizes)) == 0)
     weights = weights @ directions[is_clear].T / (sizes[is_clear] + 1e-12)
     if 0 < (n_numbers := design.numbers.shape[1]) <= BASIS_FUNCTIONS // 4:
-        weights = np.c_[
-            np.eye(regressors.shape[1], n_numbers, n_numbers - regressors.shape[1]) / np.sqrt(len(X)), weights
-        ]
-    values = regressors @ (weights := weights[:, :BASIS_FUNCTIONS])
+        linear = np.eye(regressors.shape[1])[:, -n_numbers:]  # The numbers are the last regressors.
+        weights = np.c_[linear / np.sqrt(len(X)), weights]
+    weights = weights[:, :BASIS_FUNCTIONS]
+
+    values = regressors @ weights
     _, sizes, directions = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
     is_new = sizes >= 0.03 * sizes[0]  # The others nearly repeat these.
     whitening = directions[is_new].T / (sizes[is_new] + 1e-12) * np.sqrt(len(X) / is_new.sum())
@@ -153,6 +155,5 @@ def _basis_functions(X: np.ndarray, design: Design) -> np.ndarray:
 
 def _in_basis(design: Design, basis: np.ndarray, dtype: type) -> Basis:
     shares = sp.diags_array(1 / design.memberships.sum(axis=1)) @ design.memberships
-    return Basis(
-        (design.regressors @ basis[:-1] + basis[-1]).astype(dtype), sp.csr_array(shares, dtype=dtype)
-    )
+    values = design.regressors @ basis[:-1] + basis[-1]
+    return Basis(values.astype(dtype), sp.csr_array(shares, dtype=dtype))

@@ -1,31 +1,24 @@
-"""The corrections for all parts of a prior: fitting them in turn, and applying them to any samples."""
+"""The fitted corrections for all parts of a prior, and their application to any samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
-import torch
 
-from .._arrays import extremes, squared_lengths
 from .._compiled import serial_blas
 from .._inputs import warn
 from .._labels import UNKNOWN, encode_labels, members_of, one_hot
-from ..priors.factors import LABELS, NUMBERS, Factor
+from ..priors.factors import LABELS, NUMBERS
 from ..priors.given import label_codes
-from .additive import explained, fit_effects
 from .anchors import Anchors
 from .correction import fit_correction
-from .encoding import Design, Encoding, designs_of
-from .factor import FactorCorrections, fit_factor, plus
-from .geometry import centre_and_unit, standardise
-from .keep import held_out, is_confounded, is_no_worse, spread_classes
+from .encoding import Design, designs_of
+from .factor import FactorCorrections, plus
+from .geometry import standardise
 from .legacy import FactorMoves
-from .report import COLUMNS, Outcome, candidates_of, is_assumed, outcome_of, report_on
+from .report import is_assumed
 from .sample import priorities
-
-_ROUNDING = 1e-5  # of a column's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,92 +116,3 @@ class Alignment:
         if correction is not None:
             correction.add_to(displacement, batch, design.of_rows(np.flatnonzero(codes)))
         return displacement
-
-
-class Fit(NamedTuple):
-    alignment: Alignment
-    moved: np.ndarray
-    classes: np.ndarray | None  # the kept class of each row, given or inferred
-    report: pd.DataFrame
-    candidates: pd.DataFrame
-    outcomes: list[Outcome]
-
-
-def fit_alignment(
-    rows: np.ndarray, factors: list[Factor], classes: np.ndarray | None, references: list[int | None]
-) -> Fit:
-    """Correct for the parts in turn. `references` holds, for each, the group that stays where it is."""
-    fitting = _Fitting(rows, factors, references)
-    if not factors or classes is None or (classes != UNKNOWN).all():
-        return fitting.within(classes)
-
-    # Classes that are known for only some samples must be inferred for the others, which can go wrong. So
-    # they are used only if that does no harm to the samples of known class that were held out.
-    plain, codes = fitting.within(None), label_codes(factors, len(rows))
-    is_held = held_out(classes, fitting.priority)
-    trial = fitting.within(fitting.spread(np.where(is_held, UNKNOWN, classes), plain.moved))
-    classes_of_all = fitting.spread(classes, plain.moved)
-    has_doubt = any(is_confounded(classes_of_all, factor) for factor in factors)
-    if has_doubt or is_no_worse(trial.moved, plain.moved, classes, codes, is_held):
-        return fitting.within(classes_of_all)
-    return plain._replace(classes=classes_of_all)
-
-
-class _Fitting:
-    """What the fits with and without kept classes have in common."""
-
-    def __init__(self, rows: np.ndarray, factors: list[Factor], references: list[int | None]) -> None:
-        self.rows, self.factors, self.references = rows, factors, references
-        self.priority = priorities(rows)
-        self.centre, self.unit = centre_and_unit(rows, np.flatnonzero(self.priority < 1000))
-        self.X = standardise(rows, self.centre, self.unit)
-        designs = [Encoding.of(factor).design(factor) for factor in factors]
-        self.anchors = Anchors.of(self.X, designs, self.priority)
-        self.designs = self.anchors.completed(self.X, designs)
-
-    def within(self, classes: np.ndarray | None) -> Fit:
-        total, fitted, reports, candidates, outcomes = None, [], [], [], []
-        for turn, (factor, reference) in enumerate(zip(self.factors, self.references, strict=True)):
-            seen, confounded = plus(total, self.X), is_confounded(classes, factor)
-            with serial_blas():
-                corrections, displacement, findings = fit_factor(
-                    seen, factor, self.designs[turn:], self.priority, classes, reference
-                )
-            if confounded and factor.kind == NUMBERS:  # Any slope would take the classes along.
-                corrections = replace(corrections, corrections=[], offset=0 * corrections.offset)
-                displacement, findings = 0 * displacement, []
-            total = plus(total, displacement)
-            distances = self.unit * np.sqrt(squared_lengths(displacement), dtype=float)
-            fitted.append(corrections)
-            reports.append(report_on(factor, findings, distances, reference, classes is not None))
-            candidates += candidates_of(factor, findings)
-            outcomes.append(outcome_of(findings, confounded, classes is not None))
-
-        alignment = Alignment(self.centre, self.unit, fitted, self.anchors, *np.zeros((2, len(self.centre))))
-        moved = alignment.added(self.rows, np.zeros_like(self.X) if total is None else total)
-        report = pd.concat(reports) if reports else pd.DataFrame(columns=COLUMNS)
-        return Fit(
-            self._emptied(alignment, moved), moved, classes, report, pd.DataFrame(candidates), outcomes
-        )
-
-    def spread(self, classes: np.ndarray, corrected: np.ndarray) -> np.ndarray:
-        """Infer every sample's class, after taking out what the known ones show to be left of the effects."""
-        regressors, X = (
-            [design.regressors for design in self.designs],
-            standardise(corrected, self.centre, self.unit),
-        )
-        with serial_blas():
-            X -= explained(regressors, fit_effects(X, regressors, given=classes))
-        order, spread = self.priority.argsort(kind="stable"), np.empty_like(classes)
-        codes = label_codes(self.factors, len(X))[order]
-        spread[order] = spread_classes(classes[order], torch.from_numpy(X[order]), "euclidean", codes)
-        return spread
-
-    def _emptied(self, alignment: Alignment, moved: np.ndarray) -> Alignment:
-        """Make each column that held only the prior exactly constant, here and for new samples."""
-        tolerances = _ROUNDING * np.ptp(extremes(self.rows, axis=0), axis=0)
-        is_emptied = np.ptp(extremes(moved, axis=0), axis=0) < tolerances
-        # Such a column takes its value from a sample of the reference, if there is one.
-        first = np.argmax(abs(moved - self.rows).max(axis=1) == 0) if is_emptied.any() else 0
-        moved[:, is_emptied] = moved[first, is_emptied]
-        return replace(alignment, constants=moved[first].copy(), tolerances=tolerances * is_emptied)

@@ -7,7 +7,7 @@ from ..neighbours import Neighbours, Search
 NOVEL = 0.99  # A higher score counts as novel. One in a hundred samples like the fitted ones reaches it.
 
 _NEIGHBOURS = 10
-_CALIBRATED_ON = 1000  # fitted samples
+_CALIBRATED_ON = 400  # fitted samples, each of which costs a search for itself and for each neighbour
 
 
 class Novelty:

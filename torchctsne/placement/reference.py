@@ -24,7 +24,7 @@ _NEIGHBOURS = 30
 _PERPLEXITY = 10.0
 _ROUNDS = 20
 _MANY, _MANY_NOVEL = 10, 0.05  # So many samples, and such a share of all, are worth a warning.
-_CHECKED = 500  # new samples, for their novelty
+_CHECKED = 200  # new samples, for their novelty
 _SAME_ROW = 1e-4  # of the distance to the farthest neighbour; anything nearer is rounding
 
 
@@ -104,7 +104,7 @@ class Reference:
     def place(self, X: Matrix, y: Labels | Prior, align: bool = False) -> np.ndarray:
         """Return the place of each row of X in the map."""
         neighbours, duplicates = self._located(X, y, align)
-        self._warn_of_strangers(neighbours, y, align)
+        self._warn_if_unlike(neighbours, y, align)
         weights = neighbour_weights(neighbours)
         if not weights.any(axis=1).all():
             raise ValueError(f"Row {weights.any(axis=1).argmin()} of X holds no distance to any fitted row.")
@@ -145,16 +145,13 @@ class Reference:
             neighbours.indices[batch], neighbours.distances[batch] = self._nearest(in_mapped_rows, moved)
         return neighbours, duplicates
 
-    def _warn_of_strangers(self, neighbours: Neighbours, y: Labels | Prior, align: bool) -> None:
+    def _warn_if_unlike(self, neighbours: Neighbours, y: Labels | Prior, align: bool) -> None:
         """Every sample is placed among the fitted ones, so the map cannot show that it belongs elsewhere."""
         n_samples = len(neighbours.indices)
         if n_samples < _MANY or self.rows.shape[1] == 0:
             return
-        if (
-            not align
-            and self.aligner is not None
-            and (count := in_new_batches(self.aligner, y, n_samples)) >= _MANY
-        ):
+        count = 0 if align or self.aligner is None else in_new_batches(self.aligner, y, n_samples)
+        if count >= _MANY:
             warn(
                 f"{count:,} samples are of a batch that the fit did not see, and were placed without a "
                 "correction of their own. Pass align=True to transform, to align each new batch first."
@@ -163,14 +160,12 @@ class Reference:
         rows = np.linspace(0, n_samples - 1, min(n_samples, _CHECKED)).astype(int)
         are_novel = self._novelty.scores(Neighbours(*(part[rows] for part in neighbours))) > NOVEL
         if are_novel.sum() >= _MANY and are_novel.mean() > _MANY_NOVEL:
+            can_align = not align and self.metric not in UNMOVABLE
             warn(
                 f"{are_novel.mean():.0%} of the new samples are unlike any fitted ones, but were placed "
-                "among them. novelty() shows which. They may be of a class that the fit lacks"
-                + (
-                    "."
-                    if align or self.metric in UNMOVABLE
-                    else ", or of a new batch, for which transform takes align=True."
-                )
+                "among them. novelty() shows which. They may be of a class that the fit lacks."
+                + " If they are of a new batch, pass align=True to transform."
+                * can_align
             )
 
     def _moved(self, X: Matrix, y: Any, align: bool, codes: np.ndarray, neighbours: Neighbours) -> Tensor:
