@@ -95,7 +95,7 @@ class Contest:
         """Their effect leaves no gap between bins. So the score chooses a fit, but not whether to move."""
         starts = {AS_GIVEN: 0 * (regression := self.shifts(self.X)), CENTRED: regression}
         cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
-        best, as_given = best_of(cautious), self._as_given()
+        best, as_given = max(cautious, key=lambda fit: fit.score.total), self._as_given()
         neutral = self._fit(best.start, starts[best.start], NEUTRAL)
         # A cautious fit shrinks the clusters' own slopes, so here it is the one that must win by the margin.
         winner = best_of([neutral, best]) if self._is_beyond_chance(best) else as_given
