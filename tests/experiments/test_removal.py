@@ -210,8 +210,11 @@ def test_uneven_batches_differ_in_composition_and_keep_their_samples():
 def test_an_ablation_switches_its_stage_off_for_that_run_alone(printed):
     (table,) = printed("--ablations", "--only", "private clusters")
     assert len(table) == 9 and float(table.loc[ALIGNED, "Match"]) > float(table.loc[PLAIN, "Match"]) + 0.2
-    assert table.loc["Score without tearing and warping", "Purity"] < table.loc[ALIGNED, "Purity"]
-    assert score.WEIGHTS["tearing"] < 0
+    assert all(
+        float(table.loc[stage, "Purity"]) < float(table.loc[ALIGNED, "Purity"]) - 0.03
+        for stage in ("No vote", "Score without mixing and evenness")
+    )
+    assert score.WEIGHTS["mixing"] > 0
 
 
 def test_novelty_is_scored_for_each_class_and_batch(folder, printed):

@@ -23,6 +23,7 @@ from .constants import (
     EVEN,
     MARGIN,
     NEUTRAL,
+    NEUTRAL_FOR_NUMBERS,
     RIGID,
     SHAPE_PER_WARPING,
     WARPED,
@@ -96,7 +97,7 @@ class Contest:
         starts = {AS_GIVEN: 0 * (regression := self.shifts(self.X)), CENTRED: regression}
         cautious = in_parallel([partial(self._fit, name, start, CAUTIOUS) for name, start in starts.items()])
         best, as_given = max(cautious, key=lambda fit: fit.score.total), self._as_given()
-        neutral = self._fit(best.start, starts[best.start], NEUTRAL)
+        neutral = self._fit(best.start, starts[best.start], NEUTRAL_FOR_NUMBERS)
         # A cautious fit shrinks the clusters' own slopes, so here it is the one that must win by the margin.
         winner = best_of([neutral, best]) if self._is_beyond_chance(best) else as_given
         return winner, [as_given, *cautious, neutral]

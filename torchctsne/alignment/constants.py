@@ -35,6 +35,7 @@ class Assumptions(NamedTuple):
 RIGID = Assumptions("rigid", 0, 0, 0, 0, 0, 0)  # This is a plain shift, which needs none of them.
 CAUTIOUS = Assumptions("cautious", evenness=None, sharpness=5, most_samples=5, width=1, affine=0, damping=0.5)
 NEUTRAL = Assumptions("neutral", evenness=0, sharpness=4, most_samples=8, width=0.5, affine=0, damping=0)
+NEUTRAL_FOR_NUMBERS = NEUTRAL._replace(most_samples=30)  # A slope takes more samples than a shift does.
 BOLD = Assumptions("bold", evenness=1, sharpness=4, most_samples=10, width=0.6, affine=1, damping=0.3)
 
 # The vote for a first shift.
