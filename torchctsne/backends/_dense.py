@@ -53,7 +53,7 @@ def sum_whole_matrix(y: Tensor, term: PairTerm, rows: slice = slice(None)) -> Te
 
 def sum_in_blocks(y: Tensor, term: PairTerm, rows: slice = slice(None)) -> Tensor:
     """The same sum in memory that is linear in n. The backward pass computes each block of rows again."""
-    first, stop, _ = rows.indices(len(y))
+    first, stop = rows.start or 0, len(y) if rows.stop is None else min(rows.stop, len(y))
     size = max(1, _BLOCK_ENTRIES // y.numel())
     if size >= stop - first or is_transformed():  # torch.func does not support checkpoints.
         return sum_whole_matrix(y, term, rows)

@@ -59,8 +59,7 @@ class Cost(NamedTuple):
     form: Form | None
     may_compile: bool
 
-    @property
-    def uses_weight(self) -> bool:
+    def uses_weight(self) -> bool:  # torch 2.6 cannot compile a property of a named tuple.
         return self.form is None or self.form.role_of_weight != UNUSED
 
     def total(self, d2: Tensor, factor: Tensor, w: Weight, less: Weight | None = None) -> Tensor:

@@ -28,6 +28,8 @@ from .seeds import IN_GRAPH, as_seed
 
 _USUAL_NEGATIVES = 8
 
+_FOR_ANY_COST = (Dense, KeOps, BarnesHut, type(None))  # This is a tuple, as torch 2.6 cannot compile a union.
+
 
 class PairLoss(BatchedLoss, ABC):
     """The base class of a neighbour embedding's loss. A subclass defines `attraction` and `repulsion`.
@@ -171,7 +173,7 @@ class PairLoss(BatchedLoss, ABC):
 
         sums = []
         for name, edges in self._edges.items():
-            w = self._weight_of(name, weights, y) if weights is not None and cost.uses_weight else 1.0
+            w = self._weight_of(name, weights, y) if weights is not None and cost.uses_weight() else 1.0
             part = sum_over_edges(edges, y, cost, w)
             sums.append(across_labels * part if name == "across" else part)
         return sum(sums[1:], sums[0])
@@ -191,7 +193,7 @@ class PairLoss(BatchedLoss, ABC):
             return sum_over_sample(self._cycles, y, cost, weights, self._draws, self._seed_for(random_state))
         if backend is not None and cost.form is not None and cost.form.kernel is not None:
             return weighted_sums(backend, y, weights, cost.form.kernel, self._ranks)[1]
-        if self._ranks.count > 1 or not isinstance(backend, Dense | KeOps | BarnesHut | None):
+        if self._ranks.count > 1 or not isinstance(backend, _FOR_ANY_COST):
             raise ValueError(
                 f"{cost.name} needs the back end 'dense', 'keops' or 'barnes_hut', and no process_group."
             )
@@ -204,7 +206,7 @@ class PairLoss(BatchedLoss, ABC):
         is_exact = self._n_negatives == "all" and (backend is None or backend.twice_differentiable)
         # The loop of a built-in cost has no derivative in w.
         lacks_derivative = (
-            cost.form is not None and cost.uses_weight and not (weights is None or weights.is_constant)
+            cost.form is not None and cost.uses_weight() and not (weights is None or weights.is_constant())
         )
         return Cost(cost.name, cost.function, cost.form, not (is_exact or lacks_derivative))
 
@@ -255,7 +257,7 @@ class PairLoss(BatchedLoss, ABC):
 
     def _accepted(self, backend: BackendLike) -> Backend | None:
         chosen = as_backend(backend)
-        if not isinstance(chosen, Dense | KeOps | BarnesHut | None):
+        if not isinstance(chosen, _FOR_ANY_COST):
             raise ValueError(
                 f"This loss needs 'barnes_hut' or an exact back end ('auto', 'dense' or 'keops'), "
                 f"not {backend!r}."
@@ -285,7 +287,11 @@ class PairLoss(BatchedLoss, ABC):
 
     def _find_overlaps(self) -> None:
         members = None if self.prior is None else weights_of(self.prior).members
-        if members is not None and members.rows is not None and self._cost_in_torch("attraction").uses_weight:
+        if (
+            members is not None
+            and members.rows is not None
+            and self._cost_in_torch("attraction").uses_weight()
+        ):
             within = self._edges["within"]
             self._hold(_overlaps=members.overlap(*within.ends(), within.weights.dtype))
 

@@ -86,7 +86,7 @@ class SNELoss(ConditionedLoss):
             shares = y.new_zeros(len(y)).index_add(0, i, p)
             entropy = -(p * (p / shares[i]).log()).sum()
         of_prior: float | Tensor = self._summary.mean_log_weight(self.prior, self._edges["edges"])
-        if learned is not None or beta is not None or (weights is not None and not weights.is_constant):
+        if learned is not None or beta is not None or (weights is not None and not weights.is_constant()):
             of_prior = log_weight_sum(edges, weights)
 
         is_dense = isinstance(self._backend or exact_backend(y), Dense)

@@ -1,6 +1,7 @@
 """Labels as a prior: that of Kang et al., and the simplest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -76,7 +77,7 @@ class LabelPrior(Prior):
     @alpha.setter
     def alpha(self, alpha: float) -> None:
         require_number("alpha", alpha)
-        self._set_strength(self._strength._replace(alpha=float(alpha)))
+        self._set_strength(replace(self._strength, alpha=float(alpha)))
 
     def _joined(self, terms: Sequence[Term]) -> tuple[Memberships, Strength]:
         (term,) = terms

@@ -7,7 +7,7 @@ the tensors that the losses read are derived from those.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +21,8 @@ from .factors import Factor
 DEFAULT_BETA = 0.01
 
 
-class Strength(NamedTuple):
+@dataclass(frozen=True)
+class Strength:
     """The weights of pairs with overlaps of 0 and of 1, and how the second follows the first."""
 
     beta: float

@@ -26,7 +26,6 @@ class Weights(NamedTuple):
     is_flat: bool  # All pairs have the weight `beta`. While compiling, the value of `gain` cannot tell this.
     is_of_labels: bool  # The memberships are those of one or more columns of labels.
 
-    @property
     def is_constant(self) -> bool:
         """Whether neither β′ nor the memberships can need a gradient."""
         return not isinstance(self.beta, Tensor) and self.members.dense is None
