@@ -117,7 +117,7 @@ def fit_correction(
 def _drawn(X: np.ndarray, codes: np.ndarray, priority: np.ndarray) -> list[np.ndarray]:
     """The rows of each batch on which the model is fitted."""
     drawn = [rows[is_typical(X[rows])] for rows in draw(priority, codes)]
-    # If each batch only repeats one sample, that needs neighbours for its mixing to be judged.
+    # Duplicates were dropped. If that leaves one sample per batch, repeat it, or mixing cannot be measured.
     is_degenerate = all(len(rows) == 1 for rows in drawn)
     return [rows.repeat(NEIGHBOURS) for rows in drawn] if is_degenerate else drawn
 

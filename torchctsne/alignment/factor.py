@@ -66,7 +66,7 @@ def fit_factor(
 
 
 def plus(displacement: np.ndarray | None, X: np.ndarray) -> np.ndarray:
-    """None is no displacement yet, which spares a copy."""
+    """Return the displaced samples. If nothing has moved yet, return X itself, to avoid a copy."""
     return X if displacement is None else X + displacement
 
 

@@ -114,7 +114,7 @@ def is_no_worse(
     They are compared with each other alone, since the fit has drawn the other known samples together.
     """
     classes, codes, rows = classes[is_held], codes[is_held], np.arange(is_held.sum())
-    if len(rows) <= _JUDGES:  # Nothing can be judged, so the user's word stands.
+    if len(rows) <= _JUDGES:  # Too few samples are held out for a test, so the classes are used.
         return True
 
     def agreement(X: np.ndarray) -> np.ndarray:
